@@ -1,0 +1,165 @@
+"""The emulator: a Backend whose arrays are a seeded model and whose clock is its own."""
+
+import threading
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_protocol.backend import BoardInfo
+from firmware_protocol.codes import AdcCodes, InputCodes
+from firmware_protocol.program import Operation, Product, Program, Reset, Update, Wait
+from firmware_protocol.pulses import Words, coincidences
+from hwlink_base.atomic import PathLike
+from hwlink_base.checks import Floats, one_of, whole_number
+from hwlink_base.errors import InputError
+from hwlink_base.streams import MAX_SEED
+from sim_backend import reference
+from sim_backend.array import ArrayState
+from sim_backend.cells import WEIGHT_BITS, draw_map
+from sim_backend.engine import Engine, Events, Pulses
+from sim_backend.profile import MAPS, Profile
+from sim_backend.profile_file import load_profile
+
+MAX_THREADS = 1024
+
+
+class Emulator:
+    """A chip drawn from `profile` by `seed`. The same operations always give the same codes.
+
+    `engine` is "fast" or "reference", and `threads` defaults to NUMBA_NUM_THREADS or to all cores;
+    neither changes a bit.
+    """
+
+    def __init__(
+        self,
+        profile: Profile | PathLike = "capacitor",
+        seed: int = 0,
+        *,
+        engine: str = "fast",
+        threads: int | None = None,
+    ) -> None:
+        self.profile = profile if isinstance(profile, Profile) else load_profile(profile)
+        self.seed = whole_number(seed, "seed", 0, MAX_SEED)
+        self._info = self.profile.board_info(self.seed)
+        self._is_fast = one_of(engine, "engine", ("fast", "reference")) == "fast"
+        self._threads = (
+            None if threads is None else whole_number(threads, "threads", 1, MAX_THREADS)
+        )
+        self._loaded_engine: Engine | None = None
+        self._arrays: dict[int, ArrayState] = {}  # made on first use: a large one takes 90 MB
+        self._clock_ns = 0
+        self._last_update: Update | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def info(self) -> BoardInfo:
+        """What this chip's board would state."""
+        return self._info
+
+    def run(self, program: Program) -> AdcCodes:
+        """Run `program`, within the limits of a real board, and return its codes."""
+        program.check(self._info)
+        return self.execute(program)
+
+    def close(self) -> None:
+        """Do nothing: the emulator holds no port."""
+
+    def execute(self, operations: Iterable[Operation]) -> AdcCodes:
+        """Run operations that a board has already checked, as one program."""
+        codes: list[AdcCodes] = [np.empty(0, np.int16)]
+        with self._lock:
+            self.begin_program()
+            for operation in operations:
+                match operation:
+                    case Update(array, u):
+                        each_ns = self._info.update_time_ns(operation.slots)
+                        state, events = self._spend(array, len(u), each_ns)
+                        self._engine.update(state.cells, state.weights, operation, events)
+                        self._last_update = operation
+                    case Product(array, x, outputs):
+                        state, events = self._spend(array, len(x), self._info.product_ns)
+                        read = self._engine.read(
+                            state.cells, state.weights, x, outputs, operation.transposed, events
+                        )
+                        codes.append(read.ravel())
+                    case _:
+                        self.apply(operation)
+        return np.concatenate(codes)
+
+    # The array port, for a board that makes its own pulses, such as simulated gateware.
+
+    def begin_program(self) -> None:
+        """Let the stated gap between programs pass."""
+        self._clock_ns += round(self.profile.program_gap_s * 1e9)
+
+    def apply(self, operation: Reset | Wait) -> None:
+        """Reset an array, or wait."""
+        if isinstance(operation, Wait):
+            self._clock_ns += int(operation.duration_ns)
+        else:
+            self._clock_ns += self._info.reset_ns
+            self._array(operation.array).reset(operation.tag, self._clock_ns)
+
+    def apply_pulses(self, array: int, slots: int, pulses: Pulses) -> None:
+        """Drive an array's lines with the given trains."""
+        state, events = self._spend(array, len(pulses.row_trains), self._info.update_time_ns(slots))
+        reference.pulse(state.cells, state.weights, pulses, events)
+
+    def convert(self, array: int, x: InputCodes, outputs: int, *, transposed: bool) -> AdcCodes:
+        """Return both conversions (vectors x 2 x outputs) of products, before averaging."""
+        state, events = self._spend(array, len(x), self._info.product_ns)
+        return reference.convert(state.cells, state.weights, x, outputs, transposed, events)
+
+    # For debugging and tests: what no real board can tell. `array` defaults to the default array.
+
+    @property
+    def clock_s(self) -> float:
+        """The emulated time since power-up."""
+        return self._clock_ns * 1e-9
+
+    def true_weights(self, array: int | None = None) -> Floats:
+        """Return the cells' weights now, in fractions of full scale."""
+        weights = self._array(self._index(array)).weights_at(self._clock_ns)
+        return weights.astype(np.float64) * 2.0**-WEIGHT_BITS
+
+    def true_map(self, key: str, array: int | None = None) -> Floats:
+        """Return a property of each cell or line, by its key in a profile's `maps`."""
+        return draw_map(self.profile, self.seed, self._index(array), one_of(key, "key", MAPS))
+
+    def last_trains(self) -> tuple[Words, Words]:
+        """Return the row and column trains (updates x lines) of the last Update operation."""
+        if self._last_update is None:
+            raise InputError("there are no pulse trains yet; run an update first")
+        return self._last_update.trains()
+
+    def last_coincidences(self) -> NDArray[np.uint8]:
+        """Return the coincidence counts (updates x rows x columns) of the last Update operation."""
+        return coincidences(*self.last_trains())
+
+    @property
+    def _engine(self) -> Engine:
+        if self._loaded_engine is None:
+            if self._is_fast:
+                from sim_backend.kernels import FastEngine  # numba takes a while to load
+
+                self._loaded_engine = FastEngine(self._threads)
+            else:
+                self._loaded_engine = reference
+        return self._loaded_engine
+
+    def _index(self, array: int | None) -> int:
+        if array is None:
+            return self._info.default_array
+        return whole_number(array, "array", 0, len(self._info.arrays) - 1)
+
+    def _array(self, index: int) -> ArrayState:
+        if index not in self._arrays:
+            self._arrays[index] = ArrayState(self.profile, self.seed, index, self._engine)
+        return self._arrays[index]
+
+    def _spend(self, array: int, count: int, each_ns: int) -> tuple[ArrayState, Events]:
+        state = self._array(array)
+        events = state.events(self._clock_ns, count, each_ns)
+        self._clock_ns += count * each_ns
+        return state, events
