@@ -1,0 +1,273 @@
+"""Where the table is among a file's first rows: its width, its header and its first data row.
+
+The table is what the last of these rows look like. From its first sound row we walk up, over
+whatever could be data, to the header. A damaged first row is so kept, to be refused later,
+rather than taken for preamble.
+"""
+
+import itertools
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hwlink.tables.cells import NumberStyle, is_amount, is_missing, is_number, quoted, tidy
+from hwlink.tables.formats.grid import check_size
+from hwlink.tables.usage import counted
+from hwlink_base.errors import FileError
+
+SAMPLE_ROWS = 5000
+_VOTING_ROWS = 30
+_PROFILE_ROWS = 200
+_RULE = re.compile(r"[-=_+: ]*[-=_]{3}[-=_+: ]*")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%°^²³$€].*|-|units?|deg\w*|ppm|mbar|bar|rpm|min|sec|USD|EUR"
+    r"|[kMGmunpµμc]?(?:[gmsVAWJNKFlLΩ]|Hz|Pa|Wh|mol|[Oo]hm)"
+)
+
+
+class Row(NamedTuple):
+    """The cells that start on one line of a file, or in one row of a sheet."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's shape. Its data starts at index `start` of the rows that were examined."""
+
+    width: int
+    header: list[str] | None
+    start: int
+    notes: list[str]
+
+
+def is_blank(cells: list[str]) -> bool:
+    """Tell whether a row holds nothing."""
+    return not "".join(cells).strip().strip("\0\x1a\ufeff")
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _filled_width(cells: list[str]) -> int:
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
+
+
+class _Shape:
+    """The width of the table, and which of its columns hold numbers."""
+
+    def __init__(self, name: str, rows: list[Row]) -> None:
+        check_size(name, 0, max(_filled_width(row.cells) for row in rows))
+        with_numbers = (row for row in reversed(rows) if any(map(is_amount, row.cells)))
+        voters = list(itertools.islice(with_numbers, _VOTING_ROWS)) or rows[-_VOTING_ROWS:]
+        votes: dict[int, float] = defaultdict(float)
+        for rank, row in enumerate(voters, 4):  # the higher a row, the likelier it is preamble
+            votes[len(row.cells)] += len(row.cells) / rank
+        self.width = max(votes, key=lambda width: votes[width])
+        alike = [row.cells for row in rows if len(row.cells) == self.width]
+        self.typical = alike[len(alike) // 2 :][-_PROFILE_ROWS:]
+        self.least_width = max(map(_filled_width, self.typical))
+        self.numeric = [
+            index
+            for index, column in enumerate(zip(*self.typical, strict=True))
+            if 0 < 2 * sum(map(is_amount, column)) >= sum(not is_missing(c) for c in column)
+        ]
+
+    def fits(self, cells: list[str]) -> bool:
+        return len(cells) >= self.least_width and _filled_width(cells) <= self.width
+
+    def tally(self, cells: list[str]) -> tuple[int, int]:
+        """Count the numbers and the words that a row has where numbers belong."""
+        own = [cells[i] for i in self.numeric if i < len(cells) and not is_missing(cells[i])]
+        numbers = sum(map(is_amount, own))
+        return numbers, len(own) - numbers
+
+    def is_sound(self, cells: list[str]) -> bool:
+        numbers, words = self.tally(cells)
+        return self.fits(cells) and not words and 2 * numbers > len(self.numeric)
+
+    def may_be_data(self, cells: list[str]) -> bool:
+        numbers, words = self.tally(cells)
+        if self.fits(cells) and _filled_width(cells) >= self.least_width:
+            return numbers > 0 or not words
+        filled = [cell for cell in cells if cell.strip()]
+        return (numbers > 0 and not words) or 2 * _count_numbers(filled) > len(filled)
+
+    def as_header(self, row: Row) -> list[str] | None:
+        """Return the names in a row, if it can be the header."""
+        cells = row.cells
+        if len(cells) == self.width + 1 and cells[0].endswith(":"):  # "Data:  y  x1  x2"
+            cells = cells[1:]
+        elif self.width == 1 and len(cells) > 1 and not row.is_comment:
+            cells = [" ".join(cells)]
+        elif len(cells) == self.width - 1 == self.least_width - 1 and self._has_row_names():
+            cells = ["", *cells]  # R gives the column of row names no name
+        numbers, words = self.tally(cells)
+        is_named = words > numbers and 2 * (words + numbers) >= len(self.numeric)
+        return cells if is_named and self.fits(cells) else None
+
+    def _has_row_names(self) -> bool:
+        first = [cells[0].strip() for cells in self.typical]
+        if self.width < 3 or len(set(first)) < len(first):
+            return False
+        return 0 not in self.numeric or (
+            all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in first)
+            and first == sorted(first, key=int)
+        )
+
+
+def find_layout(name: str, rows: list[Row], has_header: bool | None, delimiter: str) -> Layout:
+    """Find the table among `rows`, none of which is blank; `delimiter` is "" for a sheet."""
+    data = [row for row in rows if not row.is_comment]
+    if not data:
+        raise FileError(f"{name} has no rows of data; check the file and --skip-rows")
+    shape = _Shape(name, data)
+    unit = "line" if delimiter else "row"
+    sound = (i for i, r in enumerate(rows) if not r.is_comment and shape.is_sound(r.cells))
+    first = next(sound, None)
+    if first is None:
+        top, start, header = _without_sound_rows(shape, rows, has_header)
+    else:
+        top, start, header = _walk_up(shape, rows, first, has_header)
+        if header is None and has_header is None:
+            _check_row_above(f"{name}, {unit}", shape, rows[:start], delimiter)
+            has_header = _is_numbered_header(f"{name}, {unit}", shape, rows[start:])
+        if header is None and has_header:
+            header, start = rows[start].cells, start + 1
+    _check_preamble(f"{name} has more numbers above {unit}", rows, top)
+
+    notes = []
+    if top:
+        notes.append(f"skipped everything above {unit} {rows[top].line}, where the table starts")
+    for row in rows[top + 1 : start]:
+        notes.append(f"skipped {unit} {row.line}, under the header: {quoted(' '.join(row.cells))}")
+    body = [row.cells for row in rows[start:] if not row.is_comment and shape.fits(row.cells)]
+    width = max(map(_filled_width, [header or [], *body]), default=0) or shape.width
+    if header is not None:
+        header = [tidy(cell) for cell in header[:width]] + [""] * (width - len(header))
+    return Layout(width, header, start, notes)
+
+
+_Place = tuple[int, int, list[str] | None]  # the table's first row, its first data row, the names
+
+
+def _without_sound_rows(shape: _Shape, rows: list[Row], has_header: bool | None) -> _Place:
+    """Place a table of text. Its first row is the header, unless one of its cells comes again."""
+    fitting = [i for i, row in enumerate(rows) if not row.is_comment and shape.fits(row.cells)]
+    top = next(i for i in fitting if 2 * _filled_width(rows[i].cells) > shape.least_width)
+    cells = rows[top].cells
+    if has_header is None:
+        below = (zip(cells, row.cells, strict=False) for row in rows[top + 1 :])
+        recurs = any(a == b and a.strip() for pairs in below for a, b in pairs)
+        has_header = not recurs and not shape.tally(cells)[0]
+    return (top, top + 1, cells) if has_header else (top, top, None)
+
+
+def _walk_up(shape: _Shape, rows: list[Row], start: int, has_header: bool | None) -> _Place:
+    commented: _Place | None = None
+    for index in reversed(range(start)):
+        row = rows[index]
+        header = shape.as_header(row)
+        if row.is_comment:  # NumPy writes its header as the last comment
+            if header and index + 1 == start and has_header is not False:
+                commented = index, start, header
+        elif _RULE.fullmatch("".join(row.cells)) and not all(map(is_missing, row.cells)):
+            continue
+        elif header and has_header is False:
+            return index, index, None
+        elif header:
+            return _choose_header(shape, rows, index, start, header)
+        elif shape.may_be_data(row.cells):
+            start, commented = index, None
+        elif index and shape.as_header(rows[index - 1]) and shape.fits(rows[index - 1].cells):
+            # Between a header and its data: units, which leave many cells empty, or a bad row.
+            start = start if _are_units(row.cells) else index
+        else:
+            break
+    return commented or (start, start, None)
+
+
+def _are_units(cells: list[str]) -> bool:
+    filled = [tidy(cell) for cell in cells if cell.strip()]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _choose_header(
+    shape: _Shape, rows: list[Row], index: int, start: int, lower: list[str]
+) -> _Place:
+    """Of two rows of words, tell names under group names from names over units."""
+    above = rows[index - 1]
+    is_adjacent = index > 0 and not above.is_comment and above.line + 1 == rows[index].line
+    upper = shape.as_header(above) if is_adjacent and shape.fits(above.cells) else None
+    if upper is None or shape.width == 1:
+        return index, start, lower
+    gain = len({*map(tidy, upper)} - {""}) - len({*map(tidy, lower)} - {""})
+    if gain < 0:
+        return index, start, lower
+    if _are_units(lower) or (gain > 0 and len(shape.numeric) > 1):
+        return index - 1, start, upper
+    # With one column of numbers, a bad cell in the first row makes it look like a header.
+    return (index - 1, index, upper) if len(shape.numeric) == 1 else (index, start, lower)
+
+
+def _check_row_above(place: str, shape: _Shape, above: list[Row], delimiter: str) -> None:
+    """Refuse names that do not match the rows, as when a comma is also the decimal mark."""
+    if not above or above[-1].is_comment or delimiter in ("", " "):
+        return
+    row = above[-1]
+    count = _filled_width(row.cells)
+    are_halves = delimiter == "," and all(
+        len(cells) == 2 and cells[1].isdigit() and "." not in cells[0] for cells in shape.typical
+    )
+    if (count > 1 or are_halves) and not shape.fits(row.cells) and not _count_numbers(row.cells):
+        raise FileError(
+            f"{place} {row.line} has {counted(count, 'name')}, but the rows have {shape.width} "
+            f"cells; correct it, pass --delimiter, or pass --skip-rows {row.line} if it is a title"
+        )
+
+
+def _is_numbered_header(place: str, shape: _Shape, rows: list[Row]) -> bool:
+    """Tell whether the first row is names like 0, 1, 2 or years; refuse if it only may be."""
+    first, rest = rows[0], [row.cells for row in rows[1:] if not row.is_comment]
+    series = _even_series(first.cells)
+    if not series or not rest or any(map(_even_series, rest[:_PROFILE_ROWS])):
+        return False
+    has_fractions = any(
+        re.search(r"[.,]\d", cell) for cells in rest[:_PROFILE_ROWS] for cell in cells[1:]
+    )
+    is_counted = [cell.strip() for cell in first.cells if is_number(cell)] == [
+        str(number) for number in range(len(series))
+    ]
+    if is_counted and has_fractions:  # pandas writes these for columns without names
+        return True
+    if len(series) > 3 or 1800 <= series[0] < series[-1] <= 2200 or (is_counted and len(rest) > 9):
+        raise FileError(
+            f"{place} {first.line} holds evenly spaced numbers, which may be column names or "
+            "data; pass --header or --no-header"
+        )
+    return False
+
+
+def _even_series(cells: list[str]) -> list[float]:
+    """Return a row's numbers, if they rise in equal steps."""
+    parsed = (NumberStyle().parse(cell) for cell in cells if is_number(cell))
+    values = [value for value in parsed if value is not None]
+    steps = {round(b - a, 9) for a, b in itertools.pairwise(values)}
+    is_series = len(steps) == 1 and min(steps) > 0 and (len(values) > 2 or steps == {1})
+    return values if is_series else []
+
+
+def _check_preamble(cause: str, rows: list[Row], top: int) -> None:
+    """Refuse to pass over a table that is larger than the one found below it."""
+    counts = (_count_numbers(row.cells) for row in rows[:top] if not row.is_comment)
+    above = sum(count for count in counts if count > 1)
+    if above and above > sum(_count_numbers(row.cells) for row in rows[top:]):
+        line = rows[top].line
+        raise FileError(
+            f"{cause} {line} than in the table that starts there; keep one table in the file, "
+            f"or pass --skip-rows {line - 1} for the lower one"
+        )

@@ -1,0 +1,124 @@
+"""Rows of text cells, from any format, checked against the table's width and parsed."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hwlink.tables.cells import is_missing, is_number, quoted, tidy, why_not_a_number
+from hwlink.tables.formats.grid import BATCH_CELLS, Batch, Grid, Request
+from hwlink.tables.formats.layout import SAMPLE_ROWS, Row, is_blank
+from hwlink.tables.usage import counted
+from hwlink_base.errors import FileError
+
+_TOTAL = re.compile(r"\s*(?:(?:grand )?totals?|sum|summe|mean|average):?\s*", re.IGNORECASE)
+_FOOTER_ROWS = 100
+
+
+@dataclass(kw_only=True)
+class RowGrid(Grid):
+    """A grid of `first_rows`, already split, and then `more_rows`."""
+
+    first_rows: list[Row]
+    more_rows: Iterable[Row] = ()
+    _held: list[Row] = field(default_factory=list)  # a footer, unless data follows
+    _comments: int = 0
+    _first_comment: int = 0
+
+    def __post_init__(self) -> None:
+        self.first_rows = list(self._data_rows(self.first_rows))
+        self.sample = [row.cells for row in self.first_rows]
+        if not self.sample:
+            raise FileError(f"{self.name} has no rows of data; check the file and --skip-rows")
+
+    def batches(self, request: Request) -> Iterator[Batch]:
+        yield from self._parse(self.first_rows, request)
+        yield from self._more_batches(request)
+        if self._comments:
+            self.notes.append(
+                f"skipped {counted(self._comments, 'comment line')} among the rows, "
+                f"from line {self._first_comment}"
+            )
+        if self._held:
+            line, text = self._held[0].line, " ".join(self._held[0].cells).strip()
+            self.notes.append(f"skipped the footer at {self.at(line)}: {quoted(text)}")
+
+    def _more_batches(self, request: Request) -> Iterator[Batch]:
+        return self._parse(self._data_rows(self.more_rows), request)
+
+    def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            cells = row.cells
+            if row.is_comment:
+                self._comments += 1
+                self._first_comment = self._first_comment or row.line
+            elif is_blank(cells):
+                continue
+            elif self._may_be_footer(cells) and len(self._held) < _FOOTER_ROWS:
+                self._held.append(row)
+            else:
+                if self._held:
+                    yield from map(self._fitted, self._held)
+                    self._held = []
+                yield row if len(cells) == self.width else self._fitted(row)
+
+    def _may_be_footer(self, cells: list[str]) -> bool:
+        if self.width == 1:
+            return len(cells) > 1 and not any(map(is_number, cells))
+        if _TOTAL.fullmatch(cells[0]):
+            # A class called "average" comes more than once, and a sum has numbers to add.
+            is_class = sum(row.cells[:1] == cells[:1] for row in self.first_rows) > 1
+            return not is_class and any(map(is_number, cells))
+        if len(cells) == self.width and (cells[1] or cells[-1]):
+            return False
+        is_full = len(cells) >= self.width and is_blank(cells[self.width :])
+        if is_full and (self.width < 3 or not is_blank(cells[1:]) or is_missing(cells[0])):
+            return False
+        return not any(map(is_number, cells))
+
+    def _fitted(self, row: Row) -> Row:
+        count = len(row.cells)
+        is_short = count < self.width and self.delimiter is not None
+        if is_short or not is_blank(row.cells[self.width :]):
+            raise FileError(
+                f"{self.at(row.line)} has {counted(count, 'cell')}, but the table has "
+                f"{counted(self.width, 'column')}; correct or delete it, "
+                "or pass --skip-rows if the table starts below it"
+            )
+        return Row(row.line, row.cells[: self.width] + [""] * (self.width - count))
+
+    def _parse(self, rows: Iterable[Row], request: Request) -> Iterator[Batch]:
+        rows = iter(rows)
+        while some := list(itertools.islice(rows, max(16, BATCH_CELLS // self.width))):
+            columns = list(zip(*(row.cells for row in some), strict=True))
+            parsed = [request.style.parse_all(columns[index]) for index in request.numeric]
+            bad = [(v.index(None), place) for place, v in enumerate(parsed) if None in v]
+            if bad:
+                row, place = min(bad)
+                raise self._bad_cell(some[row], request.numeric[place], request)
+            numbers = np.array(parsed, np.float64).reshape(len(parsed), len(some)).T
+            yield Batch([row.line for row in some], numbers, [columns[i] for i in request.text])
+
+    def _bad_cell(self, row: Row, index: int, request: Request) -> FileError:
+        cell = row.cells[index]
+        why = why_not_a_number(cell)
+        if self.header == [tidy(name) for name in row.cells]:
+            why = "as the header comes again; delete the repeat"
+        elif row.line == self.first_rows[0].line and not is_number(cell):
+            why += " (if this row is no data, pass --header or --skip-rows)"
+        return FileError(f"{self.at(row.line, request.names[index])} holds {quoted(cell)}, {why}")
+
+
+def take_sample(rows: Iterator[Row]) -> list[Row]:
+    """Take the rows by which a table is judged, leaving out blank ones."""
+    sample: list[Row] = []
+    cells = 0
+    for row in rows:
+        if not is_blank(row.cells):
+            sample.append(row)
+            cells += len(row.cells)
+        if len(sample) >= SAMPLE_ROWS or (cells >= BATCH_CELLS and len(sample) >= 10):
+            break
+    return sample

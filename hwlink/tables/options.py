@@ -1,0 +1,69 @@
+"""What a user can say about a table, where the file itself leaves doubt."""
+
+import enum
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hwlink_base.checks import one_of, whole_number
+from hwlink_base.errors import InputError
+
+Column = str | int
+MISSING_POLICIES = ("drop", "error")
+DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+_DECIMALS = {"point": ".", "comma": ","}
+
+
+class Last(enum.Enum):
+    """The type of `LAST`."""
+
+    LAST = "the last column"
+
+
+LAST = Last.LAST
+"""As a target: the last column that can serve as one."""
+
+
+def as_tuple(columns: Column | Sequence[Column]) -> tuple[Column, ...]:
+    """Return one column, or several, as a tuple."""
+    if isinstance(columns, str) or not hasattr(columns, "__iter__"):
+        return (columns,)
+    return tuple(columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How to read a table. Each field is the flag of that name; None means "detect it"."""
+
+    ignore: Column | Sequence[Column] = ()
+    keep: Column | Sequence[Column] = ()
+    missing: str = "drop"
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    sheet: str | int | None = None
+    variable: str | Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        one_of(self.missing, "--missing", MISSING_POLICIES)
+        whole_number(self.skip_rows, "--skip-rows", 0)
+        if self.decimal is not None:
+            one_of(self.decimal, "--decimal", [*_DECIMALS, *_DECIMALS.values()])
+            object.__setattr__(self, "decimal", _DECIMALS.get(self.decimal, self.decimal))
+        if self.delimiter is not None:
+            mark = {**DELIMITERS, "\\t": "\t"}.get(self.delimiter.lower(), self.delimiter)
+            if len(mark) != 1 or mark in '"\r\n' or mark.isalnum():
+                raise InputError(
+                    f"--delimiter cannot be {self.delimiter!r}; give one punctuation mark, "
+                    f"or one of: {', '.join(DELIMITERS)}"
+                )
+            object.__setattr__(self, "delimiter", mark)
+        if self.encoding is not None:
+            try:
+                io.TextIOWrapper(io.BytesIO(b"text"), self.encoding, "replace").read()
+            except (LookupError, ValueError) as error:
+                raise InputError(
+                    f"--encoding {self.encoding!r} is unknown; give one like utf-8 or cp1252"
+                ) from error

@@ -1,0 +1,248 @@
+"""Tables read as a stream of row blocks, or whole."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hwlink.tables.cells import UNDECODED, NumberStyle, quoted, tidy
+from hwlink.tables.columns import EMPTY, RUNNING_COUNT, Target, column_names, plan_columns
+from hwlink.tables.formats import open_grid
+from hwlink.tables.formats.grid import Batch, Grid, Request, check_size
+from hwlink.tables.formats.sources import Source, file_errors
+from hwlink.tables.options import Column, TableOptions
+from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
+from hwlink_base.checks import Floats
+from hwlink_base.errors import FileError, InputError
+
+_Part = tuple[Floats, NDArray[np.str_], NDArray[np.int64]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Table:
+    """The rows of a table that can be used. All numbers are finite."""
+
+    values: Floats
+    """Rows x features."""
+    names: tuple[str, ...]
+    targets: Floats | None
+    """Rows x targets, if numeric targets were asked for."""
+    labels: NDArray[np.str_] | None
+    """Each row's class, if labels were asked for; 1 and 1.0 are both "1"."""
+    target_names: tuple[str, ...]
+    row_numbers: NDArray[np.int64]
+    """Each row's place among the file's data rows, from 1."""
+    usage: Usage
+
+
+class TableStream:
+    """One pass over a table, as float64 blocks of rows x features. Made by `open_table`."""
+
+    def __init__(
+        self,
+        source: Source,
+        options: TableOptions,
+        target: Target,
+        labels: bool,
+        columns: Sequence[Column] | None,
+        optional_target: bool,
+    ) -> None:
+        with ExitStack() as files:
+            self._grid = open_grid(source, options, files)
+            plan = plan_columns(self._grid, options, target, labels, columns, optional_target)
+            self._files = files.pop_all()
+        self._plan = plan
+        self.names = tuple(plan.names[index] for index in plan.features)
+        self.target_names = tuple(plan.names[index] for index in plan.targets)
+        self._labels = plan.targets if labels else []
+        self._numeric = plan.features + ([] if labels else plan.targets)
+        # These were left out on the evidence of the first rows, so the rest must bear it out.
+        self._watched = [i for i, why in plan.left_out.items() if why in (EMPTY, RUNNING_COUNT)]
+        self._may_drop = options.missing == "drop"
+        self._rows_read = self._rows_used = 0
+        self._rows_left_out: list[int] = []
+        self._missing_cells = np.zeros(len(self._numeric + self._labels), np.int64)
+        self._is_spent = False
+
+    @property
+    def usage(self) -> Usage:
+        """What has been used and left out so far; complete once the stream has ended."""
+        grid, plan = self._grid, self._plan
+        missing = zip(self._numeric + self._labels, self._missing_cells.tolist(), strict=True)
+        return Usage(
+            source=grid.name,
+            format=grid.format,
+            has_header=grid.header is not None,
+            column_count=grid.width,
+            features=self.names,
+            feature_numbers=tuple(index + 1 for index in plan.features),
+            targets=self.target_names,
+            target_numbers=tuple(index + 1 for index in plan.targets),
+            columns_left_out=tuple(
+                LeftOut(index + 1, plan.names[index], why) for index, why in plan.left_out.items()
+            ),
+            rows_read=self._rows_read,
+            rows_used=self._rows_used,
+            rows_left_out=tuple(self._rows_left_out),
+            missing_cells={plan.names[index]: count for index, count in missing if count},
+            notes=(*grid.notes, *plan.notes),
+        )
+
+    def __iter__(self) -> Iterator[Floats]:
+        return (numbers[:, : len(self.names)] for numbers, _, _ in self._parts())
+
+    def close(self) -> None:
+        """Close the file. The end of the stream, or an error in it, does so too."""
+        self._is_spent = True
+        self._files.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _parts(self) -> Iterator[_Part]:
+        grid, plan = self._grid, self._plan
+        if self._is_spent:
+            raise InputError(f"{grid.name} has been read already; open it again for another pass")
+        self._is_spent = True
+        request = Request(self._numeric + self._watched, self._labels, plan.style, plan.names)
+        with self._files, file_errors(grid.name):
+            for batch in grid.batches(request):
+                part = self._complete_rows(batch)
+                if len(part[0]):
+                    yield part
+        if not self._rows_used:
+            worst = sorted(self.usage.missing_cells.items(), key=lambda item: -item[1])
+            raise FileError(
+                f"every row of {grid.name} has a missing cell "
+                f"({listed([f'{count:,} in {name}' for name, count in worst])}); "
+                "fill them in, or --ignore the emptiest columns"
+            )
+
+    def _complete_rows(self, batch: Batch) -> _Part:
+        rows = np.arange(len(batch.lines), dtype=np.int64) + self._rows_read + 1
+        self._check_watched(batch, rows)
+        numbers = batch.numbers[:, : len(self._numeric)]
+        self._refuse(batch, np.isinf(numbers), "holds infinity; correct or empty the cell")
+        missing = np.isnan(numbers)
+        labels = np.zeros(len(rows), np.str_)
+        if self._labels:
+            spellings = {cell: self._plan.style.label(cell) for cell in set(batch.texts[0])}
+            labels = np.array([spellings[cell] for cell in batch.texts[0]], np.str_)
+            _check_decoded(self._grid, batch, self.target_names)
+            missing = np.column_stack([missing, labels == ""])
+        self._rows_read += len(rows)
+        if missing.any():
+            if not self._may_drop:
+                self._refuse(batch, missing, "is missing or NaN; fill it in or pass --missing drop")
+            self._missing_cells += missing.sum(axis=0)
+            keep = ~missing.any(axis=1)
+            self._rows_left_out += rows[~keep][: LISTED_ROWS - len(self._rows_left_out)].tolist()
+            numbers, labels, rows = numbers[keep], labels[keep], rows[keep]
+        self._rows_used += len(rows)
+        return np.ascontiguousarray(numbers), labels, rows
+
+    def _refuse(self, batch: Batch, is_bad: NDArray[np.bool_], why: str) -> None:
+        if is_bad.any():
+            row, column = np.argwhere(is_bad)[0]
+            name = self._plan.names[(self._numeric + self._labels)[column]]
+            raise FileError(f"{self._grid.at(batch.lines[row], name)} {why}")
+
+    def _check_watched(self, batch: Batch, rows: NDArray[np.int64]) -> None:
+        grid = self._grid
+        for place, index in enumerate(self._watched, len(self._numeric)):
+            values = batch.numbers[:, place]
+            if self._plan.left_out[index] == EMPTY:
+                was, breaks = "is empty", ~np.isnan(values)
+            else:
+                was, breaks = "counts the rows", values != rows - 1 + int(grid.sample[0][index])
+            if breaks.any():
+                row = int(breaks.argmax())
+                raise FileError(
+                    f"{grid.at(batch.lines[row], self._plan.names[index])} {was} for "
+                    f"{counted(int(rows[row]) - 1, 'row')}, but not here; "
+                    "pass --keep or --ignore for that column"
+                )
+
+
+def _check_decoded(grid: Grid, batch: Batch, names: Sequence[str]) -> None:
+    for name, column in zip(names, batch.texts, strict=True):
+        if UNDECODED in "".join(column):
+            row = next(row for row, cell in enumerate(column) if UNDECODED in cell)
+            raise FileError(
+                f"{grid.at(batch.lines[row], name)} holds {quoted(column[row])}, in another "
+                "encoding; pass --encoding (such as cp1252), or save the file as UTF-8"
+            )
+
+
+def open_table(
+    source: Source,
+    options: TableOptions | None = None,
+    *,
+    target: Target = None,
+    labels: bool = False,
+    columns: Sequence[Column] | None = None,
+    optional_target: bool = False,
+) -> TableStream:
+    """Open a table for one pass, in memory that does not grow with its rows.
+
+    The arguments are those of `read_table`, and the blocks, stacked, are its `values`.
+    """
+    return TableStream(source, options or TableOptions(), target, labels, columns, optional_target)
+
+
+def read_table(
+    source: Source,
+    options: TableOptions | None = None,
+    *,
+    target: Target = None,
+    labels: bool = False,
+    columns: Sequence[Column] | None = None,
+    optional_target: bool = False,
+) -> Table:
+    """Read a whole table from a path, a binary file or "-" (standard input).
+
+    `target` is a column (a name, or a number from 1) or several; `LAST`, or an empty sequence,
+    picks the last that can serve. With `labels` it holds classes, otherwise numbers. With
+    `optional_target` a named target may be absent or empty. `columns` picks and orders the
+    features; without it they are all columns of numbers that are not IDs.
+    """
+    options = options or TableOptions()
+    with TableStream(source, options, target, labels, columns, optional_target) as stream:
+        grid, width = stream._grid, len(stream.names)
+        check_size(grid.name, grid.row_count or 0, width)
+        parts = []
+        for part in stream._parts():
+            check_size(grid.name, stream._rows_used, width)
+            parts.append(part)
+    numbers, classes, rows = zip(*parts, strict=True)
+    has_targets = bool(stream.target_names) and not labels
+    return Table(
+        values=np.concatenate([block[:, :width] for block in numbers]),
+        names=stream.names,
+        targets=np.concatenate([block[:, width:] for block in numbers]) if has_targets else None,
+        labels=np.concatenate(classes) if stream.target_names and labels else None,
+        target_names=stream.target_names,
+        row_numbers=np.concatenate(rows),
+        usage=stream.usage,
+    )
+
+
+def read_text_columns(source: Source, options: TableOptions | None = None) -> dict[str, list[str]]:
+    """Read every column as trimmed text, by name. No row is left out."""
+    with ExitStack() as files:
+        grid = open_grid(source, options or TableOptions(), files)
+        names = column_names(grid)
+        columns: dict[str, list[str]] = {name: [] for name in names}
+        with file_errors(grid.name):
+            for batch in grid.batches(Request([], list(range(grid.width)), NumberStyle(), names)):
+                check_size(grid.name, len(columns[names[0]]) + len(batch.lines), grid.width)
+                _check_decoded(grid, batch, names)
+                for name, texts in zip(names, batch.texts, strict=True):
+                    columns[name] += map(tidy, texts)
+    return columns
