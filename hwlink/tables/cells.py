@@ -36,7 +36,8 @@ _PATTERNS = {
 _INFINITY = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 _EITHER = f"(?:{_PATTERNS['.', True].pattern}|{_PATTERNS[',', True].pattern})"
 _NUMBER = re.compile(f"{_EITHER}|(?i:{_INFINITY.pattern})")
-_DRESSED = re.compile(rf"[-(<>~]?[$€£¥]? ?{_EITHER} ?[%$€£¥]?[-)]?")
+UNIT = r"[kMGmunpµμc]?(?:[gmsVAWJNKFlLΩ]|Hz|Pa|Wh|mol|[Oo]hm)|°[CF]?|ppm|m?bar|rpm|USD|EUR"
+_DRESSED = re.compile(rf"[-(<>~]?[$€£¥]? ?{_EITHER}(?: ?[%$€£¥]| (?:{UNIT}))?[-)]?")
 _DATE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{1,4}(?:[ T].*)?|\d\d?:\d\d.*")
 
 
@@ -60,7 +61,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_amount(cell: str) -> bool:
-    """Tell whether a cell is a number, perhaps with a currency, a percent sign or brackets."""
+    """Tell whether a cell is a number, perhaps with a unit, a currency or brackets."""
     return is_number(cell) or _DRESSED.fullmatch(_bare(cell)) is not None
 
 
@@ -84,7 +85,7 @@ class NumberStyle:
     def parse(self, cell: str) -> float | None:
         """Return the nearest float, NaN for a missing value, or None for anything else."""
         text = _bare(cell)
-        if text in MISSING_NUMBERS:
+        if text in MISSING_NUMBERS or text.lower() in ("nan", "+nan", "-nan"):
             return math.nan
         if not _PATTERNS[self.decimal, self.grouped].fullmatch(text):
             return math.inf if _INFINITY.fullmatch(text) else None

@@ -160,12 +160,8 @@ def plan_columns(
         left_out = {i: reason for i, reason in left_out.items() if i not in targets}
     if not chosen:
         why = listed([f"{names[i]} ({left_out.get(i, 'the target')})" for i in range(grid.width)])
-        raise FileError(
-            f"{grid.name} has no column of numbers to use: {why}; "
-            "check the file, or pass --delimiter or --skip-rows"
-        )
-    numeric = [sample[i] for i in chosen + targets if sample and (i in chosen or i not in reasons)]
-    style = _style(grid, options, numeric)
+        raise FileError(f"{grid.name} has no column of numbers to use: {why}; " + _remedy(grid))
+    style = _style(grid, options, [sample[i] for i in chosen + targets if sample])
     if style.decimal == ",":
         notes.append("numbers have a decimal comma")
     return Plan(names, chosen, targets, dict(sorted(left_out.items())), style, notes)
@@ -200,9 +196,13 @@ def _last(grid: Grid, taken: set[int], reasons: dict[int, str], labels: bool) ->
             )
         if not reason or (labels and reason.startswith("text")):
             return index
-    raise FileError(
-        f"{grid.name} has no column that can be the target; check the file, or pass --delimiter"
-    )
+    raise FileError(f"{grid.name} has no column that can be the target; {_remedy(grid)}")
+
+
+def _remedy(grid: Grid) -> str:
+    flags = {"xlsx": "--sheet or --skip-rows", "npz": "--variable", "mat": "--variable"}
+    flag = "--delimiter or --skip-rows" if grid.delimiter else flags.get(grid.format)
+    return "check the file" + (f", or pass {flag}" if flag else "")
 
 
 def _counts_rows(column: Sequence[str]) -> bool:

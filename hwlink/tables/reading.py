@@ -133,7 +133,9 @@ class TableStream:
         labels = np.zeros(len(rows), np.str_)
         if self._labels:
             spellings = {cell: self._plan.style.label(cell) for cell in set(batch.texts[0])}
-            labels = np.array([spellings[cell] for cell in batch.texts[0]], np.str_)
+            codes = {cell: code for code, cell in enumerate(spellings)}
+            places = np.fromiter(map(codes.__getitem__, batch.texts[0]), np.intp)
+            labels = np.array(list(spellings.values()), np.str_)[places]
             _check_decoded(self._grid, batch, self.target_names)
             missing = np.column_stack([missing, labels == ""])
         self._rows_read += len(rows)

@@ -80,7 +80,8 @@ def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> _Array:
 
 
 def _blocks(arrays: list[_Array]) -> Iterator[list[NDArray[Any]]]:
-    step = max(1, BATCH_CELLS // sum(array.width for array in arrays))
+    row_bytes = sum(array.row_items * max(8, array.dtype.itemsize) for array in arrays)
+    step = max(1, 8 * BATCH_CELLS // row_bytes)
     for start in range(0, arrays[0].row_count, step):
         yield [array.rows(start, step) for array in arrays]
 
@@ -193,12 +194,12 @@ def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
                 f"{quoted(key)} in {name} is a MATLAB {kind}; "
                 "save a numeric matrix, or export it with writetable"
             )
-        check_size(name, math.prod(shape[:-1]), shape[-1] if shape[0] > 1 else 1)
+        check_size(name, math.prod(shape[:-1]), 1 if shape[0] == 1 < len(keys) else shape[-1])
         with library_errors(name), warnings.catch_warnings():
             warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
             value = scipy.io.loadmat(seekable, variable_names=[key])[key]
             value = value.toarray() if hasattr(value, "toarray") else value
-        if value.ndim == 2 and len(value) == 1:  # MATLAB has no 1-D arrays
+        if value.ndim == 2 and len(value) == 1 and len(keys) > 1:  # MATLAB has no 1-D arrays
             value = value.T
         arrays[key] = _Array(name, value.shape, value.dtype)
         arrays[key].whole = value

@@ -95,7 +95,8 @@ class Dialect:
         try:
             cells = next(csv.reader(feed(), delimiter=self.delimiter, skipinitialspace=True))
             # Two stray quotes would swallow the whole rows between them.
-            if len(taken) > 1 and all(len(self._split_plain(x)) == len(cells) > 1 for x in taken):
+            could_be_rows = len(taken) > 1 and len(cells) > 1 and len(taken) * len(cells) > 4
+            if could_be_rows and all(len(self._split_plain(line)) == len(cells) for line in taken):
                 raise csv.Error
         except csv.Error as error:
             raise FileError(

@@ -11,7 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hwlink.tables.cells import NumberStyle, is_amount, is_missing, is_number, quoted, tidy
+from hwlink.tables.cells import UNIT, NumberStyle, is_amount, is_missing, is_number, quoted, tidy
 from hwlink.tables.formats.grid import check_size
 from hwlink.tables.usage import counted
 from hwlink_base.errors import FileError
@@ -20,10 +20,7 @@ SAMPLE_ROWS = 5000
 _VOTING_ROWS = 30
 _PROFILE_ROWS = 200
 _RULE = re.compile(r"[-=_+: ]*[-=_]{3}[-=_+: ]*")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[/%°^²³$€].*|-|units?|deg\w*|ppm|mbar|bar|rpm|min|sec|USD|EUR"
-    r"|[kMGmunpµμc]?(?:[gmsVAWJNKFlLΩ]|Hz|Pa|Wh|mol|[Oo]hm)"
-)
+_UNIT = re.compile(rf"[(\[].*[)\]]|.*[/%^²³$€].*|-|units?|deg\w*|min|sec|{UNIT}")
 
 
 class Row(NamedTuple):
@@ -57,15 +54,26 @@ def _filled_width(cells: list[str]) -> int:
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
+def _voters(rows: list[Row]) -> list[Row]:
+    """Return the last rows with numbers, bottom first, up to what looks like their header."""
+    voters: list[Row] = []
+    for row in reversed(rows):
+        if len(voters) == _VOTING_ROWS:
+            break
+        if any(map(is_amount, row.cells)):
+            voters.append(row)
+        elif len(voters) > 1 and all(len(v.cells) == len(row.cells) for v in voters):
+            break
+    return voters or rows[-_VOTING_ROWS:]
+
+
 class _Shape:
     """The width of the table, and which of its columns hold numbers."""
 
     def __init__(self, name: str, rows: list[Row]) -> None:
         check_size(name, 0, max(_filled_width(row.cells) for row in rows))
-        with_numbers = (row for row in reversed(rows) if any(map(is_amount, row.cells)))
-        voters = list(itertools.islice(with_numbers, _VOTING_ROWS)) or rows[-_VOTING_ROWS:]
         votes: dict[int, float] = defaultdict(float)
-        for rank, row in enumerate(voters, 4):  # the higher a row, the likelier it is preamble
+        for rank, row in enumerate(_voters(rows), 4):  # higher rows are likelier preamble
             votes[len(row.cells)] += len(row.cells) / rank
         self.width = max(votes, key=lambda width: votes[width])
         alike = [row.cells for row in rows if len(row.cells) == self.width]
@@ -175,7 +183,7 @@ def _walk_up(shape: _Shape, rows: list[Row], start: int, has_header: bool | None
         if row.is_comment:  # NumPy writes its header as the last comment
             if header and index + 1 == start and has_header is not False:
                 commented = index, start, header
-        elif _RULE.fullmatch("".join(row.cells)) and not all(map(is_missing, row.cells)):
+        elif _RULE.fullmatch("".join(row.cells)):
             continue
         elif header and has_header is False:
             return index, index, None
@@ -237,7 +245,7 @@ def _is_numbered_header(place: str, shape: _Shape, rows: list[Row]) -> bool:
     if not series or not rest or any(map(_even_series, rest[:_PROFILE_ROWS])):
         return False
     has_fractions = any(
-        re.search(r"[.,]\d", cell) for cells in rest[:_PROFILE_ROWS] for cell in cells[1:]
+        re.search(r"[.,]\d", cell) for cells in rest[:_PROFILE_ROWS] for cell in cells
     )
     is_counted = [cell.strip() for cell in first.cells if is_number(cell)] == [
         str(number) for number in range(len(series))

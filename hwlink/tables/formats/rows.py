@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -28,6 +29,7 @@ class RowGrid(Grid):
     _first_comment: int = 0
 
     def __post_init__(self) -> None:
+        self._titles = Counter(_title(row.cells) for row in self.first_rows)
         self.first_rows = list(self._data_rows(self.first_rows))
         self.sample = [row.cells for row in self.first_rows]
         if not self.sample:
@@ -43,7 +45,8 @@ class RowGrid(Grid):
             )
         if self._held:
             line, text = self._held[0].line, " ".join(self._held[0].cells).strip()
-            self.notes.append(f"skipped the footer at {self.at(line)}: {quoted(text)}")
+            size = counted(len(self._held), "line")
+            self.notes.append(f"skipped a footer of {size} at {self.at(line)}: {quoted(text)}")
 
     def _more_batches(self, request: Request) -> Iterator[Batch]:
         return self._parse(self._data_rows(self.more_rows), request)
@@ -67,10 +70,9 @@ class RowGrid(Grid):
     def _may_be_footer(self, cells: list[str]) -> bool:
         if self.width == 1:
             return len(cells) > 1 and not any(map(is_number, cells))
-        if _TOTAL.fullmatch(cells[0]):
+        if _TOTAL.fullmatch(title := _title(cells)):
             # A class called "average" comes more than once, and a sum has numbers to add.
-            is_class = sum(row.cells[:1] == cells[:1] for row in self.first_rows) > 1
-            return not is_class and any(map(is_number, cells))
+            return self._titles[title] <= 1 and any(map(is_number, cells))
         if len(cells) == self.width and (cells[1] or cells[-1]):
             return False
         is_full = len(cells) >= self.width and is_blank(cells[self.width :])
@@ -109,6 +111,10 @@ class RowGrid(Grid):
         elif row.line == self.first_rows[0].line and not is_number(cell):
             why += " (if this row is no data, pass --header or --skip-rows)"
         return FileError(f"{self.at(row.line, request.names[index])} holds {quoted(cell)}, {why}")
+
+
+def _title(cells: list[str]) -> str:
+    return next(filter(None, cells), "")
 
 
 def take_sample(rows: Iterator[Row]) -> list[Row]:

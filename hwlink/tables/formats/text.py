@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hwlink.tables.cells import MISSING_NUMBERS
+from hwlink.tables.cells import MISSING_NUMBERS, quoted
 from hwlink.tables.formats.dialect import Dialect, detect_dialect, detect_encoding
 from hwlink.tables.formats.grid import Batch, Request
 from hwlink.tables.formats.layout import SAMPLE_ROWS, find_layout, is_blank
@@ -61,18 +61,14 @@ class _Lines:
 
     def chunk(self) -> tuple[str, int, bool]:
         """Return some whole lines, their count, and whether they may hold the table's end."""
-        text = self._ahead.read() + self._read(CHUNK_CHARS)
-        margin = self._read(CHUNK_CHARS // 64)
-        is_last = len(margin) < CHUNK_CHARS // 64
-        if is_last:
-            text, margin = text + margin, ""
-        self._ahead = io.StringIO(margin)
+        fresh = self._text.read(CHUNK_CHARS)
+        text = "".join((self._ahead.read(), fresh, self._rest_of_line()))
+        # The last lines wait for the next chunk, so that a footer is never cut from the end.
+        cut = text.rfind("\n", 0, max(0, len(text) - CHUNK_CHARS // 64)) + 1 if fresh else len(text)
+        text, self._ahead = text[:cut], io.StringIO(text[cut:])
         count = text.count("\n")
         self.count += count
-        return text, count, is_last
-
-    def _read(self, size: int) -> str:
-        return self._text.read(size) + self._rest_of_line()
+        return text, count, not fresh
 
 
 @dataclass(kw_only=True)
@@ -86,7 +82,7 @@ class _TextGrid(RowGrid):
             first = self.lines.count + 1
             text, count, is_last = self.lines.chunk()
             batch = None
-            if not is_last and not self._held:
+            if text and not is_last and not self._held:
                 batch = self._by_pandas(text, range(first, first + count), request)
             if batch:
                 yield batch
@@ -175,13 +171,17 @@ def open_text(file: Bytes, options: TableOptions) -> RowGrid:
     rows = [row for row in dialect.rows(head, first, lines) if not is_blank(row.cells)]
     layout = find_layout(name, rows, options.header, dialect.delimiter)
     words = {mark: word for word, mark in DELIMITERS.items()}
-    guess = [f"the text is not UTF-8: read as {encoding}, a guess that --encoding overrides"]
+    notes = layout.notes
+    if is_guess:
+        odd = next((cell for row in rows for cell in row.cells if not cell.isascii()), None)
+        example = f", as in {quoted(odd)}" if odd else ""
+        notes.append(f"not UTF-8, so read as {encoding}{example}; if wrong, pass --encoding")
     return _TextGrid(
         name=name,
         format=f"{words.get(dialect.delimiter, repr(dialect.delimiter))}-separated text",
         width=layout.width,
         header=layout.header,
-        notes=guess * is_guess + layout.notes,
+        notes=notes,
         delimiter=dialect.delimiter,
         guessed_encoding=encoding if is_guess else None,
         first_rows=rows[layout.start :],
