@@ -1,0 +1,207 @@
+"""Recording the runs of any Backend, and playing them back with no board."""
+
+import itertools
+import os
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Self, TextIO
+
+from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol.codes import AdcCodes
+from firmware_protocol.program import Program
+from hwlink.link import recording_format
+from hwlink.link.divergence import first_difference
+from hwlink.link.recording_format import RecordingReader
+from hwlink.link.wire import log
+from hwlink_base.atomic import PathLike, check_writable
+from hwlink_base.errors import FileError, InputError, ReplayError, warn
+
+SYNC_INTERVAL_S = 1.0
+
+
+class _EndsWithItsBlock:
+    """As a context manager: close() after a block that succeeds, abort() after one that fails."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.abort()
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+    def abort(self) -> None:
+        raise NotImplementedError
+
+
+class Recorder(_EndsWithItsBlock):
+    """A Backend that passes every run on to `backend`, which it now owns, and writes it down.
+
+    Runs are streamed to `path` + ".partial", which becomes `path` on close(). So a crash keeps both
+    what has been recorded and any earlier file at `path`.
+    """
+
+    def __init__(self, backend: Backend, path: PathLike) -> None:
+        self.backend = backend
+        self._lock = threading.RLock()
+        self._runs = 0
+        self._synced_at = time.monotonic()
+        self._is_whole = True
+        try:
+            self._path = check_writable(path).resolve()
+            self._partial_path, self._file = _create_partial(self._path)
+            self._write(recording_format.header_line(backend.info))
+        except BaseException:
+            backend.close()
+            raise
+
+    @property
+    def info(self) -> BoardInfo:
+        """What the recorded board says it is."""
+        return self.backend.info
+
+    def run(self, program: Program) -> AdcCodes:
+        """Run `program` on the backend, and record it with its codes."""
+        with self._lock:
+            if self._file.closed:
+                raise InputError(f"the recording {self._path} is closed; connect again")
+            if not self._is_whole:
+                raise self._write_failure("an earlier run could not be written")
+            codes = self.backend.run(program)
+            self._write(recording_format.run_line(self._runs + 1, program, codes))
+            self._runs += 1
+            return codes
+
+    def close(self) -> None:
+        """Mark the recording as complete, give it its name, and close the backend."""
+        with self._lock:
+            if self._file.closed:
+                return
+            try:
+                if not self._is_whole:
+                    raise self._write_failure("an earlier run could not be written")
+                self._write(recording_format.end_line(self._runs))
+                os.fsync(self._file.fileno())
+                self._file.close()
+                self._partial_path.replace(self._path)
+            except OSError as error:
+                raise self._write_failure(error.strerror) from error
+            finally:
+                with suppress(OSError):
+                    self._file.close()
+                self.backend.close()
+
+    def abort(self) -> None:
+        """Close the backend, and keep the runs so far as a recording that is marked incomplete."""
+        with self._lock:
+            if self._file.closed:
+                return
+            with suppress(OSError):
+                self._file.close()
+                if not self._runs:
+                    self._partial_path.unlink()
+            if self._runs:
+                # Logged, because a warning may be set to raise, which would mask the real error.
+                log.warning("the %d runs so far are recorded in %s", self._runs, self._partial_path)
+            getattr(self.backend, "abort", self.backend.close)()
+
+    def _write(self, line: str) -> None:
+        try:
+            self._file.write(line)
+            self._file.flush()
+            if time.monotonic() > self._synced_at + SYNC_INTERVAL_S:
+                os.fsync(self._file.fileno())
+                self._synced_at = time.monotonic()
+        except OSError as error:
+            self._is_whole = False
+            raise self._write_failure(error.strerror) from error
+
+    def _write_failure(self, cause: str | None) -> FileError:
+        return FileError(
+            f"cannot write {self._path}: {cause}; check the disk "
+            f"(the {self._runs} runs so far are in {self._partial_path})"
+        )
+
+
+def _create_partial(path: Path) -> tuple[Path, TextIO]:
+    """Open a new file beside `path`; what an earlier crash left there is never overwritten."""
+    attempts = itertools.count(1)
+    partial = path.with_name(f"{path.name}.partial")
+    while True:
+        try:
+            return partial, partial.open("x", encoding="ascii", newline="\n")
+        except FileExistsError:
+            partial = path.with_name(f"{path.name}.{next(attempts) + 1}.partial")
+        except OSError as error:
+            raise FileError(f"cannot write {partial}: {error.strerror}; check the path") from error
+
+
+class Replay(_EndsWithItsBlock):
+    """A Backend that answers from a recording, as long as it is asked exactly the same."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = path
+        self._reader = RecordingReader(path)
+        self._lock = threading.RLock()
+        self._played = 0
+        self._failure: str | None = None
+        if not self._reader.is_complete:
+            try:
+                warn(
+                    f"the recording {path} is incomplete: it was cut off after "
+                    f"{self._reader.run_count} runs; record it again to replay the whole script"
+                )
+            except BaseException:
+                self._reader.close()
+                raise
+
+    @property
+    def info(self) -> BoardInfo:
+        """What the recorded board said it was."""
+        return self._reader.info
+
+    def run(self, program: Program) -> AdcCodes:
+        """Return the recorded codes, or raise a ReplayError that says what differs."""
+        program.check(self.info)
+        with self._lock:
+            if self._failure is None:
+                number = self._played + 1
+                if number > self._reader.run_count:
+                    state = "ends" if self._reader.is_complete else "is incomplete, and breaks off"
+                    self._failure = (
+                        f"run {number} is not in {self._path}, which {state} after "
+                        f"{self._played} runs; record the script again"
+                    )
+                else:
+                    recorded, codes = self._reader.next_run()
+                    if not (difference := first_difference(program, recorded)):
+                        self._played = number
+                        return codes
+                    self._failure = (
+                        f"run {number} of {self._reader.run_count} differs from {self._path}: "
+                        f"{difference}; use the recorded seed, data and settings, or record again"
+                    )
+            raise ReplayError(self._failure)
+
+    def close(self) -> None:
+        """Close the file. Runs that were never asked for raise ReplayError, once."""
+        with self._lock:
+            is_reported, total = self._failure is not None, self._reader.run_count
+            self.abort()
+            if self._played < total and not is_reported:
+                raise ReplayError(
+                    f"{total - self._played} of the {total} runs in {self._path} are left over, "
+                    f"from run {self._played + 1} on; run the whole script, or record it again"
+                )
+
+    def abort(self) -> None:
+        """Close the file, whatever is left over."""
+        with self._lock:
+            self._failure = f"the replay of {self._path} is closed; connect again"
+            self._reader.close()

@@ -1,0 +1,85 @@
+"""What the driver asks of a byte stream."""
+
+import errno
+import socket
+import sys
+from typing import Protocol
+
+from firmware_protocol.frames import MAX_FRAME_BYTES
+from hwlink.link.address import Address
+from hwlink_base.errors import LinkError
+
+POLL_S = 0.01
+WRITE_TIMEOUT_S = 1.0
+RECEIVE_BUFFER_BYTES = 1 << 17
+BITS_PER_BYTE = 10  # with the start and stop bits
+
+# pyserial's SerialException is an OSError, but termios.error, which it lets through, is not.
+if sys.platform == "win32":
+    PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
+else:
+    import termios
+
+    PORT_ERRORS = (OSError, termios.error)
+
+
+class TransportError(LinkError):
+    """The stream broke, or did not open. Opening it again may help."""
+
+
+class Transport(Protocol):
+    """An ordered stream that may lose bytes, and whose calls never block for long."""
+
+    def write(self, data: bytes) -> None:
+        """Send at most one frame's worth of bytes. On a full line, some or all may be lost."""
+
+    def read(self, needed: int) -> bytes:
+        """Return what has come, or nothing after a short sleep. `needed` bytes are expected."""
+
+    def close(self) -> None:
+        """Let go of the port. Never raises."""
+
+
+def write_timeout_s(address: Address) -> float:
+    """Return how long a write may block: a moment, and the wire time of a whole frame."""
+    wire_s = MAX_FRAME_BYTES * BITS_PER_BYTE / address.baud
+    return min(WRITE_TIMEOUT_S + wire_s, address.timeout_s / 4)
+
+
+def send_at_once(connection: socket.socket) -> None:
+    """Turn off Nagle's algorithm, which holds a small frame back for some 40 ms."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def open_failure(address: Address, error: BaseException) -> TransportError:
+    """Turn whatever a library raised on opening into a cause and a remedy."""
+    return TransportError(f"cannot open {address}: {_diagnose(error)}")
+
+
+def _diagnose(error: BaseException) -> str:
+    # The libraries wrap the system's error, at times keeping only its text.
+    causes = [error]
+    while (cause := causes[-1].__cause__ or causes[-1].__context__) and len(causes) < 5:
+        causes.append(cause)
+        if isinstance(cause, TransportError):
+            causes.pop()  # the outage that is being ridden out, not this failure
+            break
+    numbers = {each.args[0] for each in causes if each.args and isinstance(each.args[0], int)}
+    text = " ".join(str(error).split())
+    # Windows opens ports exclusively, and calls a busy one "Access is denied".
+    if numbers & {errno.EBUSY, errno.EAGAIN} or "PermissionError(13" in text or "RSRC_BUSY" in text:
+        return "the port is busy; close the program or notebook that has it open"
+    if numbers & {errno.EACCES, errno.EPERM}:
+        return (
+            "permission denied; join the group that owns the port "
+            "(on Linux: sudo usermod -aG dialout $USER), then log in again"
+        )
+    if numbers & {errno.ENOENT, errno.ENXIO, errno.ENODEV} or "FileNotFoundError" in text:
+        return "there is no such port; check the cable, and run `hwlink info --ports` to list them"
+    if numbers & {errno.ENOTTY, errno.EISDIR}:
+        return "it is not a serial port; run `hwlink info --ports` to list them"
+    if any(isinstance(each, ConnectionRefusedError) for each in causes):
+        return "the connection was refused; start the board's server, and check the port number"
+    if any(isinstance(each, socket.gaierror) for each in causes):
+        return "the host name is unknown; check its spelling"
+    return f"{text}; check the URL, the baud rate and the connection"
