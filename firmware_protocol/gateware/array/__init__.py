@@ -1,0 +1,1 @@
+"""The side that faces the chip: instructions, pulses and ADC words."""

@@ -1,0 +1,45 @@
+"""The design as one Verilog file, by the Yosys that comes with the `gateware` extra."""
+
+import re
+
+from amaranth.back import verilog
+
+from firmware_protocol.frames import PROTOCOL_VERSION
+from firmware_protocol.gateware.design import Design
+from firmware_protocol.gateware.top import Board
+from hwlink_base.errors import MissingExtraError
+
+MODULE_NAME = "hwlink_board"
+
+# Amaranth spells out every word of a memory. No buffer is read before it is written, and
+# 150,000 lines of zeros would cost each synthesis minutes.
+_ZEROED_MEMORY = re.compile(r" *initial begin\n(?: *\S+ ?\[\d+\] = \d+'h0+;\n)++ *end\n")
+
+
+def to_verilog(design: Design) -> str:
+    """Return the Verilog of a `Board`, whose top module is `hwlink_board`."""
+    board = Board(design)
+    ports = [("_".join(path), signal, None) for path, _, signal in board.signature.flatten(board)]
+    try:
+        text = verilog.convert(
+            board, name=MODULE_NAME, ports=ports, emit_src=False, strip_internal_attrs=True
+        )
+    except verilog.YosysError as error:
+        cause = " ".join(str(error).split())[-200:]
+        raise MissingExtraError(
+            f"Yosys could not write the Verilog ({cause}); "
+            'in the hwlink checkout, run: pip install ".[gateware]"'
+        ) from error
+    return _banner(design) + _ZEROED_MEMORY.sub("", text)
+
+
+def _banner(design: Design) -> str:
+    info = design.info
+    arrays = ", ".join(f"{rows}x{columns}" for rows, columns in info.arrays)
+    return (
+        f"// hwlink reference gateware, protocol {PROTOCOL_VERSION}. See docs/gateware.md.\n"
+        f"// Chip id {info.chip_id!a}; arrays {arrays}; simulated: {int(info.simulated)}.\n"
+        f"// Clock {design.clock_hz} Hz; {design.baud} baud.\n"
+        f"// {info.memory_bytes} bytes of memory, {info.result_codes} result codes, "
+        f"a window of {info.window_bytes} bytes.\n"
+    )
