@@ -27,6 +27,8 @@ _AXIS_NAME = re.compile(
     r"s?([^a-z].*)?",
     re.IGNORECASE,
 )
+_DATE_NAME = re.compile(r"date|datum|day", re.IGNORECASE)
+_COMPACT_DATE = re.compile(r"\s*(19|20)\d\d[01]\d[0-3]\d\s*")
 _ROWS_TO_JUDGE_AN_ID = 10
 
 
@@ -53,7 +55,7 @@ def column_names(grid: Grid) -> list[str]:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", "", cells.tidy(name)).casefold()
+    return re.sub(r"^[#%] |[\s_]+", "", cells.tidy(name)).casefold()
 
 
 class _Finder:
@@ -177,6 +179,8 @@ def _unfit(name: str | None, column: Sequence[str]) -> str | None:
     if 2 * len(words) > len(filled) or (words and is_id):
         kind = "dates" if cells.is_date(words[0]) else "text"
         return f"{kind}, such as {quoted(cells.tidy(words[0]))}"
+    if name and _DATE_NAME.search(name) and all(map(_COMPACT_DATE.fullmatch, filled)):
+        return f"dates, such as {quoted(cells.tidy(filled[0]))}"
     if is_id or (name is not None and _INDEX_NAME.fullmatch(name)):
         is_whole = all(re.fullmatch(r"\s*\d+(\.0*)?\s*", cell) for cell in filled)
         if is_whole and (is_id or len(set(filled)) == len(filled)):

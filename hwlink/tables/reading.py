@@ -111,11 +111,16 @@ class TableStream:
             raise InputError(f"{grid.name} has been read already; open it again for another pass")
         self._is_spent = True
         request = Request(self._numeric + self._watched, self._labels, plan.style, plan.names)
+        sums = last = np.zeros(len(self._numeric))
         with self._files, file_errors(grid.name):
             for batch in grid.batches(request):
                 part = self._complete_rows(batch)
                 if len(part[0]):
+                    with np.errstate(all="ignore"):
+                        sums, last = sums + part[0].sum(axis=0), part[0][-1].copy()
                     yield part
+        if self._rows_used > 3 and last.any() and np.allclose(sums / 2, last, rtol=1e-6, atol=0):
+            grid.notes.append("the last row is the sum of the others; if it is a total, delete it")
         if not self._rows_used:
             worst = sorted(self.usage.missing_cells.items(), key=lambda item: -item[1])
             raise FileError(

@@ -143,7 +143,7 @@ def find_layout(name: str, rows: list[Row], has_header: bool | None, delimiter: 
         top, start, header = _walk_up(shape, rows, first, has_header)
         if header is None and has_header is None:
             _check_row_above(f"{name}, {unit}", shape, rows[:start], delimiter)
-            has_header = _is_numbered_header(f"{name}, {unit}", shape, rows[start:])
+            has_header = _is_numbered_header(f"{name}, {unit}", rows[start:])
         if header is None and has_header:
             header, start = rows[start].cells, start + 1
     _check_preamble(f"{name} has more numbers above {unit}", rows, top)
@@ -238,35 +238,44 @@ def _check_row_above(place: str, shape: _Shape, above: list[Row], delimiter: str
         )
 
 
-def _is_numbered_header(place: str, shape: _Shape, rows: list[Row]) -> bool:
+def _is_numbered_header(place: str, rows: list[Row]) -> bool:
     """Tell whether the first row is names like 0, 1, 2 or years; refuse if it only may be."""
-    first, rest = rows[0], [row.cells for row in rows[1:] if not row.is_comment]
-    series = _even_series(first.cells)
-    if not series or not rest or any(map(_even_series, rest[:_PROFILE_ROWS])):
+    first = rows[0]
+    rest = [row.cells for row in rows[1:_PROFILE_ROWS] if not row.is_comment]
+    series = _series(first.cells)
+    if not series or not rest:
         return False
-    has_fractions = any(
-        re.search(r"[.,]\d", cell) for cells in rest[:_PROFILE_ROWS] for cell in cells
-    )
-    is_counted = [cell.strip() for cell in first.cells if is_number(cell)] == [
-        str(number) for number in range(len(series))
-    ]
-    if is_counted and has_fractions:  # pandas writes these for columns without names
+    is_even = _is_even(series)
+    others = (_series(cells) for cells in rest)
+    if any(_is_even(other) if is_even else other for other in others):
+        return False
+    has_fractions = any(re.search(r"[.,]\d", cell) for cells in rest for cell in cells)
+    spelt = [cell.strip() for cell in first.cells if is_number(cell)]
+    is_counted = spelt == [str(number) for number in range(len(series))]
+    # pandas writes these for columns without names; but a curve may well start at x = 0, y = 1.
+    if is_counted and has_fractions and len(series) > 2:
         return True
-    if len(series) > 3 or 1800 <= series[0] < series[-1] <= 2200 or (is_counted and len(rest) > 9):
+    are_years = is_even and all(1800 <= value <= 2200 and value.is_integer() for value in series)
+    may_count = is_counted and (has_fractions or len(rest) > 9)
+    if len(series) > (3 if is_even else 7) or are_years or may_count:
         raise FileError(
-            f"{place} {first.line} holds evenly spaced numbers, which may be column names or "
-            "data; pass --header or --no-header"
+            f"{place} {first.line} holds numbers in order, which may be column names or data; "
+            "pass --header or --no-header"
         )
     return False
 
 
-def _even_series(cells: list[str]) -> list[float]:
-    """Return a row's numbers, if they rise in equal steps."""
-    parsed = (NumberStyle().parse(cell) for cell in cells if is_number(cell))
+def _series(cells: list[str]) -> list[float]:
+    """Return a row's numbers, if they rise or fall throughout, as years or wavelengths do."""
+    parsed = (NumberStyle().parse(cell.replace(",", ".")) for cell in cells if is_number(cell))
     values = [value for value in parsed if value is not None]
-    steps = {round(b - a, 9) for a, b in itertools.pairwise(values)}
-    is_series = len(steps) == 1 and min(steps) > 0 and (len(values) > 2 or steps == {1})
-    return values if is_series else []
+    signs = {(b > a) - (b < a) for a, b in itertools.pairwise(values)}
+    return values if signs in ({1}, {-1}) else []
+
+
+def _is_even(series: list[float]) -> bool:
+    steps = {round(b - a, 9) for a, b in itertools.pairwise(series)}
+    return len(steps) == 1 and (len(series) > 2 or steps == {1})
 
 
 def _check_preamble(cause: str, rows: list[Row], top: int) -> None:

@@ -77,6 +77,10 @@ def test_real_features_are_not_ids(read, text):
     assert read(text).values.shape[1] == 3
 
 
+def test_compact_dates_need_a_name_that_says_so(read):
+    assert read("date,sales\n20240101,20240101\n20240105,20231130\n").names == ("sales",)
+
+
 def test_columns_for_a_new_file(read):
     asked = {"columns": ["depth", "body_mass"], "target": "kind", "optional_target": True}
     table = read("extra, BODY MASS ,Depth\n,1.5,10\n7,2.5,20\n", labels=True, **asked)

@@ -114,6 +114,7 @@ def test_guesses_and_skipped_lines_are_reported(read, form, note):
         ('a,b\n1,"x\n2,y\n3,z\n', "line 2 opens a quote"),
         ('a,b\n1,"x\n2,y\n3,z"\n4,w\n', "line 2 opens a quote"),
         ("land,2019,2020\nA,1.5,7\nB,4,2\n", "--header or --no-header"),
+        ("k,400,411,419,433,440,452,461,470\nA,1,3,2,5,4,1,2,1\n", "--header or --no-header"),
         ('[{"a": 1, "b": 2}]', "JSON"),
         (bytes(range(256)), "not a table"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
@@ -147,6 +148,11 @@ def test_refusals_name_the_cause(read, text, message):
 )
 def test_unusual_files_and_flags(read, text, options, values):
     assert read(text, **options).values.tolist() == values
+
+
+def test_an_unlabelled_total_is_pointed_out(read):
+    assert "sum of the others" in read("a,b\n1,5\n2,1\n4,1\n7,7\n").usage.notes[0]
+    assert not read("a,b\n1,5\n2,1\n4,1\n7,8\n").usage.notes
 
 
 def test_labels_in_a_code_page(read):
