@@ -1,0 +1,233 @@
+"""The gateware against the golden conversation, and byte for byte against the software board."""
+
+import dataclasses
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from firmware_protocol import Program, Wait, golden_vectors
+from firmware_protocol.frames import Frame, FrameDecoder
+from firmware_protocol.gateware import Design
+from firmware_protocol.instructions import LAYOUT, Instruction, assemble
+from firmware_protocol.messages import (
+    Done,
+    Download,
+    Hello,
+    Kind,
+    Reason,
+    Refused,
+    Run,
+    Stored,
+    Upload,
+    from_frame,
+    to_frame,
+)
+from firmware_protocol.responder import Responder
+from hwlink_base.errors import DeviceError
+from sim_backend import Emulator, load_profile
+from sim_backend.board import VirtualBoard
+from sim_backend.cosim import AmaranthSimulation
+from sim_backend.cosim.golden import play_conversation
+
+SESSION = 0xC0FFEE
+BOARDS = {
+    "round": {"arrays": [[4, 4]], "memory_bytes": 128, "result_codes": 16, "window_bytes": 256},
+    "odd": {"arrays": [[5, 2], [1, 3]], "memory_bytes": 201, "result_codes": 11, "adc_bits": 12},
+    "least": {"arrays": [[1, 1]], "memory_bytes": 64, "result_codes": 1, "input_bits": 3},
+}
+
+
+def simulate(info, cells):
+    board = AmaranthSimulation(Design(info, clock_hz=10_000, baud=2500), cells)
+    board.max_cycles = 50_000
+    return board
+
+
+def wire(message, session=SESSION):
+    return to_frame(message, session, 7).encode()
+
+
+def messages_in(data):
+    return [from_frame(frame) for frame in FrameDecoder().feed(data)]
+
+
+def profile_of(name):
+    return load_profile("capacitor").replace(
+        **{"window_bytes": 300, "max_frame_bytes": 256, **BOARDS[name]}
+    )
+
+
+class Twins:
+    """The gateware and the software board, which must say the same to everything."""
+
+    def __init__(self, name):
+        self.cells = [Emulator(profile_of(name), 3, engine="reference") for _ in range(2)]
+        self.info = dataclasses.replace(self.cells[0].info, boot_id=0xB007)
+        self.gateware = simulate(self.info, self.cells[0])
+        self.software = VirtualBoard(Responder(self.info, self.cells[1].execute))
+        self.feed(wire(Hello()))
+
+    def feed(self, data, *, then_silence=False):
+        made, expected = (
+            board.feed(data) + (board.idle() if then_silence else b"")
+            for board in (self.gateware, self.software)
+        )
+        assert made == expected
+        assert self.cells[0].clock_s == self.cells[1].clock_s
+        for array in range(len(self.info.arrays)):
+            assert np.array_equal(*(cells.true_weights(array) for cells in self.cells))
+        return messages_in(made)
+
+
+def test_golden_conversation():
+    exchanges = list(play_conversation(simulate))
+    assert len(exchanges) == len(golden_vectors()["conversation"])
+    for made, expected in exchanges:
+        assert made == expected
+
+
+def test_golden_averages():
+    download = next(made for made, _ in play_conversation(simulate) if made["note"] == "a download")
+    (reply,) = messages_in(bytes.fromhex(download["reply"]))
+    codes = [vector["code"] for vector in golden_vectors()["averages"]]
+    assert np.frombuffer(reply.data, "<i2").tolist() == codes
+
+
+def near_miss(rng, info):
+    """Return a valid instruction, or often one with a single field at or over a limit."""
+    array = rng.randrange(len(info.arrays))
+    rows, columns = (rng.randint(1, size) for size in info.arrays[array])
+    opcode, vectors = rng.choice([1, 2, 2, 3, 4, 5]), rng.randint(1, 2)
+    number = rng.randrange(10**6 if opcode == 5 else 2**64)
+    addresses = rng.randrange(8), rng.randrange(8)
+    slots, flags = rng.choice([15, 31, 63]), rng.randrange(4)
+    fields = Instruction(opcode, array, slots, flags, rows, columns, vectors, *addresses, number)
+    end = info.memory_bytes
+    edges = {
+        "opcode": [0, 6, 8 + opcode, 128 + opcode],
+        "array": [len(info.arrays), 128],
+        "slots": [0, 7, 62, 127, 128 + slots],
+        "flags": [4, 128],
+        "rows": [0, info.arrays[array][0] + 1, 256 + rows],
+        "columns": [0, info.arrays[array][1] + 1, 2**15 + columns],
+        "vectors": [0, 5, 2**31 + 1, 2**32 - 1],
+        "row_address": [end - vectors * rows, end - vectors * rows + 1, end, 2**31, 2**32 - 1],
+        "column_address": [end - vectors * columns, end - vectors * columns + 1, 2 * end, 2**31],
+        "number": [2**40, 2**63, 2**64 - 1],
+    }
+    name = rng.choice(list(edges))
+    return fields._replace(**{name: rng.choice(edges[name])}) if rng.random() < 0.6 else fields
+
+
+@pytest.mark.parametrize("name", BOARDS)
+def test_programs_at_and_over_every_limit(name, rounds=50):
+    twins, rng, seen, run = Twins(name), random.Random(name), Counter(), 1
+    info = twins.info
+    address, count = 24, 1 if name == "least" else 2
+    for _ in range(rounds):
+        codes = [rng.randint(-7, 7) for _ in range(address)]
+        if rng.random() < 0.3:
+            codes[rng.randrange(10)] = rng.choice([8, 15, -16, 31, 32, -63, 64, -64, 127, -128])
+        image = np.array(codes, np.int8).tobytes()
+        image += b"".join(LAYOUT.pack(*near_miss(rng, info)) for _ in range(count))
+        _, reply = twins.feed(wire(Upload(run, 0, image)) + wire(Run(run, address, count)))
+        seen[type(reply)] += 1
+        if isinstance(reply, Done):
+            run += 1
+            if reply.codes:
+                twins.feed(wire(Download(reply.run, 0, reply.codes)))
+    assert min(seen[Done], seen[Refused]) >= rounds // 5
+
+
+@pytest.mark.parametrize("name", BOARDS)
+def test_requests_at_and_over_every_limit(name):
+    twins = Twins(name)
+    end, top = twins.info.memory_bytes, 2**32 - 1
+    product = LAYOUT.pack(*Instruction(3, rows=1, columns=1, vectors=1))
+    requests = [
+        *(Run(0, 0, 0), Download(0, 0, 0), Upload(1, end, b""), Upload(1, end + 1, b"")),
+        *(Upload(1, top, b"\1"), Upload(1, end - 28, product), Upload(1, end - 27, product)),
+        *(Run(1, end - 27, 1), Run(1, 0, 2**32 // 28 + 1), Run(1, top, 1), Run(1, end - 28, 1)),
+        *(Download(1, 0, 1), Download(1, 1, 0), Download(1, 0, 2), Download(1, top, 1)),
+        *(Run(2, 0, 1), Download(1, 0, 1), Run(2**31 + 1, 0, 0), Run(2, end, 0), Download(2, 0, 1)),
+    ]
+    replies = [reply for request in requests for reply in twins.feed(wire(request))]
+    assert len(replies) == len(requests)
+    for kind, size in ((Kind.HELLO, 1), (Kind.UPLOAD, 7), (Kind.RUN, 13), (Kind.DOWNLOAD, 11)):
+        refusal = twins.feed(Frame(kind, SESSION, 0, bytes(size)).encode())
+        assert refusal == [Refused(Reason.BAD_MESSAGE)]
+    assert twins.feed(wire(Run(3, 0, 0), 0)) == [Refused(Reason.WRONG_SESSION, 0xB007)]
+
+
+def test_a_download_must_fit_a_frame():
+    profile = profile_of("round").replace(max_frame_bytes=64, result_codes=24)
+    board = simulate(profile.board_info(0), Emulator(profile, engine="reference"))
+    product = LAYOUT.pack(*Instruction(3, rows=4, columns=1, vectors=6, column_address=28))
+    requests = Hello(), Upload(1, 0, product), Run(1, 0, 1), Download(1, 0, 23), Download(1, 0, 24)
+    *_, most, over = messages_in(board.feed(b"".join(map(wire, requests))))
+    assert (len(most.data), over) == (46, Refused(Reason.OUT_OF_RANGE))
+
+
+def test_the_longest_frame_is_taken_and_a_longer_one_is_not():
+    twins = Twins("round")  # its ring holds just one such frame
+    assert len(twins.feed(wire(Upload(1, 0, bytes(230))))) == 1
+    assert twins.feed(wire(Upload(1, 0, bytes(231))), then_silence=True) == []
+
+
+def test_damaged_streams(rounds=40):
+    twins, rng, answered = Twins("odd"), random.Random(1), 0
+    for _ in range(rounds):
+        uploads = [Upload(1, 0, rng.randbytes(rng.randrange(40))) for _ in range(3)]
+        stream = bytearray(b"".join(map(wire, uploads)))
+        for _ in range(rng.randint(1, 2)):
+            place = rng.randrange(len(stream))
+            stream[place : place + rng.choice([0, 1, 1, 5, 30])] = rng.choice(
+                [b"", b"\xa5", b"\xa5\x96", rng.randbytes(1)]
+            )
+        answered += len(twins.feed(bytes(stream), then_silence=True))
+    assert rounds < answered < 3 * rounds
+
+
+def test_a_frame_behind_a_cut_one_is_answered_after_the_silence_and_not_before():
+    twins = Twins("odd")
+    assert twins.feed(wire(Upload(1, 0, bytes(100)))[:20] + wire(Upload(1, 0, b""))) == []
+    assert twins.feed(b"", then_silence=True) == [Stored()]
+
+
+def test_a_frame_may_come_byte_by_byte():
+    twins = Twins("odd")
+    replies = [twins.feed(bytes([byte])) for byte in wire(Upload(1, 0, b"\1"))]
+    assert replies == [[]] * 26 + [[Stored()]]
+
+
+def test_a_whole_window_is_kept_during_a_run_and_more_does_no_harm():
+    twins = Twins("round")
+    image, address = assemble(Program([Wait(60_000_000)]))  # 600 cycles
+    twins.feed(wire(Upload(1, 0, image)))
+    window = wire(Run(1, address, 1)) + wire(Upload(2, 0, bytes(87))) * 2
+    assert len(window) == twins.info.window_bytes
+    replies = twins.gateware.feed(window + wire(Upload(2, 0, b"")) * 4) + twins.gateware.idle()
+    assert messages_in(replies) == [Done(1, 0), Stored(), Stored()]
+    assert messages_in(twins.gateware.feed(wire(Run(1, address, 1)))) == [Done(1, 0)]
+
+
+def test_the_boot_id_depends_on_when_the_host_first_speaks_and_then_stays():
+    emulator, boot_ids = Emulator(profile_of("least"), engine="reference"), []
+    for silences in (0, 1):
+        board = simulate(emulator.info, emulator)
+        for _ in range(silences):
+            board.idle()
+        first, second = messages_in(board.feed(wire(Hello())) + board.feed(wire(Hello())))
+        assert first.board.boot_id == second.board.boot_id
+        boot_ids.append(first.board.boot_id)
+    assert boot_ids[0] != boot_ids[1]
+
+
+def test_a_board_that_stays_busy_is_reported():
+    board = Twins("least").gateware
+    board.max_cycles = 500
+    image, address = assemble(Program([Wait(10**9)]))
+    with pytest.raises(DeviceError, match="still busy after 500 cycles"):
+        board.feed(wire(Upload(1, 0, image)) + wire(Run(1, address, 1)))
