@@ -5,7 +5,8 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -44,7 +45,7 @@ def load_archive(
     """Return the header and the arrays of a file of this `kind`; never runs pickle."""
     if not Path(path).is_file():
         raise FileError(f"there is no {kind} file {path}; check the path")
-    try:
+    with reading(path, kind):
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_DECOMPRESSED_BYTES:
                 raise ValueError(f"it unpacks to more than {MAX_DECOMPRESSED_BYTES:,} bytes")
@@ -54,11 +55,6 @@ def load_archive(
                     arrays[entry.filename.removesuffix(".npy")] = _read(member, entry.file_size)
         header = json.loads(str(arrays.pop(HEADER_NAME)))
         found, version = header["format"], int(header["format_version"])
-    except _DAMAGE as error:
-        raise FileError(
-            f"{path} is damaged or is not a hwlink {kind} file ({error}); "
-            "restore it from a copy or make it again"
-        ) from error
     if found != kind:
         raise FileError(f"{path} holds a {found}, not a {kind}; check the path")
     if version > newest_version:
@@ -67,6 +63,18 @@ def load_archive(
             f"{newest_version}; upgrade hwlink"
         )
     return header, arrays
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong in picking a file apart into one error that names it."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise FileError(
+            f"{path} is damaged or is not a hwlink {kind} file ({error}); "
+            "restore it from a copy or make it again"
+        ) from error
 
 
 def _read(member: IO[bytes], size_bytes: int) -> NDArray[Any]:

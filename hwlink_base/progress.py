@@ -17,8 +17,8 @@ def track(label: str, total: float | None) -> AbstractContextManager[Advance]:
 
 
 @contextmanager
-def shown_by(display: Display) -> Iterator[None]:
-    """Send every task that is opened inside the block to `display`."""
+def shown_by(display: Display | None) -> Iterator[None]:
+    """Send every task that is opened inside the block to `display`, or nowhere."""
     token = _display.set(display)
     try:
         yield

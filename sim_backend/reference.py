@@ -51,7 +51,7 @@ def reset(cells: Cells, weights: Weights, key: np.uint32) -> None:
 
 
 def pulse(cells: Cells, weights: Weights, pulses: Pulses, events: Events) -> None:
-    """Move each cell by step x (n (1 - shrink w / bound) + spread sqrt(n) xi), n its coincidences."""
+    """For n coincidences, move a cell by step (n (1 - shrink w / bound) + spread sqrt(n) xi)."""
     rows, columns = pulses.row_trains.shape[1], pulses.column_trains.shape[1]
     used = np.s_[:rows, :columns]
     lower, upper = _wide(cells.lower[used]) << TO_COARSE, _wide(cells.upper[used]) << TO_COARSE

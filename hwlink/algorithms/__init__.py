@@ -1,0 +1,1 @@
+"""The paper's algorithms. They see a Crossbar, and never ask what is under it."""

@@ -1,0 +1,1 @@
+"""Real numbers in, real numbers out: the layer between the algorithms and a Backend."""

@@ -1,0 +1,1 @@
+"""Streaming sketches: the paper's Algorithm 1."""

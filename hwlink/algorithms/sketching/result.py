@@ -1,0 +1,151 @@
+"""A finished sketch: its matrix, its error estimate, merging, and its file."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hwlink.algorithms.sketching.audit import Audit, column_norms
+from hwlink.crossbar.ledger import Ledger
+from hwlink_base.archive import load_archive, reading, save_archive
+from hwlink_base.atomic import PathLike
+from hwlink_base.checks import Floats
+from hwlink_base.errors import InputError
+
+FORMAT_VERSION = 1
+Spans = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sketch:
+    """About `S @ A`, with what is needed to judge it, merge it and repeat it."""
+
+    centred: Floats = field(repr=False)  # about S @ (A - mean)
+    mean: Floats = field(repr=False)  # of A's columns; exact
+    row_spans: Spans  # the rows that it covers, as (first, one past the last)
+    settings: dict[str, Any]
+    device: dict[str, Any]
+    ledger: Ledger = field(repr=False)
+    _ones: Floats = field(repr=False)  # S @ 1; exact
+    _audit: Audit = field(repr=False)
+
+    @property
+    def matrix(self) -> Floats:
+        """The sketch: size x columns."""
+        return self.centred + np.outer(self._ones, self.mean)
+
+    @property
+    def rows(self) -> int:
+        """How many rows of A went in."""
+        return sum(stop - start for start, stop in self.row_spans)
+
+    @property
+    def column_errors(self) -> Floats:
+        """The estimated length of the error in each column of `matrix`, and of `centred`."""
+        return self._audit.column_errors()
+
+    @property
+    def error_estimate(self) -> float:
+        """An estimate of the sketch error, `|matrix - S A| / |S A|` in the Frobenius norm."""
+        size = len(self.centred)
+        offsets = np.abs(self.mean) * np.linalg.norm(self._ones)
+        # The measured length, unless the noise may have swollen it or a small sketch shrunk it.
+        lengths = column_norms(self.matrix)
+        if np.any(self.column_errors > 0.3 * lengths) or size < 8:
+            lengths = np.hypot(self._audit.signal, offsets)
+        error, length = column_norms(np.column_stack([self.column_errors, lengths]))
+        return float(error / length) if length else 0.0
+
+    def merge(self, *others: "Sketch") -> "Sketch":
+        """Return the sketch of all these shards' rows. Give each shard its `first_row`."""
+        merged = self
+        for other in others:
+            _check_mergeable(merged, other)
+            share = other.rows / (merged.rows + other.rows)
+            mean = merged.mean + (other.mean - merged.mean) * share
+            first, second = (p.centred + np.outer(p._ones, p.mean - mean) for p in (merged, other))
+            merged = dataclasses.replace(
+                merged,
+                centred=first + second,
+                mean=mean,
+                row_spans=_joined(merged.row_spans + other.row_spans),
+                ledger=merged.ledger + other.ledger,
+                _ones=merged._ones + other._ones,
+                _audit=merged._audit + other._audit,
+            )
+        return merged
+
+    def save(self, path: PathLike, *, notes: dict[str, Any] | None = None) -> None:
+        """Write an .npz whose array `sketch` is the matrix. `notes` must suit JSON."""
+        header, arrays = pack(self)
+        header["notes"] = notes or {}
+        save_archive(path, "sketch", FORMAT_VERSION, header, {"sketch": self.matrix, **arrays})
+
+    @staticmethod
+    def load(path: PathLike) -> "Sketch":
+        """Read what `save` or `hwlink sketch --out` wrote."""
+        header, arrays = load_archive(path, "sketch", FORMAT_VERSION)
+        with reading(path, "sketch"):
+            return unpack(header, arrays)
+
+
+def pack(sketch: Sketch) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """Return a sketch as a header and arrays."""
+    audit = sketch._audit
+    header = {
+        "row_spans": sketch.row_spans,
+        "settings": sketch.settings,
+        "device": sketch.device,
+        "ledger": sketch.ledger.as_dict(),
+        "audit": {"cross": audit.cross, "power": audit.power, "blocks": audit.blocks},
+    }
+    arrays = {"centred": sketch.centred, "mean": sketch.mean, "ones": sketch._ones}
+    return header, {**arrays, "signal": audit.signal, "scatter": audit.scatter}
+
+
+def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
+    """Undo `pack`."""
+    size, columns = arrays["centred"].shape
+    return Sketch(
+        centred=arrays["centred"],
+        mean=arrays["mean"].reshape(columns),
+        row_spans=tuple((start, stop) for start, stop in header["row_spans"]),
+        settings=header["settings"],
+        device=header["device"],
+        ledger=Ledger(**header["ledger"]),
+        _ones=arrays["ones"].reshape(size),
+        _audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
+    )
+
+
+def _check_mergeable(first: Sketch, second: Sketch) -> None:
+    if not isinstance(second, Sketch):
+        raise InputError(
+            f"only a Sketch can be merged, not {type(second).__name__}; use details=True"
+        )
+    for key in ("size", "seed", "distribution"):
+        if first.settings[key] != second.settings[key]:
+            raise InputError(
+                f"cannot merge sketches of {key} {first.settings[key]} and {second.settings[key]}; "
+                f"make every shard with the same {key}"
+            )
+    if len(first.mean) != len(second.mean):
+        raise InputError(
+            f"cannot merge sketches of {len(first.mean)} and {len(second.mean)} columns; "
+            "give every shard the same columns"
+        )
+
+
+def _joined(spans: Spans) -> Spans:
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(spans):
+        if joined and start < joined[-1][1]:
+            raise InputError(
+                f"cannot merge sketches that both cover row {start}; "
+                "give each shard its own first_row"
+            )
+        follows = joined and start == joined[-1][1]
+        joined.append((joined.pop()[0] if follows else start, stop))
+    return tuple(joined)

@@ -1,0 +1,80 @@
+"""A sketch's options."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
+
+from firmware_protocol.pulses import Coding
+from hwlink.algorithms.sketching.matrix import DISTRIBUTIONS, Distribution
+from hwlink.crossbar.coding import PulseSettings
+from hwlink.crossbar.drain import DrainSettings
+from hwlink_base.checks import one_of, real_number, suggestion, whole_number
+from hwlink_base.errors import InputError
+from hwlink_base.streams import MAX_SEED
+
+DEFAULT_BLOCK_ROWS = 96
+MAX_BLOCK_ROWS = 65536
+MAX_REPEATS = 1000
+
+
+class SketchOptions(TypedDict, total=False):
+    """The options of `sketch`, which `lstsq` and `classify` pass on to it."""
+
+    distribution: Distribution
+    slots: int
+    coding: Coding | None
+    drain_every: int | Literal["auto"] | None
+    repeats: int
+    replicas: int | None
+    tolerance: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything but the data and the device that decides a sketch."""
+
+    size: int
+    seed: int
+    first_row: int = 0
+    distribution: Distribution = "rademacher"
+    slots: int = 63
+    coding: Coding | None = None
+    drain_every: int | Literal["auto"] | None = "auto"
+    repeats: int = 1
+    replicas: int | None = None
+    tolerance: float | None = None
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Settings":
+        """Return the settings, as plain Python values; a bad one raises InputError."""
+        for key in given.keys() - {each.name for each in dataclasses.fields(cls)}:
+            known = SketchOptions.__annotations__
+            raise InputError(f"{key!r} is not an option of a sketch; {suggestion(key, known)}")
+        raw = cls(**given)
+        if raw.tolerance is not None and (raw.drain_every != "auto" or raw.repeats != 1):
+            raise InputError("tolerance chooses drain_every and repeats; give it or them, not both")
+        if raw.drain_every is None and raw.repeats != 1:
+            raise InputError("drain_every=None accumulates once, so it has no repeats; omit them")
+        coding = raw.coding or ("stochastic" if raw.drain_every is None else "counted")
+        return cls(
+            size=whole_number(raw.size, "the sketch size", 1),
+            seed=whole_number(raw.seed, "seed", 0, MAX_SEED),
+            first_row=whole_number(raw.first_row, "first_row", 0, 2**62),
+            distribution=one_of(raw.distribution, "distribution", DISTRIBUTIONS),
+            slots=PulseSettings(raw.slots, coding).slots,
+            coding=coding,
+            drain_every=raw.drain_every
+            if raw.drain_every in (None, "auto")
+            else whole_number(raw.drain_every, "drain_every", 1, MAX_BLOCK_ROWS),
+            repeats=whole_number(raw.repeats, "repeats", 1, MAX_REPEATS),
+            replicas=None if raw.replicas is None else whole_number(raw.replicas, "replicas", 1),
+            tolerance=None
+            if raw.tolerance is None
+            else real_number(raw.tolerance, "tolerance", 0.001, 1),
+        )
+
+    def drain_settings(self, repeats: int) -> DrainSettings:
+        """Return how the Crossbar is to run each block."""
+        return DrainSettings(
+            PulseSettings(self.slots, self.coding or "counted"), repeats, self.replicas
+        )

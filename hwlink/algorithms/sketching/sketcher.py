@@ -1,0 +1,119 @@
+"""A sketch in the making."""
+
+import dataclasses
+from typing import Unpack
+
+import numpy as np
+
+from hwlink.algorithms.sketching.accumulators import Drained, Undrained
+from hwlink.algorithms.sketching.audit import Audit
+from hwlink.algorithms.sketching.checkpoint import Checkpoint
+from hwlink.algorithms.sketching.planning import Plan, choose_plan
+from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.rows import RowBuffer
+from hwlink.algorithms.sketching.settings import Settings, SketchOptions
+from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.ledger import Ledger
+from hwlink_base.atomic import PathLike
+from hwlink_base.checks import Floats
+from hwlink_base.errors import InputError, warn
+from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
+
+TOLERANCE_SLACK = 1.2  # the estimate is itself uncertain
+_DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration", "profile_digest")
+
+
+class Sketcher:
+    """Takes checked blocks of rows, of any lengths, and gives their Sketch."""
+
+    def __init__(
+        self,
+        chip: Crossbar,
+        size: int,
+        seed: int,
+        first_row: int = 0,
+        **options: Unpack[SketchOptions],
+    ) -> None:
+        self._chip = chip
+        self._settings = Settings.checked(size=size, seed=seed, first_row=first_row, **options)
+        self._buffer = RowBuffer()
+        self._checkpoint: Checkpoint | None = None
+        self._accumulator: Drained | Undrained | None = None
+        self._total: Sketch
+        self._plan: Plan
+        self._ledger_at_zero = chip.ledger
+
+    def keep_checkpoint(self, path: PathLike, source: str | None) -> None:
+        """Save progress to `path`, and resume from it if it exists. Call this before `add`."""
+        if self._settings.drain_every is None:
+            raise InputError(
+                "with drain_every=None the sum lives on the array and dies with the run, "
+                "so it has no checkpoint; leave drain_every at its default"
+            )
+        device = self._chip.describe()
+        identity = dataclasses.asdict(self._settings) | {k: device.get(k) for k in _DEVICE_IDENTITY}
+        self._checkpoint = Checkpoint(path, identity, source)
+
+    def add(self, block: Floats) -> None:
+        """Take the next rows."""
+        new = self._checkpoint.pass_over(block) if self._checkpoint else block
+        accumulator = self._accumulator = self._accumulator or self._begin(block.shape[1])
+        for batch in self._buffer.batches(new, accumulator.batch_rows):
+            self._spend(accumulator, batch, is_last=False)
+
+    def finish(self) -> Sketch:
+        """Return the sketch of all the rows. At least one must have been added."""
+        assert self._accumulator is not None
+        if self._checkpoint:
+            self._checkpoint.require_caught_up()
+        if self._buffer.count:
+            self._spend(self._accumulator, self._buffer.take(), is_last=True)
+        sketch = self._with_ledger(self._accumulator.finish(self._total))
+        if self._checkpoint:
+            self._checkpoint.save(sketch, self._plan, is_finished=True)
+        tolerance = self._settings.tolerance
+        if tolerance is not None and sketch.error_estimate > TOLERANCE_SLACK * tolerance:
+            warn(
+                f"the sketch error is about {sketch.error_estimate:.3f}, above "
+                f"tolerance={tolerance:g}; ask for a lower tolerance, or calibrate the chip"
+            )
+        return sketch
+
+    def _begin(self, columns: int) -> Drained | Undrained:
+        chip, settings = self._chip, self._settings
+        if columns > MAX_COLUMNS or settings.size * columns > MAX_MATRIX_ENTRIES:
+            raise InputError(
+                f"a sketch of {settings.size}x{columns} is over the limit of {MAX_COLUMNS:,} "
+                f"columns or {MAX_MATRIX_ENTRIES:,} entries; use a smaller size or fewer columns"
+            )
+        if self._checkpoint and self._checkpoint.saved:
+            self._total, self._plan = self._checkpoint.saved
+            self._ledger_at_zero -= self._total.ledger
+            return Drained(chip, settings, self._plan, columns)
+        self._plan = choose_plan(chip, settings, columns)
+        used = dataclasses.asdict(settings)
+        if settings.drain_every is not None:
+            used |= {"drain_every": self._plan.block_rows, "repeats": self._plan.repeats}
+        self._total = Sketch(
+            centred=np.zeros((settings.size, columns)),
+            mean=np.zeros(columns),
+            row_spans=(),
+            settings=used,
+            device=chip.describe(),
+            ledger=Ledger(),
+            _ones=np.zeros(settings.size),
+            _audit=Audit(np.zeros(columns), np.zeros(columns)),
+        )
+        if settings.drain_every is None:
+            return Undrained(chip, settings, columns)
+        return Drained(chip, settings, self._plan, columns)
+
+    def _spend(self, accumulator: Drained | Undrained, rows: Floats, is_last: bool) -> None:
+        self._total = accumulator.add(self._total, rows, is_last)
+        if self._checkpoint:
+            self._checkpoint.note(rows)
+            if not is_last and self._checkpoint.is_due():
+                self._checkpoint.save(self._with_ledger(self._total), self._plan, is_finished=False)
+
+    def _with_ledger(self, sketch: Sketch) -> Sketch:
+        return dataclasses.replace(sketch, ledger=self._chip.ledger - self._ledger_at_zero)

@@ -1,0 +1,135 @@
+"""The flags that commands share, and the one way in which a task ends."""
+
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from hwlink.cli import terminal
+from hwlink.connection import connect, default_url
+from hwlink.crossbar.base import Crossbar
+from hwlink.reports.outcome import Grid, Outcome
+from hwlink_base.atomic import check_writable
+from hwlink_base.streams import MAX_SEED
+from hwlink_base.version import __version__
+
+Command = Callable[..., Any]
+
+
+def _checked_destination(
+    _context: click.Context, _option: click.Parameter, path: str | None
+) -> str | None:
+    if path is not None:
+        check_writable(path)
+    return path
+
+
+def output_option(flag: str, metavar: str, help: str, **more: Any) -> Callable[[Command], Command]:
+    """Return a flag for a file to write, which is refused before any work if it cannot be."""
+    return click.option(flag, metavar=metavar, help=help, callback=_checked_destination, **more)
+
+
+device_option = click.option(
+    "--device",
+    metavar="URL",
+    default=default_url,
+    help="sim://, digital://, a serial port, socket://, visa:// or replay://. "
+    "[default: HWLINK_DEVICE, or sim://]",
+)
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(0, MAX_SEED),
+    metavar="N",
+    default=0,
+    help="The algorithm's seed; an emulated chip's is in its URL. [default: 0]",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+slots_option = click.option(
+    "--slots",
+    type=click.Choice([15, 31, 63]),
+    default=63,
+    help="Slots in a pulse train. [default: 63]",
+)
+record_option = output_option("--record", "FILE", "Record the run, for replay://FILE.")
+report_option = output_option("--report", "FILE.html", "Write a self-contained report.")
+
+
+@dataclass(frozen=True)
+class Task:
+    """The shared flags of a command that computes something on a device."""
+
+    device: str
+    seed: int
+    calibration: str | None
+    record: str | None
+    report: str | None
+    as_json: bool
+
+    def connect(self) -> Crossbar:
+        """Open the device."""
+        return connect(
+            self.device, calibration=self.calibration, seed=self.seed, record=self.record
+        )
+
+    def provenance(self, chip: Crossbar) -> dict[str, Any]:
+        """Return what it takes to repeat this run, for JSON output and for saved results."""
+        context = click.get_current_context()
+        given = {key: getattr(value, "__dict__", value) for key, value in context.params.items()}
+        record: dict[str, Any] = terminal.jsonable(
+            {
+                "command": context.info_name,
+                "options": given,
+                "seed": self.seed,
+                "device": chip.describe(),
+                "hwlink_version": __version__,
+                "python_version": sys.version.split()[0],
+            }
+        )
+        return record
+
+    def finish(self, chip: Crossbar, outcome: Outcome) -> None:
+        """Print the outcome with its device and ledger, and write the report if one is wanted."""
+        ledger = chip.ledger
+        counts = [(key.replace("_", " "), count) for key, count in ledger.as_dict().items()]
+        spent = [Grid("Ledger", ("", "count"), counts)]
+        data = {**self.provenance(chip), **outcome.data, "ledger": ledger.as_dict()}
+        data["warnings"] = terminal.warnings_so_far()
+        if self.as_json:
+            terminal.say_json(data)
+        else:
+            terminal.say(f"{outcome.title}, on {device_line(chip)}, seed {self.seed}")
+            terminal.say()
+            for grid in outcome.grids:
+                terminal.say_grid(grid)
+            for note in outcome.notes:
+                terminal.say(note)
+        if self.report:
+            from hwlink.reports.page import write_report
+
+            write_report(self.report, outcome, data, spent)
+
+
+def device_line(chip: Crossbar) -> str:
+    """Name the device, and say so if it is no silicon."""
+    info = chip.info
+    return f"{chip.url} (chip {info.chip_id}{', simulated' if info.simulated else ''})"
+
+
+def task_options(command: Command) -> Command:
+    """Add --device, --seed, --calibration, --record, --report and --json, passed on as `task`."""
+
+    @device_option
+    @seed_option
+    @click.option("--calibration", metavar="FILE", help="Correct for the chip by this calibration.")
+    @record_option
+    @report_option
+    @json_option
+    @functools.wraps(command)
+    def with_task(**flags: Any) -> Any:
+        task = Task(**{key: flags.pop(key) for key in Task.__annotations__})
+        return command(task=task, **flags)
+
+    return with_task

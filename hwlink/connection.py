@@ -1,0 +1,160 @@
+"""From a URL to a Crossbar."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import unquote
+
+from firmware_protocol.backend import Backend
+from hwlink.crossbar.analog import AnalogCrossbar
+from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.digital import DigitalCrossbar
+from hwlink.crossbar.model import nominal_model
+from hwlink_base.atomic import PathLike
+from hwlink_base.checks import suggestion, whole_number
+from hwlink_base.errors import InputError
+from hwlink_base.limits import MAX_ARRAY_LINES
+
+Device = Crossbar | Backend | PathLike | None
+DEFAULT_URL = "sim://"
+SCHEMES = ("sim", "digital", "socket", "rfc2217", "visa", "replay")
+_TEXT_OPTIONS = ("profile", "engine", "name", "chip_id")
+
+
+def connect(
+    url: PathLike | Backend | None = None,
+    *,
+    calibration: PathLike | None = None,
+    array: int | None = None,
+    seed: int = 0,
+    record: PathLike | None = None,
+) -> Crossbar:
+    """Open a device, and return a Crossbar on one of its arrays.
+
+    `url` defaults to the environment's HWLINK_DEVICE, and then to "sim://"; a Backend may stand in
+    its place. `array` counts from 0, and defaults to the URL's `array` or the board's choice.
+    `seed` is for the host's own random numbers, such as rounding; an emulated chip's seed is part
+    of its URL. `record` names a file that `replay://FILE` can play back.
+    """
+    if url is None or isinstance(url, str | os.PathLike):
+        name = default_url() if url is None else os.fspath(url)
+        address, stated_array = _take_array(name)
+        array = stated_array if array is None else array
+        if _scheme(address) == "digital":
+            if calibration is not None or record is not None or array not in (None, 0):
+                raise InputError("digital:// has no chip to calibrate or record, and one array")
+            return DigitalCrossbar(name, _digital_shape(address))
+        backend = open_backend(address)
+    elif hasattr(url, "run") and hasattr(url, "info"):
+        name, backend = type(url).__name__, url
+    else:
+        raise InputError(f"a device must be a URL such as 'sim://' or a Backend, not {url!r}")
+    try:
+        info = backend.info
+        array = info.default_array if array is None else array
+        array = whole_number(array, "array", 0, len(info.arrays) - 1)
+        model = nominal_model(info, array)
+        if record is not None:
+            from hwlink.link import Recorder
+
+            backend = Recorder(backend, record)
+        return AnalogCrossbar(name, backend, array, model, seed)
+    except BaseException:
+        getattr(backend, "abort", backend.close)()
+        raise
+
+
+@contextmanager
+def using(device: Device) -> Iterator[Crossbar]:
+    """Yield `device` as a Crossbar; close it afterwards only if it was opened here."""
+    if isinstance(device, Crossbar):
+        yield device
+    elif device is None or isinstance(device, str | os.PathLike):
+        with connect(device) as chip:
+            yield chip
+    else:
+        yield connect(device)
+
+
+def default_url() -> str:
+    """Return the URL to use when none is given."""
+    return os.environ.get("HWLINK_DEVICE") or DEFAULT_URL
+
+
+def open_backend(url: str) -> Backend:
+    """Open the emulator, a board or a recording."""
+    scheme = _scheme(url)
+    if scheme == "digital":
+        raise InputError("digital:// has no codes and runs no programs; use sim:// or a board")
+    if scheme == "sim":
+        return _open_emulator(url)
+    from hwlink import link
+
+    return link.Replay(url.partition("://")[2]) if scheme == "replay" else link.open_board(url)
+
+
+def _scheme(url: str) -> str:
+    """Return the URL's scheme, or nothing for a serial port's name."""
+    scheme, separator, _ = url.partition("://")
+    if separator and scheme.lower() not in SCHEMES:
+        known = [f"{each}://" for each in SCHEMES]
+        raise InputError(f"unknown kind of device in {url!r}; {suggestion(f'{scheme}://', known)}")
+    if not separator and (not url.strip() or re.split("[:?]", url)[0].lower() in SCHEMES):
+        raise InputError(f"{url!r} is not a device; write a URL such as sim:// or a serial port")
+    return scheme.lower() if separator else ""
+
+
+def _take_array(url: str) -> tuple[str, int | None]:
+    """Split off the `array` option, which any URL may have."""
+    address, _, query = url.partition("?")
+    options = query.split("&")
+    for option in options:
+        if option.startswith("array="):
+            rest = "&".join(each for each in options if each != option)
+            return f"{address}?{rest}".removesuffix("?"), _value(option.partition("=")[2])
+    return url, None
+
+
+def _options(url: str) -> dict[str, Any]:
+    place, _, query = url.partition("://")[2].partition("?")
+    if place.strip("/"):
+        raise InputError(f"{url!r} has {place!r} before its options; write them as ?key=value")
+    options: dict[str, Any] = {}
+    # Not parse_qs: it would turn the + of a path or an exponent into a space.
+    for key, _, text in (unquote(each).partition("=") for each in query.split("&") if each):
+        if key in options:
+            raise InputError(f"{url!r} gives {key} twice; keep one")
+        options[key] = text if key in _TEXT_OPTIONS else _value(text)
+    return options
+
+
+def _value(text: str) -> Any:
+    """Read a value as a profile would; what is none stays text, for its user to refuse by name."""
+    try:
+        return int(text) if text.isdecimal() else tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def _open_emulator(url: str) -> Backend:
+    from sim_backend import Emulator, load_profile
+
+    options = _options(url)
+    ours = {key: options.pop(key) for key in ("seed", "engine", "threads") if key in options}
+    return Emulator(load_profile(options.pop("profile", "capacitor")).replace(**options), **ours)
+
+
+def _digital_shape(url: str) -> tuple[int, int]:
+    options = {"rows": 100, "columns": 100, **_options(url)}
+    for key in options.keys() - {"rows", "columns"}:
+        raise InputError(
+            f"digital:// has no option {key!r}; {suggestion(key, ['rows', 'columns'])}"
+        )
+    rows, columns = (whole_number(n, key, 1, MAX_ARRAY_LINES) for key, n in options.items())
+    return rows, columns

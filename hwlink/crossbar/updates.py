@@ -1,0 +1,51 @@
+"""Outer-product updates of the matrix that an array holds."""
+
+import numpy as np
+
+from firmware_protocol.program import Update
+from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.port import Port
+from hwlink_base.checks import Floats
+from hwlink_base.errors import ClippingWarning, InputError, warn
+from hwlink_base.streams import Stream
+
+MAX_PAIR_WEIGHT = 100  # beyond this the units are surely wrong, and the pulses would never end
+
+
+def add_outer_products(
+    port: Port, u: Floats, v: Floats, settings: PulseSettings, stream: Stream
+) -> None:
+    """Add `u.T @ v` to the array."""
+    _check_range(u, v)
+    size = port.runner.vectors_per_program(u.shape[1] + v.shape[1])
+    with port.runner.lock:
+        for start in range(0, len(u), size):
+            rows = slice(start, start + size)
+            codes = code_pairs(u[rows], v[rows], port.model.step, settings, stream)
+            update = Update(
+                port.array,
+                *codes,
+                slots=settings.slots,
+                coding=settings.coding,
+                first_train=stream.word(),
+            )
+            port.runner.run([update])
+        port.runner.ledger.host_flops += CODING_FLOPS * (u.size + v.size)
+
+
+def _check_range(u: Floats, v: Floats) -> None:
+    """Tell of saturation that shows without forming the product: in a pair or the diagonal."""
+    with np.errstate(over="ignore"):
+        pair = float(np.max(peaks(u) * peaks(v)))
+    if pair > MAX_PAIR_WEIGHT:
+        raise InputError(
+            f"one outer product reaches {pair:.3g}, but the cells end at 1; scale U or V down"
+        )
+    lines = min(u.shape[1], v.shape[1])
+    reach = max(pair, float(np.abs(np.einsum("ki,ki->i", u[:, :lines], v[:, :lines])).max()))
+    if reach > 1 + 1e-9:
+        warn(
+            f"this update moves some weights by {reach:.3g}, but the cells saturate near 1; "
+            "scale U or V down",
+            ClippingWarning,
+        )

@@ -1,0 +1,1 @@
+"""What a command has found, for people: tables, plots and the HTML page."""

@@ -1,0 +1,52 @@
+"""A command's result, apart from how it is shown."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A titled table. Cells are text, numbers or None; floats show `digits` significant digits."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    digits: int = 4
+
+    def text_rows(self) -> list[list[str]]:
+        """Return the cells as they are shown."""
+        return [[self._text(cell) for cell in row] for row in self.rows]
+
+    def numeric_columns(self) -> list[bool]:
+        """Say of each column whether it holds numbers, which are set flush right."""
+        return [
+            any(isinstance(row[index], numbers.Real) for row in self.rows)
+            for index in range(len(self.header))
+        ]
+
+    def _text(self, cell: Any) -> str:
+        if isinstance(cell, bool):
+            return "yes" if cell else "no"
+        if isinstance(cell, numbers.Integral):
+            return f"{int(cell):,}"
+        if isinstance(cell, numbers.Real):
+            return f"{float(cell):#.{self.digits}g}".removesuffix(".") if cell else "0"
+        return "-" if cell is None else str(cell)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`data` is for --json; the rest is for people. `figures` is called only for a report."""
+
+    title: str
+    data: dict[str, Any]
+    grids: Sequence[Grid] = ()
+    notes: Sequence[str] = ()
+    figures: Callable[[], Sequence[Figure]] = tuple
