@@ -34,7 +34,8 @@ class AnalogCrossbar(Crossbar):
         return self._runner.backend
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "array": self._port.array}
+        port = self._port
+        return {**super().describe(), "array": port.array, "calibration": port.model.calibration}
 
     def batch(self) -> AbstractContextManager[None]:
         return self._runner.holding()

@@ -26,6 +26,7 @@ class ArrayModel:
     column_gain: Floats
     usable_rows: NDArray[np.intp]
     usable_columns: NDArray[np.intp]
+    calibration: str | None = None  # names the calibration, in saved results and checkpoints
 
 
 def nominal_model(info: BoardInfo, array: int) -> ArrayModel:

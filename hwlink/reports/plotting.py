@@ -18,7 +18,7 @@ def new_figure(title: str, width_in: float = 7.0, height_in: float = 4.2) -> Fig
 
 
 def label(text: object) -> str:
-    """Return users' text as a plot may show it: no mathtext, no hiding from legends, not endless."""
+    """Return users' text fit for a plot: no mathtext, not hidden from legends, not endless."""
     shown = "".join(c if c.isprintable() else " " for c in str(text))
     if len(shown) > _MAX_LABEL_CHARACTERS:
         shown = shown[: _MAX_LABEL_CHARACTERS - 3] + "..."

@@ -20,7 +20,7 @@ from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 
 TOLERANCE_SLACK = 1.2  # the estimate is itself uncertain
-_DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration", "profile_digest")
+_DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
 
 
 class Sketcher:
