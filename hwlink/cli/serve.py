@@ -7,7 +7,7 @@ import click
 from hwlink_base.errors import InputError
 
 
-@click.command()
+@click.command("serve")
 @click.option("--pty", is_flag=True, help="Serve on a pseudo-terminal, like a serial port.")
 @click.option("--tcp", metavar="HOST:PORT", help="Serve on a TCP port; port 0 picks a free one.")
 @click.option(
@@ -23,7 +23,7 @@ from hwlink_base.errors import InputError
 @click.option(
     "--latency-ms", type=float, default=0.0, help="Hold replies back, as a USB adapter does."
 )
-def serve(
+def command(
     pty: bool, tcp: str | None, device: str, faults: str | None, baud: int | None, latency_ms: float
 ) -> None:
     """Serve the emulator as a board, until Ctrl-C.

@@ -127,6 +127,17 @@ class Driver:
                 self._channel.wire.close()
                 raise
 
+    @contextmanager
+    def _lent(self) -> Iterator[tuple[Channel, int]]:
+        """Lend out the channel and the next run's number, for checks of the protocol itself."""
+        with self._lock:
+            try:
+                with self._turn() as run:
+                    yield self._channel, run
+            finally:
+                self._memory = MemoryMap(self.info.memory_bytes)
+                self._is_settled = False
+
     def _settle(self) -> None:
         """Use up the number of an abandoned run, so that nothing left on the line can act."""
         self._channel.wire.forget_input()

@@ -43,13 +43,17 @@ class Wire:
             self._trace("->", frame)
             data = frame.encode()
             self.stats.frames += 1
-            self.stats.bytes_sent += len(data)
             if len(batch) + len(data) > MAX_FRAME_BYTES:
-                self._transport.write(batch)
+                self.send_bytes(batch)
                 batch = b""
             batch += data
         if batch:
-            self._transport.write(batch)
+            self.send_bytes(batch)
+
+    def send_bytes(self, data: bytes) -> None:
+        """Write at most one frame's worth of bytes, as they are."""
+        self.stats.bytes_sent += len(data)
+        self._transport.write(data)
 
     def receive(self) -> list[Frame]:
         """Return the frames that have come, after a short wait at most."""

@@ -1,4 +1,4 @@
-"""Recording the runs of any Backend, and playing them back with no board."""
+"""The Backend that writes a recording, and the one that plays it."""
 
 import itertools
 import os
@@ -11,9 +11,10 @@ from typing import Self, TextIO
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.program import Program
-from hwlink.link import recording_format
-from hwlink.link.divergence import first_difference
-from hwlink.link.recording_format import RecordingReader
+from hwlink.link.recording import file_format
+from hwlink.link.recording.divergence import first_difference
+from hwlink.link.recording.file_format import RecordingReader
+from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.errors import FileError, InputError, ReplayError, warn
@@ -56,7 +57,7 @@ class Recorder(_EndsWithItsBlock):
         try:
             self._path = check_writable(path).resolve()
             self._partial_path, self._file = _create_partial(self._path)
-            self._write(recording_format.header_line(backend.info))
+            self._write(file_format.header_line(backend.info))
         except BaseException:
             backend.close()
             raise
@@ -66,6 +67,11 @@ class Recorder(_EndsWithItsBlock):
         """What the recorded board says it is."""
         return self.backend.info
 
+    @property
+    def stats(self) -> LinkStats | None:
+        """The counts of the backend's link, if it has one."""
+        return getattr(self.backend, "stats", None)
+
     def run(self, program: Program) -> AdcCodes:
         """Run `program` on the backend, and record it with its codes."""
         with self._lock:
@@ -74,7 +80,7 @@ class Recorder(_EndsWithItsBlock):
             if not self._is_whole:
                 raise self._write_failure("an earlier run could not be written")
             codes = self.backend.run(program)
-            self._write(recording_format.run_line(self._runs + 1, program, codes))
+            self._write(file_format.run_line(self._runs + 1, program, codes))
             self._runs += 1
             return codes
 
@@ -86,7 +92,7 @@ class Recorder(_EndsWithItsBlock):
             try:
                 if not self._is_whole:
                     raise self._write_failure("an earlier run could not be written")
-                self._write(recording_format.end_line(self._runs))
+                self._write(file_format.end_line(self._runs))
                 os.fsync(self._file.fileno())
                 self._file.close()
                 self._partial_path.replace(self._path)

@@ -1,0 +1,98 @@
+"""A pytest plugin: the `crossbar` fixture, on the emulator unless --hwlink-device says otherwise.
+
+Every pytest run loads this module, so it imports nothing of hwlink until a test asks for a chip.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import zlib
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pytest
+
+if TYPE_CHECKING:
+    from hwlink.crossbar.base import Crossbar
+
+_REPLAY = "replay://"
+_FAILED = pytest.StashKey[bool]()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the options."""
+    group = parser.getgroup("hwlink")
+    group.addoption(
+        "--hwlink-device",
+        metavar="URL",
+        help="the device of the crossbar fixture (default: HWLINK_DEVICE, or else sim://); "
+        "replay://FOLDER plays what --hwlink-record wrote",
+    )
+    group.addoption("--hwlink-calibration", metavar="FILE", help="a calibration to apply to it")
+    group.addoption(
+        "--hwlink-record", metavar="FOLDER", help="record each test's runs in a file of its own"
+    )
+
+
+def pytest_report_header(config: pytest.Config) -> str | None:
+    """Name the device, if one was chosen."""
+    url = config.getoption("--hwlink-device") or os.environ.get("HWLINK_DEVICE")
+    return f"hwlink device: {url}" if url else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(
+    item: pytest.Item,
+) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    """Note a test that did not pass, so that its recording does not pass as complete."""
+    report = yield
+    if not report.passed:
+        item.stash[_FAILED] = True
+    return report
+
+
+@pytest.fixture
+def hwlink_device(request: pytest.FixtureRequest) -> str:
+    """The URL that `crossbar` opens. Override it to run a test on several devices."""
+    from hwlink.connection import default_url
+
+    return str(request.config.getoption("--hwlink-device") or default_url())
+
+
+@pytest.fixture
+def crossbar(request: pytest.FixtureRequest, hwlink_device: str) -> Iterator[Crossbar]:
+    """A Crossbar on a connection of its own, freshly reset."""
+    from hwlink.connection import connect
+    from hwlink_base.errors import HwlinkError
+
+    url, config = hwlink_device, request.config
+    name = _recording_name(request.node.nodeid)
+    if url.startswith(_REPLAY):
+        place, mark, options = url.removeprefix(_REPLAY).partition("?")
+        if (folder := config.invocation_params.dir / place).is_dir():
+            url = f"{_REPLAY}{folder / name}{mark}{options}"
+    record = calibration = None
+    if given := config.getoption("--hwlink-calibration"):
+        calibration = config.invocation_params.dir / given
+    if given := config.getoption("--hwlink-record"):
+        record = config.invocation_params.dir / given / name
+        record.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        chip = connect(url, calibration=calibration, record=record)
+    except HwlinkError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
+    has_failed = True
+    try:
+        chip.reset()
+        yield chip
+        has_failed = request.node.stash.get(_FAILED, False)
+    finally:
+        chip._close(failed=has_failed)
+
+
+def _recording_name(test_id: str) -> Path:
+    """Return a file name that any system takes, and that no other test has."""
+    readable = re.sub(r"[^A-Za-z0-9_.-]+", "-", test_id.rpartition("/")[2]).strip("-")[:100]
+    return Path(f"{readable}-{zlib.crc32(test_id.encode(errors='replace')):08x}.jsonl")

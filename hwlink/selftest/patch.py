@@ -1,0 +1,129 @@
+"""A square corner of an array, and the one measurement that most checks make on it.
+
+A pattern of signs, `row_signs` x `column_signs`, is written to a modest level and read back with
+its own signs, so that every cell adds to one figure: the gain, measured over expected.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from firmware_protocol.backend import Backend
+from firmware_protocol.codes import InputCodes
+from firmware_protocol.program import Operation, Product, Program, Reset, Update
+from firmware_protocol.pulses import Coding, code_product_per_coincidence, coincidences
+from hwlink.selftest.report import Skipped
+from hwlink_base.checks import Floats
+from hwlink_base.streams import Stream
+
+MAX_SIDE = 32
+LEVEL = 0.25  # of full scale: clear of the noise, and of the cells' bounds
+CODE_SHARE = 0.55  # of the slots: mid-range codes show a miscounted pulse best
+GAIN_NOISE = 0.015  # reads are repeated until the gain is known this well
+MAX_READS = 64
+ALIVE_GAIN = 0.3
+
+
+class Patch:
+    """The first `side` x `side` cells of an array, driven with raw codes."""
+
+    def __init__(self, backend: Backend, array: int, seed: int) -> None:
+        self.backend, self.info, self.array = backend, backend.info, array
+        self.stream = Stream(seed, "selftest")
+        info = self.info
+        self.side = side = 1 << min(*info.arrays[array], MAX_SIDE).bit_length() - 1
+        self.level = min(LEVEL, 0.5 * info.adc_range / side)
+        self.code_weight = info.adc_range / info.max_adc_code
+        # Orthogonal to each other, so that swapped axes cannot pass for sound ones.
+        self.row_signs = self.stream.signs((side,))
+        self.column_signs = self.row_signs * (-1.0) ** self.stream.permutation(side)
+        one_read = math.sqrt(2 / side) * info.read_noise / (self.level * side)
+        affordable = min(MAX_READS, min(info.result_codes, info.memory_bytes) // (8 * side))
+        self.reads = max(min(math.ceil((one_read / GAIN_NOISE) ** 2), affordable), 1)
+        # What chance can add to a ratio of gains: four sigma of noise, and the ADC's rounding.
+        self.slack = 4 * one_read * math.sqrt(2 / self.reads) + self.code_weight / (
+            self.level * side
+        )
+        self._reference_gain: float | None = None
+
+    def reference_gain(self) -> float:
+        """Return the gain of a plain update, or skip the check if there is next to none."""
+        if self._reference_gain is None:
+            self._reference_gain = self.gain_of(self.write())
+        if self._reference_gain < ALIVE_GAIN:
+            raise Skipped("it needs an array that responds")
+        return self._reference_gain
+
+    def run(self, operations: Sequence[Operation]) -> list[Floats]:
+        """Run one program, and return each product's outputs in weights."""
+        program = Program(operations)
+        if not program.fits(self.info):
+            raise Skipped(
+                f"the board's buffers are too small for this check, which needs "
+                f"{program.memory_bytes} bytes and {program.result_codes} codes"
+            )
+        return [codes * self.code_weight for codes in program.split(self.backend.run(program))]
+
+    def reset(self) -> Reset:
+        """Return a reset with a new tag."""
+        return Reset(self.array, self.stream.word() | 1)
+
+    def write(
+        self,
+        rows: Floats | None = None,
+        columns: Floats | None = None,
+        *,
+        slots: int = 63,
+        coding: Coding = "counted",
+        invert: bool = False,
+        level: float | None = None,
+    ) -> Update:
+        """Return an update that takes cells to about `level` times the signs of their lines."""
+        steps = (level or self.level) * self.info.steps_to_full_scale
+        per_coincidence = code_product_per_coincidence(slots, coding)
+        most = slots if level else CODE_SHARE * slots
+        count = math.ceil(steps * per_coincidence / most**2)
+        code = min(max(round(math.sqrt(steps * per_coincidence / count)), 1), slots)
+        return Update(
+            self.array,
+            as_codes(code * (self.row_signs if rows is None else rows), count),
+            as_codes(code * (self.column_signs if columns is None else columns), count),
+            slots=slots,
+            coding=coding,
+            first_train=self.stream.word(),
+            invert=invert,
+        )
+
+    def read(self, inputs: Floats, outputs: int = 0, *, transposed: bool = False) -> Product:
+        """Return repeated products with `inputs`, which go from -1 to 1."""
+        x = as_codes(inputs * self.info.max_input_code, self.reads)
+        return Product(self.array, x, outputs or self.side, transposed=transposed)
+
+    def changes(self, operations: Sequence[Operation], *reads: Product) -> list[Floats]:
+        """Return how far `operations` move each read's mean from where a reset leaves it."""
+        outputs = self.run([self.reset(), *reads, *operations, *reads])
+        before, after = outputs[: len(reads)], outputs[len(reads) :]
+        return [(new - old).mean(axis=0) for old, new in zip(before, after, strict=True)]
+
+    def expected_level(self, update: Update) -> float:
+        """Return the mean size of a weight after `update`, from the very trains that it has."""
+        counts = coincidences(*update.trains()).sum(axis=0, dtype=np.int64)
+        level = float(counts[counts > 0].sum()) / max(1, np.count_nonzero(counts))
+        level /= self.info.steps_to_full_scale
+        shrink = self.info.step_shrink
+        return max(-math.expm1(-shrink * level) / shrink if shrink else level, 1e-9)
+
+    def gain(self, change: Floats, signs: Floats, update: Update) -> float:
+        """Return the part of `change` that follows `signs`, over what `update` should give."""
+        return float(np.mean(change * signs)) / (self.side * self.expected_level(update))
+
+    def gain_of(self, update: Update, *afterwards: Operation) -> float:
+        """Write the usual pattern with `update`, and return the gain of a forward read."""
+        (change,) = self.changes([update, *afterwards], self.read(self.column_signs))
+        return self.gain(change, self.row_signs, update)
+
+
+def as_codes(values: Floats, count: int) -> InputCodes:
+    """Return `count` copies of a vector, rounded to codes."""
+    return np.tile(np.rint(values).astype(np.int8), (count, 1))

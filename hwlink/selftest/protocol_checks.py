@@ -1,0 +1,172 @@
+"""Checks of the board's side of the protocol, with requests that the driver would never send."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from firmware_protocol import messages
+from firmware_protocol.frames import PROTOCOL_VERSION, Frame
+from firmware_protocol.instructions import LAYOUT, Instruction, Opcode, assemble
+from firmware_protocol.messages import (
+    Data,
+    Done,
+    Download,
+    Hello,
+    Info,
+    Reason,
+    Refused,
+    Reply,
+    Run,
+    Upload,
+)
+from firmware_protocol.program import INSTRUCTION_BYTES, Program
+from firmware_protocol.responder import RUN_MODULUS
+from hwlink.link import Driver
+from hwlink.link.channel import Channel, Request
+from hwlink.selftest.patch import ALIVE_GAIN, Patch
+from hwlink.selftest.report import Failed, Skipped, require
+
+FIRST_RETRY_S = 0.25
+_REMEDY = "see the table of messages in docs/protocol.md"
+
+
+class _Bench:
+    """Raw access to a board, whose next run has the number `run`."""
+
+    def __init__(self, channel: Channel, run: int) -> None:
+        self.channel, self.run = channel, run
+        self.last_run = (run - 1) % RUN_MODULUS
+        self.stranger = channel.session % (2**32 - 1) + 1
+        self.junk_session = self.stranger % (2**32 - 1) + 1
+
+    def send(self, request: Request) -> list[Reply]:
+        """Send a request as the driver would, and return the replies to its pieces, in order."""
+        replies: list[tuple[int, Reply]] = []
+
+        def accept(piece: Request, reply: Reply) -> bool:
+            replies.append((piece.first if isinstance(piece, Download) else 0, reply))
+            return True
+
+        self.channel.exchange([request], accept)
+        return [reply for _, reply in sorted(replies, key=lambda each: each[0])]
+
+    def store(self, address: int, data: bytes) -> None:
+        """Upload bytes that the board must take."""
+        for reply in self.send(Upload(self.run, address, data)):
+            require(reply == messages.Stored(), f"an UPLOAD at {address} got {reply}; {_REMEDY}")
+
+    def ask(self, request: messages.Request, after: bytes = b"", **changes: Any) -> Reply:
+        """Send one frame with fields changed, behind some other bytes, and return its reply."""
+        wire = self.channel.wire
+        frame = dataclasses.replace(wire.frame(request, self.channel.session), **changes)
+        started = time.monotonic()
+        next_try, pause_s = started, FIRST_RETRY_S
+        while (now := time.monotonic()) < started + wire.address.timeout_s:
+            if now >= next_try:
+                wire.send_bytes(after + frame.encode())
+                next_try, pause_s = now + pause_s, 1.5 * pause_s
+            for answer in wire.receive():
+                is_to_junk = answer.session == self.junk_session
+                require(not is_to_junk, "a damaged frame was answered; check both CRCs")
+                is_ours = (answer.session, answer.sequence) == (frame.session, frame.sequence)
+                if is_ours and isinstance(reply := messages.from_frame(answer), Reply):
+                    return reply
+        raise Failed(f"{request} with {changes or 'junk before it'} got no reply; {_REMEDY}")
+
+
+@contextmanager
+def _bench(patch: Patch) -> Iterator[_Bench]:
+    assert isinstance(patch.backend, Driver)
+    with patch.backend._lent() as (channel, run):
+        yield _Bench(channel, run)
+
+
+def refusals(patch: Patch) -> str:
+    """Each kind of bad request gets its own refusal, and changes nothing."""
+    info = patch.info
+    with _bench(patch) as bench:
+        run, last, end = bench.run, bench.last_run, info.memory_bytes
+        good = LAYOUT.pack(*Instruction(Opcode.RESET, patch.array))
+        bad = LAYOUT.pack(*Instruction(Opcode.RESET, len(info.arrays)))
+        top = end - 2 * INSTRUCTION_BYTES  # the far end also shows that the memory is all there
+        bench.store(top, good + bad)
+        fetch, range_error = Download(last, 0, 0), Refused(Reason.OUT_OF_RANGE)
+        malformed, wrong_run = Refused(Reason.BAD_MESSAGE), Refused(Reason.WRONG_RUN, last)
+        wrong_session = Refused(Reason.WRONG_SESSION, info.boot_id)
+        wrong_version = Refused(Reason.BAD_VERSION, PROTOCOL_VERSION)
+        cases: list[tuple[str, messages.Request, dict[str, Any], Reply]] = [
+            ("another version", fetch, {"version": PROTOCOL_VERSION + 1}, wrong_version),
+            ("an unknown kind", fetch, {"kind": 0x7F}, malformed),
+            ("a short payload", fetch, {"payload": b"\0"}, malformed),
+            ("another session", fetch, {"session": bench.stranger}, wrong_session),
+            ("session 0", fetch, {"session": messages.NO_SESSION}, wrong_session),
+            ("a late UPLOAD", Upload(last, 0, b"\0"), {}, wrong_run),
+            ("a RUN out of turn", Run((run + 1) % RUN_MODULUS, top, 1), {}, wrong_run),
+            ("a DOWNLOAD before its RUN", Download(run, 0, 0), {}, wrong_run),
+            ("an UPLOAD past the memory", Upload(run, end - 1, b"\0\0"), {}, range_error),
+            ("an UPLOAD that wraps", Upload(run, 2**32 - 1, b"\0\0"), {}, range_error),
+            ("a RUN past the memory", Run(run, top, 3), {}, range_error),
+            ("a DOWNLOAD past the codes", Download(last, info.result_codes, 1), {}, range_error),
+            ("an invalid instruction", Run(run, top, 2), {}, Refused(Reason.BAD_PROGRAM, 1)),
+            ("a HELLO after all those", Hello(), {}, Info(info, last)),
+        ]
+        for what, request, changes, expected in cases:
+            reply = bench.ask(request, **changes)
+            require(
+                reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
+            )
+    return f"{len(cases) - 1} kinds of bad request are refused"
+
+
+def _brief(reply: Reply) -> str:
+    if isinstance(reply, Refused):
+        return f"REFUSED {reply.reason.name} (detail {reply.detail})"
+    if isinstance(reply, Info):
+        return f"INFO (boot id {reply.board.boot_id}, last run {reply.last_run})"
+    return type(reply).__name__.upper()
+
+
+def damaged_frames(patch: Patch) -> str:
+    """A damaged frame gets no reply, and does not take the next one with it."""
+    with _bench(patch) as bench:
+        whole = Frame(messages.Kind.UPLOAD, bench.junk_session, 0, bytes(range(1, 41))).encode()
+        damages = [whole[:place] + b"\xff" + whole[place + 1 :] for place in (8, 20)]
+        # One cut swallows the start of the good frame; the other, all of it, until the idle gap.
+        for junk in (*damages, whole[:-8], whole[:16]):
+            reply = bench.ask(Download(bench.last_run, 0, 0), after=junk)
+            require(reply == Data(b""), f"a frame behind a damaged one got {_brief(reply)}")
+    return "they are ignored, and the next frame is found"
+
+
+def exactly_once(patch: Patch) -> str:
+    """A RUN that is sent twice happens once."""
+    read, update = patch.read(patch.column_signs), patch.write()
+    program = Program([read, update])  # run again, it would read its own update
+    if not program.fits(patch.info):
+        raise Skipped("the board's buffers are too small for this check")
+    patch.run([patch.reset()])
+    image, address = assemble(program)
+    with _bench(patch) as bench:
+        bench.store(0, image)
+        results = []
+        for _ in range(2):
+            (reply,) = bench.send(Run(bench.run, address, len(program)))
+            require(reply == Done(bench.run, program.result_codes), f"a RUN got {reply}; {_REMEDY}")
+            pieces = bench.send(Download(bench.run, 0, program.result_codes))
+            results.append(b"".join(each.data for each in pieces if isinstance(each, Data)))
+            require(len(results[-1]) == 2 * program.result_codes, f"a DOWNLOAD failed; {_REMEDY}")
+    fault = "a repeated RUN ran again, so a retry would apply updates twice; it must only get DONE"
+    require(results[0] == results[1], fault)
+    # A board may keep the first codes and still pulse again.
+    (after,) = patch.run([read])
+    before = np.frombuffer(results[0], messages.CODE_DTYPE).reshape(after.shape) * patch.code_weight
+    gain = patch.gain((after - before).mean(axis=0), patch.row_signs, update)
+    require(gain < 1.5 * max(patch.gain_of(update), ALIVE_GAIN) + patch.slack, fault)
+    return "a repeated RUN is answered, and not run"
+
+
+CHECKS = {"refusals": refusals, "damaged frames": damaged_frames, "exactly once": exactly_once}

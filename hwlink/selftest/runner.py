@@ -1,0 +1,83 @@
+"""Choosing the checks that suit a device, and running them."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from hwlink.connection import Device, using
+from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.digital import DigitalCrossbar
+from hwlink.link import Driver
+from hwlink.selftest import array_checks, protocol_checks
+from hwlink.selftest.patch import Patch
+from hwlink.selftest.report import CheckResult, Failed, SelftestReport, Skipped, require
+from hwlink_base.errors import DeviceError, HwlinkWarning, LinkError, ProtocolError
+from hwlink_base.progress import track
+from hwlink_base.streams import Stream
+
+Check = Callable[[], str]
+DIGITAL_TOLERANCE = 1e-12
+ANALOG_TOLERANCE = 0.5  # cells differ, and nothing is calibrated; no signal at all gives 1
+
+
+def run_selftest(device: Device = None, *, seed: int = 0) -> SelftestReport:
+    """Check that a device does what docs/protocol.md says. Its array's contents are lost."""
+    with using(device) as chip:
+        checks = _checks(chip, seed)
+        results, is_reachable = [], True
+        with track("self-test", len(checks)) as advance:
+            for name, check in checks.items():
+                try:
+                    if not is_reachable:
+                        raise Skipped("the board was lost")
+                    results.append(CheckResult(name, "pass", check()))
+                except Skipped as reason:
+                    results.append(CheckResult(name, "skip", str(reason)))
+                except (Failed, DeviceError, LinkError, ProtocolError) as fault:
+                    results.append(CheckResult(name, "fail", str(fault)))
+                    is_reachable = not isinstance(fault, LinkError)
+                advance(1)
+    return SelftestReport(tuple(results))
+
+
+def _checks(chip: Crossbar, seed: int) -> dict[str, Check]:
+    if isinstance(chip, DigitalCrossbar):
+        side = min(*chip.shape, 32)
+        return {"real numbers": partial(_real_numbers, chip, side, 0.25, DIGITAL_TOLERANCE, seed)}
+    patch = Patch(chip.backend, chip.describe()["array"], seed)
+    checks: dict[str, Check] = {}
+    if isinstance(chip.backend, Driver):
+        checks |= {name: partial(each, patch) for name, each in protocol_checks.CHECKS.items()}
+    checks |= {name: partial(each, patch) for name, each in array_checks.CHECKS.items()}
+    checks["real numbers"] = partial(
+        _real_numbers, chip, patch.side, patch.level, ANALOG_TOLERANCE, seed
+    )
+    return checks
+
+
+def _real_numbers(chip: Crossbar, side: int, level: float, tolerance: float, seed: int) -> str:
+    """Go the way that a script goes: floats in, through a Crossbar, and floats out."""
+    u, v = Stream(seed, "selftest floats").signs((2, side))
+    expected = level * np.outer(u, v)
+    region = chip.region(side, side, seed=seed)
+    reads = {
+        "matvec": (lambda: region.matvec(np.tile(v[:, None], 4)).mean(axis=1), expected @ v),
+        "rmatvec": (lambda: region.rmatvec(np.tile(u[:, None], 4)).mean(axis=1), u @ expected),
+        "read_matrix": (region.read_matrix, expected),
+    }
+    errors = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HwlinkWarning)  # the errors below say more
+        for name, (read, exact) in reads.items():
+            with region.batch():
+                region.reset()
+                offsets = read()
+                region.update(level * u, v)
+                errors[name] = np.linalg.norm(read() - offsets - exact) / np.linalg.norm(exact)
+    detail = "relative errors: " + ", ".join(f"{name} {each:.2g}" for name, each in errors.items())
+    if tolerance > DIGITAL_TOLERANCE:
+        tolerance += 1.5 * chip.info.read_noise / (level * side**0.5)
+    require(max(errors.values()) <= tolerance, f"{detail}; at most {tolerance:.2g} is expected")
+    return detail
