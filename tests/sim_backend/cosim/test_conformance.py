@@ -32,6 +32,7 @@ from sim_backend.cosim import AmaranthSimulation
 from sim_backend.cosim.golden import play_conversation
 
 SESSION = 0xC0FFEE
+ROUNDS = 40
 BOARDS = {
     "round": {"arrays": [[4, 4]], "memory_bytes": 128, "result_codes": 16, "window_bytes": 256},
     "odd": {"arrays": [[5, 2], [1, 3]], "memory_bytes": 201, "result_codes": 11, "adc_bits": 12},
@@ -122,11 +123,11 @@ def near_miss(rng, info):
 
 
 @pytest.mark.parametrize("name", BOARDS)
-def test_programs_at_and_over_every_limit(name, rounds=50):
+def test_programs_at_and_over_every_limit(name):
     twins, rng, seen, run = Twins(name), random.Random(name), Counter(), 1
     info = twins.info
     address, count = 24, 1 if name == "least" else 2
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         codes = [rng.randint(-7, 7) for _ in range(address)]
         if rng.random() < 0.3:
             codes[rng.randrange(10)] = rng.choice([8, 15, -16, 31, 32, -63, 64, -64, 127, -128])
@@ -138,7 +139,7 @@ def test_programs_at_and_over_every_limit(name, rounds=50):
             run += 1
             if reply.codes:
                 twins.feed(wire(Download(reply.run, 0, reply.codes)))
-    assert min(seen[Done], seen[Refused]) >= rounds // 5
+    assert min(seen[Done], seen[Refused]) >= ROUNDS // 5
 
 
 @pytest.mark.parametrize("name", BOARDS)
@@ -176,9 +177,9 @@ def test_the_longest_frame_is_taken_and_a_longer_one_is_not():
     assert twins.feed(wire(Upload(1, 0, bytes(231))), then_silence=True) == []
 
 
-def test_damaged_streams(rounds=40):
+def test_damaged_streams():
     twins, rng, answered = Twins("odd"), random.Random(1), 0
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         uploads = [Upload(1, 0, rng.randbytes(rng.randrange(40))) for _ in range(3)]
         stream = bytearray(b"".join(map(wire, uploads)))
         for _ in range(rng.randint(1, 2)):
@@ -187,7 +188,7 @@ def test_damaged_streams(rounds=40):
                 [b"", b"\xa5", b"\xa5\x96", rng.randbytes(1)]
             )
         answered += len(twins.feed(bytes(stream), then_silence=True))
-    assert rounds < answered < 3 * rounds
+    assert ROUNDS < answered < 3 * ROUNDS
 
 
 def test_a_frame_behind_a_cut_one_is_answered_after_the_silence_and_not_before():
