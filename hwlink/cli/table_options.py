@@ -25,9 +25,8 @@ _FLAGS = (
     click.option(
         "--missing",
         type=click.Choice(MISSING_POLICIES),
-        default="drop",
-        show_default=True,
-        help="Leave out and report rows with a missing cell, or stop at the first.",
+        help="Leave out and report rows with a missing cell or NaN, or stop at the first.  "
+        "[default: drop missing cells, stop at NaN]",
     ),
     click.option(
         "--delimiter",

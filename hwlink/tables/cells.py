@@ -55,6 +55,11 @@ def is_missing(cell: str) -> bool:
     return _bare(cell) in MISSING_NUMBERS
 
 
+def is_nan(cell: str) -> bool:
+    """Tell whether a cell is NaN, which a failed calculation leaves as well as a gap."""
+    return _bare(cell).lower() in ("nan", "+nan", "-nan")
+
+
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number, under either decimal mark."""
     return _NUMBER.fullmatch(_bare(cell)) is not None
@@ -85,7 +90,7 @@ class NumberStyle:
     def parse(self, cell: str) -> float | None:
         """Return the nearest float, NaN for a missing value, or None for anything else."""
         text = _bare(cell)
-        if text in MISSING_NUMBERS or text.lower() in ("nan", "+nan", "-nan"):
+        if text in MISSING_NUMBERS or is_nan(text):
             return math.nan
         if not _PATTERNS[self.decimal, self.grouped].fullmatch(text):
             return math.inf if _INFINITY.fullmatch(text) else None

@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from hwlink.tables import cells
@@ -15,6 +15,7 @@ from hwlink_base.checks import suggestion
 from hwlink_base.errors import FileError, InputError
 
 Target = Column | Sequence[Column] | Last | None
+Features = Sequence[Column] | Callable[[bool, int], Sequence[Column]] | None
 
 EMPTY = "empty"
 RUNNING_COUNT = "an ID: it counts the rows; --keep uses it"
@@ -113,13 +114,14 @@ def plan_columns(
     options: TableOptions,
     target: Target,
     labels: bool,
-    columns: Sequence[Column] | None,
-    optional_target: bool,
+    columns: Features,
 ) -> Plan:
     """Give each column its role, judging by the grid's first rows."""
     finder = _Finder(grid)
     names = finder.names
     ignored = {finder.require(column) for column in as_tuple(options.ignore)}
+    if callable(columns):
+        columns = columns(grid.header is not None, grid.width)
     chosen = [finder.require(c, False) for c in as_tuple(() if columns is None else columns)]
     kept = {finder.require(column) for column in as_tuple(options.keep)} | set(chosen)
     sample = list(zip(*grid.sample, strict=True))
@@ -130,11 +132,7 @@ def plan_columns(
     }
 
     wanted = () if target is None or target is LAST else as_tuple(target)
-    if optional_target and wanted:
-        found = [finder.find(column, False) for column in wanted]
-        present = [index for index in found if index is not None and reasons.get(index) != EMPTY]
-        targets = present if len(present) == len(wanted) else []
-    elif wanted or target is None:
+    if wanted or target is None:
         targets = [finder.require(column) for column in wanted]
     else:
         targets = [_last(grid, ignored | kept, reasons, labels)]

@@ -37,7 +37,7 @@ class TableOptions:
 
     ignore: Column | Sequence[Column] = ()
     keep: Column | Sequence[Column] = ()
-    missing: str = "drop"
+    missing: str | None = None  # drop rows with gaps, but stop at a NaN
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -47,7 +47,8 @@ class TableOptions:
     variable: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        one_of(self.missing, "--missing", MISSING_POLICIES)
+        if self.missing is not None:
+            one_of(self.missing, "--missing", MISSING_POLICIES)
         whole_number(self.skip_rows, "--skip-rows", 0)
         if self.decimal is not None:
             one_of(self.decimal, "--decimal", [*_DECIMALS, *_DECIMALS.values()])

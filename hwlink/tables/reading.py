@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.tables.cells import UNDECODED, NumberStyle, quoted, tidy
-from hwlink.tables.columns import EMPTY, RUNNING_COUNT, Target, column_names, plan_columns
+from hwlink.tables.columns import EMPTY, RUNNING_COUNT, Features, Target, column_names, plan_columns
 from hwlink.tables.formats import open_grid
-from hwlink.tables.formats.grid import Batch, Grid, Request, check_size
+from hwlink.tables.formats.grid import HOLDS_NAN, Batch, Grid, Request, check_size
 from hwlink.tables.formats.sources import Source, file_errors
-from hwlink.tables.options import Column, TableOptions
+from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
@@ -47,12 +47,11 @@ class TableStream:
         options: TableOptions,
         target: Target,
         labels: bool,
-        columns: Sequence[Column] | None,
-        optional_target: bool,
+        columns: Features,
     ) -> None:
         with ExitStack() as files:
             self._grid = open_grid(source, options, files)
-            plan = plan_columns(self._grid, options, target, labels, columns, optional_target)
+            plan = plan_columns(self._grid, options, target, labels, columns)
             self._files = files.pop_all()
         self._plan = plan
         self.names = tuple(plan.names[index] for index in plan.features)
@@ -61,7 +60,7 @@ class TableStream:
         self._numeric = plan.features + ([] if labels else plan.targets)
         # These were left out on the evidence of the first rows, so the rest must bear it out.
         self._watched = [i for i, why in plan.left_out.items() if why in (EMPTY, RUNNING_COUNT)]
-        self._may_drop = options.missing == "drop"
+        self._missing = options.missing
         self._rows_read = self._rows_used = 0
         self._rows_left_out: list[int] = []
         self._missing_cells = np.zeros(len(self._numeric + self._labels), np.int64)
@@ -110,7 +109,8 @@ class TableStream:
         if self._is_spent:
             raise InputError(f"{grid.name} has been read already; open it again for another pass")
         self._is_spent = True
-        request = Request(self._numeric + self._watched, self._labels, plan.style, plan.names)
+        numeric = self._numeric + self._watched
+        request = Request(numeric, self._labels, plan.style, plan.names, self._missing is None)
         sums = last = np.zeros(len(self._numeric))
         with self._files, file_errors(grid.name):
             for batch in grid.batches(request):
@@ -135,6 +135,8 @@ class TableStream:
         numbers = batch.numbers[:, : len(self._numeric)]
         self._refuse(batch, np.isinf(numbers), "holds infinity; correct or empty the cell")
         missing = np.isnan(numbers)
+        if self._missing is None and not self._grid.sample:  # an array has NaN, but no gaps
+            self._refuse(batch, missing, HOLDS_NAN)
         labels = np.zeros(len(rows), np.str_)
         if self._labels:
             spellings = {cell: self._plan.style.label(cell) for cell in set(batch.texts[0])}
@@ -145,7 +147,7 @@ class TableStream:
             missing = np.column_stack([missing, labels == ""])
         self._rows_read += len(rows)
         if missing.any():
-            if not self._may_drop:
+            if self._missing == "error":
                 self._refuse(batch, missing, "is missing or NaN; fill it in or pass --missing drop")
             self._missing_cells += missing.sum(axis=0)
             keep = ~missing.any(axis=1)
@@ -193,14 +195,13 @@ def open_table(
     *,
     target: Target = None,
     labels: bool = False,
-    columns: Sequence[Column] | None = None,
-    optional_target: bool = False,
+    columns: Features = None,
 ) -> TableStream:
     """Open a table for one pass, in memory that does not grow with its rows.
 
     The arguments are those of `read_table`, and the blocks, stacked, are its `values`.
     """
-    return TableStream(source, options or TableOptions(), target, labels, columns, optional_target)
+    return TableStream(source, options or TableOptions(), target, labels, columns)
 
 
 def read_table(
@@ -209,18 +210,17 @@ def read_table(
     *,
     target: Target = None,
     labels: bool = False,
-    columns: Sequence[Column] | None = None,
-    optional_target: bool = False,
+    columns: Features = None,
 ) -> Table:
     """Read a whole table from a path, a binary file or "-" (standard input).
 
     `target` is a column (a name, or a number from 1) or several; `LAST`, or an empty sequence,
-    picks the last that can serve. With `labels` it holds classes, otherwise numbers. With
-    `optional_target` a named target may be absent or empty. `columns` picks and orders the
-    features; without it they are all columns of numbers that are not IDs.
+    picks the last that can serve. With `labels` it holds classes, otherwise numbers. `columns`
+    picks and orders the features, or is a function of (has_header, column_count) that does;
+    without it they are all columns of numbers that are not IDs.
     """
     options = options or TableOptions()
-    with TableStream(source, options, target, labels, columns, optional_target) as stream:
+    with TableStream(source, options, target, labels, columns) as stream:
         grid, width = stream._grid, len(stream.names)
         check_size(grid.name, grid.row_count or 0, width)
         parts = []

@@ -9,6 +9,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
 
 BATCH_CELLS = 1 << 17
+HOLDS_NAN = "holds NaN; correct it, or pass --missing drop to leave out such rows"
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Request:
     text: list[int]
     style: NumberStyle
     names: list[str]
+    refuse_nan: bool = False
 
 
 @dataclass(frozen=True)

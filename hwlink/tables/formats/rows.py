@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hwlink.tables.cells import is_missing, is_number, quoted, tidy, why_not_a_number
-from hwlink.tables.formats.grid import BATCH_CELLS, Batch, Grid, Request
+from hwlink.tables.cells import is_missing, is_nan, is_number, quoted, tidy, why_not_a_number
+from hwlink.tables.formats.grid import BATCH_CELLS, HOLDS_NAN, Batch, Grid, Request
 from hwlink.tables.formats.layout import SAMPLE_ROWS, Row, is_blank
 from hwlink.tables.usage import counted
 from hwlink_base.errors import FileError
@@ -101,6 +101,10 @@ class RowGrid(Grid):
                 row, place = min(bad)
                 raise self._bad_cell(some[row], request.numeric[place], request)
             numbers = np.array(parsed, np.float64).reshape(len(parsed), len(some)).T
+            for row, place in np.argwhere(np.isnan(numbers)) if request.refuse_nan else ():
+                index = request.numeric[place]
+                if is_nan(columns[index][row]):
+                    raise FileError(f"{self.at(some[row].line, request.names[index])} {HOLDS_NAN}")
             yield Batch([row.line for row in some], numbers, [columns[i] for i in request.text])
 
     def _bad_cell(self, row: Row, index: int, request: Request) -> FileError:

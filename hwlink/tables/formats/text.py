@@ -118,6 +118,8 @@ class _TextGrid(RowGrid):
             if extra and text.count(delimiter * extra + "\n") != len(lines):
                 return None
         numbers = frame[request.numeric].to_numpy(np.float64)
+        if request.refuse_nan and np.isnan(numbers).any() and "nan" in text.lower():
+            return None
         if np.isnan(numbers[:, :1]).any() and np.isnan(numbers).all(axis=1).any():
             return None  # perhaps a row of bare delimiters, which is blank rather than missing
         return Batch(lines, numbers, [frame[index].tolist() for index in request.text])

@@ -4,7 +4,7 @@ import pytest
 
 from hwlink.tables import TableOptions, read_table
 
-READER_ARGUMENTS = ("target", "labels", "columns", "optional_target")
+READER_ARGUMENTS = ("target", "labels", "columns")
 
 
 @pytest.fixture(scope="session")

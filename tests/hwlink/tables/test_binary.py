@@ -73,7 +73,9 @@ def test_a_file_cut_short_is_refused(read, form):
 def test_a_long_array_comes_in_blocks_and_loses_only_its_nan_rows(read):
     values = np.arange(300_000.0).reshape(-1, 3)
     values[70_000, 1] = np.nan
-    table = read(saved(np.save, values))
+    with pytest.raises(FileError, match="row 70001: column 2 holds NaN.*--missing drop"):
+        read(saved(np.save, values))
+    table = read(saved(np.save, values), missing="drop")
     assert np.array_equal(table.values, np.delete(values, 70_000, axis=0))
     assert table.usage.rows_left_out == (70_001,)
 

@@ -11,7 +11,7 @@ MIXED = """Sample ID,when,Body Mass,depth,site,kind
 71,2024-01-02,1.5,10,north, M
 75,2024-01-03,NA,20,south,B
 72,2024-01-04,3.5,30,,M
-79,2024-01-05,4.5,NaN,east,B
+79,2024-01-05,4.5,n/a,east,B
 70,2024-01-06,5.5,50,west,
 """
 
@@ -38,6 +38,14 @@ def test_the_account_is_complete(read):
 def test_missing_cells_can_be_refused(read):
     with pytest.raises(FileError, match="line 3: column 'Body Mass' is missing"):
         read(MIXED, missing="error")
+
+
+@pytest.mark.parametrize("rows_before", [3, 400_000])
+def test_nan_is_refused_unless_declared_missing(read, rows_before):
+    text = "a,b\n" + "1.5,2.5\n" * rows_before + "3.5,nan\n" + "1.5,2.5\n" * rows_before
+    with pytest.raises(FileError, match=f"line {rows_before + 2}: column 'b' holds NaN"):
+        read(text)
+    assert read(text, missing="drop").usage.rows_left_out == (rows_before + 1,)
 
 
 def test_numeric_targets(read):
@@ -82,12 +90,10 @@ def test_compact_dates_need_a_name_that_says_so(read):
 
 
 def test_columns_for_a_new_file(read):
-    asked = {"columns": ["depth", "body_mass"], "target": "kind", "optional_target": True}
-    table = read("extra, BODY MASS ,Depth\n,1.5,10\n7,2.5,20\n", labels=True, **asked)
+    table = read("extra, BODY MASS ,Depth\n,1.5,10\n7,2.5,20\n", columns=["depth", "body_mass"])
     assert table.values.tolist() == [[10, 1.5], [20, 2.5]]
     assert table.labels is None and table.usage.has_header
-    assert read("depth,body mass,kind\n1,2,\n", labels=True, **asked).labels is None
-    assert read(MIXED, labels=True, **asked).labels.tolist() == ["M", "M"]
+    assert read("1,2,4\n", columns=lambda _has_header, count: [count]).values.tolist() == [[4]]
     table = read("1,2,4\n", columns=["column 3", 1])
     assert table.values.tolist() == [[4, 1]] and not table.usage.has_header
 
