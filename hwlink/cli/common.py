@@ -10,8 +10,11 @@ import click
 
 from hwlink.cli import terminal
 from hwlink.connection import connect, default_url
+from hwlink.cost import project
 from hwlink.crossbar.base import Crossbar
-from hwlink.reports.outcome import Grid, Outcome
+from hwlink.crossbar.ledger import Ledger
+from hwlink.reports.cost import projection_grids, projection_lines
+from hwlink.reports.outcome import Outcome
 from hwlink_base.atomic import check_writable
 from hwlink_base.streams import MAX_SEED
 from hwlink_base.version import __version__
@@ -90,12 +93,15 @@ class Task:
         )
         return record
 
-    def finish(self, chip: Crossbar, outcome: Outcome) -> None:
-        """Print the outcome with its device and ledger, and write the report if one is wanted."""
-        ledger = chip.ledger
-        counts = [(key.replace("_", " "), count) for key, count in ledger.as_dict().items()]
-        spent = [Grid("Ledger", ("", "count"), counts)]
+    def finish(self, chip: Crossbar, outcome: Outcome, *, ledger: Ledger | None = None) -> None:
+        """Print the outcome with its device and ledger, and write the report if one is wanted.
+
+        Give a result's own `ledger` if it counts more than the chip saw, such as a solve.
+        """
+        ledger = ledger or chip.ledger
+        projection = project(ledger, chip.shape)
         data = {**self.provenance(chip), **outcome.data, "ledger": ledger.as_dict()}
+        data["projection"] = projection.as_dict()
         data["warnings"] = terminal.warnings_so_far()
         if self.as_json:
             terminal.say_json(data)
@@ -106,10 +112,14 @@ class Task:
                 terminal.say_grid(grid)
             for note in outcome.notes:
                 terminal.say(note)
+            if outcome.notes:
+                terminal.say()
+            for line in projection_lines(ledger, projection):
+                terminal.say(line)
         if self.report:
             from hwlink.reports.page import write_report
 
-            write_report(self.report, outcome, data, spent)
+            write_report(self.report, outcome, data, projection_grids(ledger, projection))
 
 
 def device_line(chip: Crossbar) -> str:
