@@ -9,9 +9,11 @@ from firmware_protocol.program import Wait
 from hwlink.crossbar import drain, products, readout, updates, writing
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings, Rounding
-from hwlink.crossbar.model import ArrayModel
+from hwlink.crossbar.model import ArrayModel, nominal_model
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.runner import Runner
+from hwlink.crossbar.tiles.held import HeldMatrix
+from hwlink.crossbar.tiles.turns import AnalogTiles
 from hwlink_base.checks import Floats
 
 
@@ -45,6 +47,17 @@ class AnalogCrossbar(Crossbar):
 
     def _drain(self, blocks: Sequence[drain.Block], settings: drain.DrainSettings) -> list[Floats]:
         return drain.drain(self._port, self._shape, blocks, settings)
+
+    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
+        info, own = self.info, self._port
+        # A region keeps to its own array.
+        is_whole = self._shape == info.arrays[own.array]
+        others = [
+            Port(self._runner, array, nominal_model(info, array))
+            for array, shape in enumerate(info.arrays)
+            if is_whole and shape == self._shape and array != own.array
+        ]
+        return AnalogTiles([own, *others], self._shape, matrix, seed)
 
     def _wait(self, duration_ns: int) -> None:
         self._runner.run([Wait(duration_ns)])

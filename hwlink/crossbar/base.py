@@ -25,6 +25,7 @@ from hwlink_base.streams import Stream
 
 if TYPE_CHECKING:
     from hwlink.crossbar.drain import Block, DrainSettings
+    from hwlink.crossbar.tiles.held import HeldMatrix
     from hwlink.crossbar.writing import WriteReport
 
 MAX_READ_REPEATS = 1000
@@ -206,6 +207,10 @@ class Crossbar(ABC):
     @abstractmethod
     def _drain(self, blocks: Sequence[Block], settings: DrainSettings) -> list[Floats]:
         """Return about `u.T @ v` for each block, of any size and scale. `W` is lost."""
+
+    @abstractmethod
+    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
+        """Take a matrix of any size for products, without copying it. `W` is lost."""
 
     @abstractmethod
     def _wait(self, duration_ns: int) -> None: ...

@@ -10,6 +10,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.drain import Block, DrainSettings
 from hwlink.crossbar.readout import Method
+from hwlink.crossbar.tiles.held import ExactMatrix, HeldMatrix
 from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
@@ -44,6 +45,9 @@ class DigitalCrossbar(Crossbar):
     def _drain(self, blocks: Sequence[Block], settings: DrainSettings) -> list[Floats]:
         self._count_host(sum(2 * block.u.size * block.v.shape[1] for block in blocks))
         return [block.u.T @ block.v for block in blocks]
+
+    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
+        return ExactMatrix(matrix, self._count_host)
 
     def _wait(self, duration_ns: int) -> None:
         pass

@@ -1,0 +1,254 @@
+"""Products and updates of a tiled matrix.
+
+A tile's reset, write and products share one program, so no charge waits for the link. A tile that
+is still on its array is used again, but only if the check products of the same program find it
+unchanged; if they do not, the reading is thrown away and the tile is written anew.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_protocol.codes import AdcCodes
+from firmware_protocol.program import Operation, Product, Update
+from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks, rounded
+from hwlink.crossbar.port import Port
+from hwlink.crossbar.products import RETRIES, report_clipping
+from hwlink.crossbar.runner import Job
+from hwlink.crossbar.tiles.checking import Residence, Verdict
+from hwlink.crossbar.tiles.held import TileReport
+from hwlink.crossbar.tiles.layout import MAX_AGE, Indices, cuts, usable_lines
+from hwlink.crossbar.tiles.tile import CHECKSUMS, Tile, difference, weights_of
+from hwlink.crossbar.writing import SLOTS
+from hwlink_base.checks import Floats
+from hwlink_base.streams import Stream
+
+MAX_UPDATED_PEAK = 0.9  # of the cells' reach
+MIN_UPDATED_RMS = 0.5  # of the tile's when it was written; the errors of that write do not shrink
+
+
+@dataclass(frozen=True, eq=False)
+class _Visit:
+    """Some vectors' turn on one tile."""
+
+    place: int
+    vectors: Indices
+    halvings: int = 0
+    must_write: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Sent:
+    """What it takes to decode a visit's job."""
+
+    visit: _Visit
+    tile: Tile
+    residence: Residence
+    was_written: bool
+    levels: Floats
+    divisors: Floats
+
+
+class AnalogTiles:
+    """A matrix on the arrays behind `ports`. With too few, the last is shared in turns."""
+
+    def __init__(
+        self, ports: Sequence[Port], shape: tuple[int, int], matrix: Floats, seed: int
+    ) -> None:
+        self._matrix = matrix
+        self._runner = ports[0].runner
+        self._stream = Stream(seed, "tiles")
+        self._homes = [(port, usable_lines(port, shape)) for port in ports]
+        most = (min(len(usable[axis]) for _, usable in self._homes) for axis in (0, 1))
+        self._windows = list(itertools.product(*map(cuts, matrix.shape, most)))
+        self._tiles: dict[int, Tile | None] = {}
+        self._residents: dict[int, Residence] = {}  # by array
+        self._writes_seen: tuple[int, int] | None = None
+        self._counts = Counter[str]()
+        self._product_error = 0.0
+
+    @property
+    def report(self) -> TileReport:
+        return TileReport(
+            tiles=len(self._windows),
+            arrays=min(len(self._windows), len(self._homes)),
+            product_error=self._product_error,
+            **self._counts,
+        )
+
+    def multiply(self, x: Floats, transposed: bool) -> Floats:
+        result = np.zeros((len(x), self._matrix.shape[transposed]))
+        verdict, error_squared, clipped = Verdict(), 0.0, 0
+        visits: Iterable[_Visit] = self._first_visits(len(x))
+        with self._using_arrays():
+            while visits:
+                jobs = (self._job(visit, x, transposed) for visit in visits)
+                again = []
+                for (*checks, codes), sent in self._runner.run_each(jobs):
+                    if not self._held_its_charge(sent, checks, verdict):
+                        again.append(dataclasses.replace(sent.visit, must_write=True))
+                        continue
+                    clips = self._clips(codes)
+                    retry = (clips > 0) & (sent.visit.halvings < RETRIES)
+                    clipped += int(clips[~retry].sum())
+                    error_squared += self._add(sent, codes, ~retry, transposed, result)
+                    if retry.any():
+                        visit = sent.visit
+                        again.append(_Visit(visit.place, visit.vectors[retry], visit.halvings + 1))
+                verdict.deliver()
+                visits = again
+        self._counts["clipped_outputs"] += clipped
+        report_clipping(clipped, self._runner.info)
+        length = float(np.linalg.norm(result))
+        self._product_error = math.sqrt(error_squared) / length if length else 0.0
+        return result
+
+    def follow(self, u: Floats, v: Floats) -> None:
+        with self._using_arrays():
+            old, self._tiles = self._tiles, {}
+            jobs: list[tuple[Job, tuple[int, Tile, Tile]]] = []
+            for place, tile in old.items():
+                rows, columns = self._windows[place]
+                if not np.any(u[:, rows].any(axis=1) & v[:, columns].any(axis=1)):
+                    self._tiles[place] = tile
+                elif tile and self._resident(place, tile):
+                    if planned := self._in_place(place, tile, u, v):
+                        update, new = planned
+                        jobs.append(([*tile.checks, update, *new.checks], (place, tile, new)))
+                    else:
+                        self._evict(tile, "reloads_after_update")
+                elif tile and self._is_on_array(place, tile):
+                    self._evict(tile, "reloads_after_decay")
+            for reads, (place, tile, new) in self._runner.run_each(jobs):
+                residence = self._residents[tile.port.array]
+                if not residence.is_intact(tile, tile.read_checks(reads[:2])):
+                    self._evict(tile, "reloads_after_decay")
+                elif not residence.note_update(new, new.read_checks(reads[2:])):
+                    self._evict(tile, "reloads_after_update")
+                else:
+                    self._tiles[place] = new
+                    self._counts["updates_in_place"] += 1
+
+    @contextmanager
+    def _using_arrays(self) -> Iterator[None]:
+        """Forget what the arrays held if others have written since, or if a call broke off."""
+        ledger = self._runner.ledger
+        with self._runner.lock:
+            if self._writes_seen != (ledger.resets, ledger.updates):
+                self._residents.clear()
+            self._writes_seen = None
+            yield
+            self._writes_seen = (ledger.resets, ledger.updates)
+
+    def _tile(self, place: int) -> Tile | None:
+        if place not in self._tiles:
+            port, usable = self._homes[min(place, len(self._homes) - 1)]
+            rows, columns = self._windows[place]
+            self._tiles[place] = Tile.planned(
+                port, usable, self._matrix, (rows, columns), self._stream
+            )
+        return self._tiles[place]
+
+    def _is_on_array(self, place: int, tile: Tile) -> bool:
+        residence = self._residents.get(tile.port.array)
+        return residence is not None and residence.place == place
+
+    def _resident(self, place: int, tile: Tile) -> bool:
+        """Say whether the tile is on its array, and young enough by the chip's clock."""
+        if not self._is_on_array(place, tile):
+            return False
+        age_ns = self._runner.ledger.chip_time_ns - self._residents[tile.port.array].written_ns
+        return age_ns * 1e-9 <= MAX_AGE * tile.port.model.leak_time_s
+
+    def _evict(self, tile: Tile, reason: str) -> None:
+        del self._residents[tile.port.array]
+        self._counts[reason] += 1
+
+    def _first_visits(self, count: int) -> Iterator[_Visit]:
+        for place in range(len(self._windows)):
+            if tile := self._tile(place):
+                for batch in cuts(count, tile.vectors_per_job):
+                    yield _Visit(place, np.arange(batch.start, batch.stop))
+
+    def _job(self, visit: _Visit, x: Floats, transposed: bool) -> tuple[Job, _Sent]:
+        tile = self._tile(visit.place)
+        assert tile is not None
+        port, job = tile.port, list[Operation]()
+        if visit.must_write or not self._resident(visit.place, tile):
+            job = [port.reset(self._stream), *tile.write]
+            self._counts["loads"] += 1
+            if visit.must_write or self._is_on_array(visit.place, tile):
+                self._counts["reloads_after_decay"] += 1
+            self._residents[port.array] = Residence(visit.place, self._runner.ledger.chip_time_ns)
+        levels, divisors = tile.levels(x[visit.vectors], transposed)
+        levels, divisors = levels / 2**visit.halvings, divisors * 2**visit.halvings
+        both_ways = np.concatenate([levels, -levels]) * port.info.max_input_code
+        codes = rounded(both_ways, "stochastic", self._stream)
+        product = Product(port.array, codes, tile.sides[transposed].width, transposed=transposed)
+        sent = _Sent(visit, tile, self._residents[port.array], bool(job), levels, divisors)
+        return [*job, *tile.checks, product], sent
+
+    def _held_its_charge(self, sent: _Sent, checks: list[AdcCodes], verdict: Verdict) -> bool:
+        seen = sent.tile.read_checks(checks)
+        if sent.was_written:
+            sent.residence.note_write(sent.tile, seen)
+        elif not sent.residence.is_intact(sent.tile, seen):
+            return False
+        verdict.add(sent.tile, seen)
+        return True
+
+    def _clips(self, codes: AdcCodes) -> Indices:
+        """Return how many outputs of each vector clip, either way round."""
+        at_limit = np.abs(codes) >= self._runner.info.max_adc_code
+        counts: Indices = at_limit.reshape(2, -1, codes.shape[1]).any(axis=0).sum(axis=1)
+        return counts
+
+    def _add(
+        self,
+        sent: _Sent,
+        codes: AdcCodes,
+        good: NDArray[np.bool_],
+        transposed: bool,
+        result: Floats,
+    ) -> float:
+        """Add the good vectors' outputs to `result`; return their squared error by checksums."""
+        tile = sent.tile
+        inputs, outputs = tile.sides if transposed else tile.sides[::-1]
+        read = difference(tile.port, codes, transposed)[good]
+        factors = sent.divisors[good, None] / len(inputs.lines)
+        cells = np.ix_(sent.visit.vectors[good], outputs.index)
+        result[cells] += outputs.gather(read) * outputs.scale * factors
+        checksums = tile.checksums[transposed]
+        miss = (read @ checksums.signs.T - sent.levels[good] @ checksums.sums.T) * factors
+        numbers = sent.levels.size + read.size
+        self._runner.ledger.host_flops += (2 * CODING_FLOPS + 4 * CHECKSUMS) * numbers
+        per_output = np.mean(outputs.scale**2) / len(outputs.lines) ** 2
+        return float(np.sum(miss * miss) / CHECKSUMS * per_output)
+
+    def _in_place(self, place: int, tile: Tile, u: Floats, v: Floats) -> tuple[Update, Tile] | None:
+        """Return the update of a resident tile and what it becomes, unless a write is better."""
+        port, (rows, columns) = tile.port, tile.sides
+        weights = weights_of(self._matrix, tile.sides)
+        window = self._windows[place]
+        left, right = u[:, rows.index] / rows.scale, v[:, columns.index] / columns.scale
+        updates = np.ceil(peaks(left) * peaks(right) / (SLOTS * port.model.step)).sum()
+        if (
+            np.count_nonzero(weights) < np.count_nonzero(self._matrix[window[0], window[1]])
+            or np.abs(weights).max() > MAX_UPDATED_PEAK * port.model.reach
+            or np.sqrt(np.mean(weights**2))
+            < MIN_UPDATED_RMS * self._residents[port.array].first_rms
+            or updates > len(tile.write) * rows.lines.size
+        ):
+            return None
+        on_lines = rows.spread(left), columns.spread(right)
+        codes = code_pairs(*on_lines, port.model.step, PulseSettings(), self._stream)
+        self._runner.ledger.host_flops += CODING_FLOPS * (codes[0].size + codes[1].size)
+        update = Update(port.array, *codes, first_train=self._stream.word())
+        return update, Tile(port, tile.sides, weights, self._stream)
