@@ -58,9 +58,7 @@ class Classifier:
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
         """Return each row's class."""
-        scores = self.decision_function(X)
-        winner = (scores > 0).astype(int) if len(self.classes) == 2 else scores.argmax(axis=-1)
-        return np.asarray(self.classes[winner])
+        return winners(self.decision_function(X), self.classes)
 
     def accuracy(self, X: ArrayLike, labels: ArrayLike) -> float:
         """Return the share of rows whose class is predicted right."""
@@ -72,6 +70,12 @@ class Classifier:
     def save(self, path: PathLike) -> None:
         """Write an .npz that `load_model` and `hwlink predict` read."""
         _save(path, self.fit, {"classes": np.array(self.classes.tolist())})
+
+
+def winners(scores: Floats, classes: NDArray[Any]) -> NDArray[Any]:
+    """Return the class that each row's scores point to."""
+    best = (scores > 0).astype(int) if len(classes) == 2 else scores.argmax(axis=-1)
+    return np.asarray(classes[best])
 
 
 def load_model(path: PathLike) -> Fit | Classifier:

@@ -13,7 +13,7 @@ from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.connection import Device, using
 from hwlink_base.atomic import PathLike
-from hwlink_base.checks import Floats, real_array
+from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
 
@@ -109,7 +109,7 @@ def embedding(
     if size is None:
         if is_stream(A):
             raise InputError("a stream's width is not known beforehand; give embedding a size")
-        size = default_size(real_array(A, "A", (2,)).shape[1])
+        size = default_size(next(checked_blocks(A)).shape[1])
     found = sketch(A, size, device=device, seed=seed, details=True, **options)
     matrix = found.matrix
     # In units of each column's noise, a direction of pure noise has a length near 1.

@@ -39,6 +39,7 @@ class Sketcher:
         self._buffer = RowBuffer()
         self._checkpoint: Checkpoint | None = None
         self._accumulator: Drained | Undrained | None = None
+        self._start: tuple[Sketch, Plan] | None = None
         self._total: Sketch
         self._plan: Plan
         self._ledger_at_zero = chip.ledger
@@ -53,6 +54,11 @@ class Sketcher:
         device = self._chip.describe()
         identity = dataclasses.asdict(self._settings) | {k: device.get(k) for k in _DEVICE_IDENTITY}
         self._checkpoint = Checkpoint(path, identity, source)
+        self._start = self._checkpoint.saved
+
+    def continue_from(self, sketch: Sketch) -> None:
+        """Add rows to a drained sketch made with these settings. Call this before `add`."""
+        self._start = sketch, Plan(sketch.settings["drain_every"], sketch.settings["repeats"])
 
     def add(self, block: Floats) -> None:
         """Take the next rows."""
@@ -86,8 +92,8 @@ class Sketcher:
                 f"a sketch of {settings.size}x{columns} is over the limit of {MAX_COLUMNS:,} "
                 f"columns or {MAX_MATRIX_ENTRIES:,} entries; use a smaller size or fewer columns"
             )
-        if self._checkpoint and self._checkpoint.saved:
-            self._total, self._plan = self._checkpoint.saved
+        if self._start:
+            self._total, self._plan = self._start
             self._ledger_at_zero -= self._total.ledger
             return Drained(chip, settings, self._plan, columns)
         self._plan = choose_plan(chip, settings, columns)

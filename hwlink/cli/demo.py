@@ -1,0 +1,100 @@
+"""`hwlink demo`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import numpy as np
+
+from firmware_protocol.pulses import SLOT_COUNTS
+from hwlink import paper
+from hwlink.cli.common import Task, output_option, task_options
+from hwlink.cli.terminal import jsonable
+from hwlink.reports.outcome import Grid, Outcome
+from hwlink.tables import write_csv
+from hwlink_base.progress import track
+from hwlink_base.streams import MAX_SEED
+
+RECIPES = {"paper_recipe": True, "default": False}
+
+
+@click.command("demo")
+@click.option(
+    "--trials", type=click.IntRange(1, 1000), default=1, metavar="N", help="Average over N seeds."
+)
+@output_option("--out", "FILE.csv", "Save the table.")
+@task_options
+def command(task: Task, trials: int, out: str | None) -> None:
+    """Run the paper's experiment: 8192 points, a 76x76 sketch, 19 replicas, 15, 31 and 63 slots."""
+    seeds = [(task.seed + offset) % (MAX_SEED + 1) for offset in range(trials)]
+    runs: dict[tuple[int, str], list[paper.Trial]] = {}
+    with task.connect() as chip, track("Running the experiment", 6 * trials) as advance:
+        for slots in SLOT_COUNTS:
+            for name, is_papers in RECIPES.items():
+                for seed in seeds:
+                    trial = paper.run_trial(chip, seed=seed, slots=slots, paper_recipe=is_papers)
+                    runs.setdefault((slots, name), []).append(trial)
+                    advance(1)
+    outcome = _outcome(runs, trials)
+    if out:
+        grid = outcome.grids[0]
+        write_csv(out, [" ".join(name.split()) for name in grid.header], jsonable(grid.rows))
+    task.finish(chip, outcome)
+
+
+def _mean(trials: Sequence[paper.Trial], key: str) -> float:
+    return float(np.mean([getattr(trial, key) for trial in trials]))
+
+
+def _outcome(runs: dict[tuple[int, str], list[paper.Trial]], trials: int) -> Outcome:
+    results: list[dict[str, Any]] = []
+    rows: list[tuple[Any, ...]] = []
+    for slots in SLOT_COUNTS:
+        measured = {
+            name: {
+                k: _mean(runs[slots, name], k)
+                for k in ("accuracy", "sketch_error", "products_per_row")
+            }
+            for name in RECIPES
+        }
+        printed = paper.PRINTED_CHIP_ACCURACY[slots]
+        results.append({"slots": slots, "printed_accuracy": printed, **measured})
+        figures = [each[key] for each in measured.values() for key in ("accuracy", "sketch_error")]
+        rows.append((f"analog, {slots} slots", printed, *figures))
+    first = runs[SLOT_COUNTS[0], "default"]
+    digital, exact = _mean(first, "digital_accuracy"), _mean(first, "exact_accuracy")
+    rows.append(("digital sketch", paper.PRINTED_DIGITAL_ACCURACY, digital, 0.0, digital, 0.0))
+    rows.append(("exact", paper.PRINTED_EXACT_ACCURACY, exact, None, exact, None))
+    header = (
+        "",
+        "printed in\nthe paper:\naccuracy",
+        "paper's\nrecipe:\naccuracy",
+        "paper's\nrecipe:\nerror",
+        "hwlink's\ndefault:\naccuracy",
+        "hwlink's\ndefault:\nerror",
+    )
+
+    def figures_of_runs() -> list[Any]:
+        from hwlink.reports.paper import experiment_figure
+
+        return [experiment_figure(runs)]
+
+    data = {
+        "trials": trials,
+        "results": results,
+        "digital_sketch": {"accuracy": digital, "printed_accuracy": paper.PRINTED_DIGITAL_ACCURACY},
+        "exact": {"accuracy": exact, "printed_accuracy": paper.PRINTED_EXACT_ACCURACY},
+    }
+    title = "Accuracy on 4096 held-out points, and sketch error"
+    return Outcome(
+        "The paper's experiment",
+        data,
+        [Grid(title + (f" (mean of {trials} seeds)" if trials > 1 else ""), header, rows)],
+        [
+            "The error is |Z - SA| / |SA|. Judge by it: a sketch that is mostly error can still "
+            "classify these points well.",
+            "The paper's recipe accumulates all rows at once; the default drains the array every "
+            "few rows. The printed figures are the paper's own, from its chip.",
+        ],
+        figures_of_runs,
+    )

@@ -1,0 +1,74 @@
+"""`hwlink sketch`."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.sketching.settings import SketchOptions
+from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.cli.common import Task, output_option, task_options
+from hwlink.cli.sketch_options import sketch_options
+from hwlink.cli.table_options import table_options
+from hwlink.reports.outcome import Grid, Outcome
+from hwlink.tables import TableOptions, open_table
+from hwlink_base.errors import InputError
+
+
+@click.command("sketch")
+@click.argument("file")
+@output_option("--out", "FILE.npz", "Save the sketch; its array 'sketch' is about S @ A.")
+@output_option("--checkpoint", "FILE", "Save progress here. Run the same command again to resume.")
+@sketch_options
+@task_options
+@table_options
+def command(
+    file: str,
+    out: str | None,
+    checkpoint: str | None,
+    size: int | None,
+    options: SketchOptions,
+    task: Task,
+    table_options: TableOptions,
+) -> None:
+    """Sketch the table FILE in one pass, in memory that does not grow with its rows."""
+    if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
+        raise InputError("--out and --checkpoint name the same file; give each its own")
+    with open_table(file, table_options) as table, task.connect() as chip:
+        size = default_size(len(table.names)) if size is None else size
+        sketcher = Sketcher(chip, size, task.seed, **options)
+        if checkpoint:
+            sketcher.keep_checkpoint(checkpoint, _digest(file))
+        sketch = feed(sketcher, table, None)
+    usage = table.usage
+    facts = {
+        "rows": sketch.rows,
+        "size": size,
+        "columns": len(table.names),
+        "sketch_error_estimate": sketch.error_estimate,
+    }
+    data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}
+    notes = usage.lines()
+    if out:
+        sketch.save(out, notes={"run": task.provenance(chip), "table": usage.as_dict()})
+    else:
+        data["sketch"] = sketch.matrix
+        notes.append("The sketch was not saved; --out saves it, and --json prints it.")
+
+    def figures() -> list[Any]:
+        from hwlink.reports.regression import sketch_figure
+
+        return [sketch_figure(sketch, table.names)]
+
+    grid = Grid("Sketch", [key.replace("_", " ") for key in facts], [list(facts.values())])
+    task.finish(chip, Outcome(f"Sketch of {usage.source}", data, [grid], notes, figures))
+
+
+def _digest(file: str) -> str | None:
+    """Name a file's content. A pipe can be read only once, so it has no name."""
+    if file == "-" or not Path(file).is_file():
+        return None
+    with Path(file).open("rb") as content:
+        return f"file:{hashlib.file_digest(content, 'sha256').hexdigest()}"
