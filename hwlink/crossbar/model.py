@@ -10,6 +10,24 @@ from hwlink_base.checks import Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredCells:
+    """What only a calibration can tell. Maps are rows x columns, in fractions of full scale."""
+
+    works: NDArray[np.bool_]  # neither stuck nor on a dead line
+    stuck_level: Floats  # 0 where the cell works
+    upper: Floats
+    lower: Floats
+    shrink: Floats
+    reset_level: Floats
+    leak_rate_per_s: Floats
+    reset_noise: float
+    pulse_spread: float
+    asymmetry: float  # the rms of (up - down) / 2, in typical steps
+    pwm_loss_codes: float
+    output_range: float  # that every usable line can give
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ArrayModel:
     """Maps are rows x columns, in fractions of full scale."""
 
@@ -27,6 +45,7 @@ class ArrayModel:
     usable_rows: NDArray[np.intp]
     usable_columns: NDArray[np.intp]
     calibration: str | None = None  # names the calibration, in saved results and checkpoints
+    measured: MeasuredCells | None = None
 
 
 def nominal_model(info: BoardInfo, array: int) -> ArrayModel:

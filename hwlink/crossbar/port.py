@@ -30,6 +30,17 @@ class Port:
         """The standard deviation of one output in weights, its rounding included."""
         return math.hypot(self.model.read_noise, self.info.adc_range / self.info.max_adc_code / 2.5)
 
+    @property
+    def output_range(self) -> float:
+        """The largest output, in weights, that no usable line clips."""
+        measured = self.model.measured
+        return measured.output_range if measured else self.info.adc_range
+
+    def input_gain(self, top_code: int) -> float:
+        """Return how many times wider the widest input pulse is than that of `top_code`."""
+        loss = self.model.measured.pwm_loss_codes if self.model.measured else 0
+        return (self.info.max_input_code - loss) / max(top_code - loss, 0.5)
+
     def reset(self, stream: Stream) -> Reset:
         """Return a reset after which an emulated array's noise depends on `stream` alone."""
         return Reset(self.array, tag=stream.word() | 1)
