@@ -45,7 +45,7 @@ class Cells(NamedTuple):
     reset_noise: int
     keep: NDArray[np.uint32]  # of its weight, in one tick
     tick_ns: int  # 0 if nothing leaks
-    widths: NDArray[np.int16]  # the pulse that each magnitude really gives
+    width_loss: int  # what the edges take from each input pulse
     row_gain: NDArray[np.int64]
     column_gain: NDArray[np.int64]
     row_offset: NDArray[np.int64]
@@ -121,7 +121,6 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     codes_per_weight = info.max_adc_code / profile.adc_range
     full_sum = info.max_input_code << (WIDTH_BITS + COARSE_BITS)
     gain_unit = codes_per_weight / full_sum * 2.0 ** (LEVEL_BITS + GAIN_BITS)
-    widths = np.maximum(np.arange(info.max_input_code + 1) - profile.pwm_loss_codes, 0)
     # Averaging two conversions leaves the stated noise.
     conversion_noise = math.sqrt(2) * profile.read_noise * codes_per_weight
     return Cells(
@@ -137,7 +136,7 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
         reset_noise=round(profile.reset_noise * 2**WEIGHT_BITS / NOISE_SIGMA),
         keep=keep,
         tick_ns=tick_ns,
-        widths=_short(widths * 2**WIDTH_BITS),
+        width_loss=round(profile.pwm_loss_codes * 2**WIDTH_BITS),
         row_gain=_long(drawn("row_gain") * gain_unit),
         column_gain=_long(drawn("column_gain") * gain_unit),
         row_offset=_long(drawn("row_offset_codes") * 2**LEVEL_BITS),

@@ -16,7 +16,7 @@ from hwlink_base.errors import InputError
 from hwlink_base.streams import MAX_SEED
 from sim_backend import reference
 from sim_backend.array import ArrayState
-from sim_backend.cells import WEIGHT_BITS, draw_map
+from sim_backend.cells import WEIGHT_BITS, Cells, draw_cells, draw_map
 from sim_backend.engine import Engine, Events, Pulses
 from sim_backend.profile import MAPS, Profile
 from sim_backend.profile_file import load_profile
@@ -46,7 +46,6 @@ class Emulator:
         self._threads = (
             None if threads is None else whole_number(threads, "threads", 1, MAX_THREADS)
         )
-        self._loaded_engine: Engine | None = None
         self._arrays: dict[int, ArrayState] = {}  # made on first use: a large one takes 90 MB
         self._clock_ns = 0
         self._last_update: Update | None = None
@@ -74,14 +73,12 @@ class Emulator:
                 match operation:
                     case Update(array, u):
                         each_ns = self._info.update_time_ns(operation.slots)
-                        state, events = self._spend(array, len(u), each_ns)
-                        self._engine.update(state.cells, state.weights, operation, events)
+                        engine, events = self._spend(array, len(u), each_ns)
+                        engine.update(operation, events)
                         self._last_update = operation
                     case Product(array, x, outputs):
-                        state, events = self._spend(array, len(x), self._info.product_ns)
-                        read = self._engine.read(
-                            state.cells, state.weights, x, outputs, operation.transposed, events
-                        )
+                        engine, events = self._spend(array, len(x), self._info.product_ns)
+                        read = engine.read(x, outputs, operation.transposed, events)
                         codes.append(read.ravel())
                     case _:
                         self.apply(operation)
@@ -103,13 +100,15 @@ class Emulator:
 
     def apply_pulses(self, array: int, slots: int, pulses: Pulses) -> None:
         """Drive an array's lines with the given trains."""
-        state, events = self._spend(array, len(pulses.row_trains), self._info.update_time_ns(slots))
-        reference.pulse(state.cells, state.weights, pulses, events)
+        engine, events = self._spend(
+            array, len(pulses.row_trains), self._info.update_time_ns(slots)
+        )
+        reference.pulse(engine.cells, engine.weights, pulses, events)
 
     def convert(self, array: int, x: InputCodes, outputs: int, *, transposed: bool) -> AdcCodes:
         """Return both conversions (vectors x 2 x outputs) of products, before averaging."""
-        state, events = self._spend(array, len(x), self._info.product_ns)
-        return reference.convert(state.cells, state.weights, x, outputs, transposed, events)
+        engine, events = self._spend(array, len(x), self._info.product_ns)
+        return reference.convert(engine.cells, engine.weights, x, outputs, transposed, events)
 
     # For debugging and tests: what no real board can tell. `array` defaults to the default array.
 
@@ -120,7 +119,8 @@ class Emulator:
 
     def true_weights(self, array: int | None = None) -> Floats:
         """Return the cells' weights now, in fractions of full scale."""
-        weights = self._array(self._index(array)).weights_at(self._clock_ns)
+        with self._lock:
+            weights = self._array(self._index(array)).weights_at(self._clock_ns)
         return weights.astype(np.float64) * 2.0**-WEIGHT_BITS
 
     def true_map(self, key: str, array: int | None = None) -> Floats:
@@ -137,16 +137,15 @@ class Emulator:
         """Return the coincidence counts (updates x rows x columns) of the last Update operation."""
         return coincidences(*self.last_trains())
 
-    @property
-    def _engine(self) -> Engine:
-        if self._loaded_engine is None:
-            if self._is_fast:
-                from sim_backend.kernels import FastEngine  # numba takes a while to load
+    def _new_engine(self, cells: Cells) -> Engine:
+        if self._is_fast:
+            import numba  # takes a while to load
 
-                self._loaded_engine = FastEngine(self._threads)
-            else:
-                self._loaded_engine = reference
-        return self._loaded_engine
+            if not numba.config.DISABLE_JIT:  # vector code has no interpreted form
+                from sim_backend.kernels import FastEngine
+
+                return FastEngine(cells, self._threads)
+        return reference.ReferenceEngine(cells)
 
     def _index(self, array: int | None) -> int:
         if array is None:
@@ -155,11 +154,12 @@ class Emulator:
 
     def _array(self, index: int) -> ArrayState:
         if index not in self._arrays:
-            self._arrays[index] = ArrayState(self.profile, self.seed, index, self._engine)
+            engine = self._new_engine(draw_cells(self.profile, self.seed, index))
+            self._arrays[index] = ArrayState(engine, self.seed, index)
         return self._arrays[index]
 
-    def _spend(self, array: int, count: int, each_ns: int) -> tuple[ArrayState, Events]:
+    def _spend(self, array: int, count: int, each_ns: int) -> tuple[Engine, Events]:
         state = self._array(array)
         events = state.events(self._clock_ns, count, each_ns)
         self._clock_ns += count * each_ns
-        return state, events
+        return state.engine, events

@@ -1,5 +1,6 @@
 """What the emulator asks of the code that does its arithmetic."""
 
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Update
 from firmware_protocol.pulses import Words
 from sim_backend.cells import Cells
-from sim_backend.noise import Keys
+from sim_backend.noise import Keys, event_keys
 
 Weights = NDArray[np.int32]
 
@@ -24,28 +25,41 @@ class Pulses(NamedTuple):
 
 
 class Events(NamedTuple):
-    """For each update or product of a run: its noise key, and the leak ticks just before it."""
+    """A run of resets, updates or products: where it is in an array's noise and in its leak."""
 
-    keys: Keys
-    ticks: NDArray[np.int64]
+    stream: int
+    first: int  # how many events the stream has had
+    length: int
+    elapsed_ns: int  # from the last leak tick to the first event
+    each_ns: int
+    tick_ns: int  # 0 if nothing leaks
+
+    def keys(self) -> Keys:
+        """Return each event's noise key."""
+        return event_keys(self.stream, self.first, self.length)
+
+    def ticks(self) -> list[int]:
+        """Return the leak ticks that fall just before each event."""
+        if not self.tick_ns:
+            return [0] * self.length
+        so_far = [(self.elapsed_ns + k * self.each_ns) // self.tick_ns for k in range(self.length)]
+        return [after - before for before, after in pairwise([0, *so_far])]
 
 
 class Engine(Protocol):
-    """The model's arithmetic, on weights in place. Every engine gives the reference's bits."""
+    """One array's weights, and the arithmetic on them. Every engine gives the reference's bits."""
 
-    def reset(self, cells: Cells, weights: Weights, key: np.uint32) -> None:
+    cells: Cells
+
+    @property
+    def weights(self) -> Weights:
+        """The weights themselves, not a copy."""
+
+    def reset(self, events: Events) -> None:
         """Discharge the cells."""
 
-    def update(self, cells: Cells, weights: Weights, update: Update, events: Events) -> None:
+    def update(self, update: Update, events: Events) -> None:
         """Make an update's trains, and apply them."""
 
-    def read(
-        self,
-        cells: Cells,
-        weights: Weights,
-        x: InputCodes,
-        outputs: int,
-        transposed: bool,
-        events: Events,
-    ) -> AdcCodes:
+    def read(self, x: InputCodes, outputs: int, transposed: bool, events: Events) -> AdcCodes:
         """Return the averaged codes (vectors x outputs) of products."""

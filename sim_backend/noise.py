@@ -9,20 +9,21 @@ LANE_SHIFT = 13  # a lane is (row or conversion) << LANE_SHIFT | (column or outp
 LANE_STRIDE = 0x9E3779B1
 MIX_FIRST, MIX_SECOND = 0x7FEB352D, 0x846CA68B  # Wellons's lowbias32
 BYTE_SUM_MEAN = 510
-_EVENT_STRIDE = 0x9E3779B97F4A7C15
+EVENT_STRIDE = 0x9E3779B97F4A7C15
+SCRAMBLE_FIRST, SCRAMBLE_SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 
-def scramble(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Mix 64-bit words, as SplitMix64 does."""
-    words = (words ^ (words >> 30)) * 0xBF58476D1CE4E5B9
-    words = (words ^ (words >> 27)) * 0x94D049BB133111EB
-    return np.asarray(words ^ (words >> 31), np.uint64)
+def scramble(word: int) -> int:
+    """Mix a 64-bit word, as SplitMix64 does."""
+    word = (word ^ (word >> 30)) * SCRAMBLE_FIRST % 2**64
+    word = (word ^ (word >> 27)) * SCRAMBLE_SECOND % 2**64
+    return word ^ (word >> 31)
 
 
 def event_keys(stream: int, first: int, count: int) -> Keys:
     """Return the keys of `count` events (resets, updates or products) of a stream."""
-    events = np.arange(first + 1, first + count + 1, dtype=np.uint64)
-    return scramble(events * _EVENT_STRIDE + stream).astype(np.uint32)
+    words = ((stream + (first + 1 + k) * EVENT_STRIDE) % 2**64 for k in range(count))
+    return np.array([scramble(word) % 2**32 for word in words], np.uint32)
 
 
 def noise(key: np.uint32, rows: int, columns: int) -> NDArray[np.int64]:

@@ -15,6 +15,7 @@ from sim_backend.cells import (
     NOISE_BITS,
     PULSE_BITS,
     TO_COARSE,
+    WIDTH_BITS,
     Cells,
 )
 from sim_backend.engine import Events, Pulses, Weights
@@ -55,7 +56,7 @@ def pulse(cells: Cells, weights: Weights, pulses: Pulses, events: Events) -> Non
     rows, columns = pulses.row_trains.shape[1], pulses.column_trains.shape[1]
     used = np.s_[:rows, :columns]
     lower, upper = _wide(cells.lower[used]) << TO_COARSE, _wide(cells.upper[used]) << TO_COARSE
-    for k, (key, ticks) in enumerate(zip(*events, strict=True)):
+    for k, (key, ticks) in enumerate(zip(events.keys(), events.ticks(), strict=True)):
         leak(cells, weights, ticks)
         w = _wide(weights[used])
         n = _wide(coincidences(pulses.row_trains[k], pulses.column_trains[k]))
@@ -79,30 +80,33 @@ def convert(
     offset = (cells.column_offset if transposed else cells.row_offset)[:outputs]
     seen = (weights.T if transposed else weights)[:outputs, : x.shape[1]]
     codes = np.empty((len(x), 2, outputs), np.int16)
-    for k, (key, ticks) in enumerate(zip(*events, strict=True)):
+    for k, (key, ticks) in enumerate(zip(events.keys(), events.ticks(), strict=True)):
         leak(cells, weights, ticks)
-        total = _rounded(_wide(seen), TO_COARSE) @ (
-            np.sign(x[k]) * _wide(cells.widths[np.abs(x[k])])
-        )
+        widths = np.maximum((np.abs(_wide(x[k])) << WIDTH_BITS) - cells.width_loss, 0)
+        total = _rounded(_wide(seen), TO_COARSE) @ (np.sign(x[k]) * widths)
         level = (total * gain >> GAIN_BITS) + offset + cells.read_noise * noise(key, 2, outputs)
         codes[k] = np.clip(_rounded(level, LEVEL_BITS), -cells.max_adc_code, cells.max_adc_code)
     return codes
 
 
-def pulses_of(update: Update) -> Pulses:
-    """Return what a board puts on the lines for `update`."""
-    row_trains, column_trains = update.trains()
-    return Pulses(row_trains, (update.u < 0) ^ update.invert, column_trains, update.v < 0)
+class ReferenceEngine:
+    """The functions above, as an Engine."""
 
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        self.weights: Weights = np.zeros(cells.upper.shape, np.int32)
 
-def update(cells: Cells, weights: Weights, update: Update, events: Events) -> None:
-    """Make an update's trains, and apply them."""
-    pulse(cells, weights, pulses_of(update), events)
+    def reset(self, events: Events) -> None:
+        """Discharge the cells."""
+        reset(self.cells, self.weights, events.keys()[0])
 
+    def update(self, update: Update, events: Events) -> None:
+        """Make an update's trains, and apply them."""
+        row_trains, column_trains = update.trains()
+        pulses = Pulses(row_trains, (update.u < 0) ^ update.invert, column_trains, update.v < 0)
+        pulse(self.cells, self.weights, pulses, events)
 
-def read(
-    cells: Cells, weights: Weights, x: InputCodes, outputs: int, transposed: bool, events: Events
-) -> AdcCodes:
-    """Return the averaged codes (vectors x outputs) of products."""
-    codes = convert(cells, weights, x, outputs, transposed, events)
-    return average_reads(codes[:, 0], codes[:, 1])
+    def read(self, x: InputCodes, outputs: int, transposed: bool, events: Events) -> AdcCodes:
+        """Return the averaged codes (vectors x outputs) of products."""
+        codes = convert(self.cells, self.weights, x, outputs, transposed, events)
+        return average_reads(codes[:, 0], codes[:, 1])

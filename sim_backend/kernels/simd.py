@@ -1,0 +1,290 @@
+"""Vector code, written as Python and traced into a numba kernel.
+
+A `traced` function runs once, while its caller is compiled, and each operator on a `Value` emits
+one LLVM instruction. LLVM then splits the vectors to suit the CPU. Left to itself, numba widens
+every intermediate to 64 bits, and does the end of each row one cell at a time.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import DTypeLike
+
+LANES = 16
+_INDEX = ir.IntType(32)
+
+
+def _element(dtype: np.dtype[Any]) -> Any:
+    if dtype == np.float32:
+        return ir.FloatType()
+    return ir.IntType(1 if dtype == np.bool_ else 8 * dtype.itemsize)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks))
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _operator(name: str, unsigned: str = "") -> Callable[[Value, Value | int], Value]:
+    def emit(self: Value, other: Value | int) -> Value:
+        a, b = self.matched(other)
+        instruction = {"f": f"f{name}", "u": unsigned or name}.get(a.dtype.kind, name)
+        return a.like(getattr(a.builder, instruction)(a.raw, b.raw))
+
+    return emit
+
+
+class Value:
+    """One number, or LANES of them. Arithmetic wraps, in the vector's or the left type."""
+
+    def __init__(self, builder: Any, raw: Any, dtype: DTypeLike) -> None:
+        self.builder, self.raw, self.dtype = builder, raw, np.dtype(dtype)
+        self.is_vector = isinstance(raw.type, ir.VectorType)
+
+    __add__ = _operator("add")
+    __sub__ = _operator("sub")
+    __mul__ = _operator("mul")
+    __floordiv__ = _operator("sdiv", "udiv")  # for numbers that are not negative
+    __and__ = _operator("and_")
+    __or__ = _operator("or_")
+    __xor__ = _operator("xor")
+    __lshift__ = _operator("shl")
+    __rshift__ = _operator("ashr", "lshr")
+
+    def __neg__(self) -> Value:
+        return self.constant(0) - self
+
+    def __lt__(self, other: Value | int) -> Value:
+        a, b = self.matched(other)
+        compare = self.builder.icmp_signed if a.dtype.kind == "i" else self.builder.icmp_unsigned
+        return self.like(compare("<", a.raw, b.raw), np.bool_)
+
+    def like(self, raw: Any, dtype: DTypeLike | None = None) -> Value:
+        """Wrap an LLVM value, of this one's type by default."""
+        return Value(self.builder, raw, self.dtype if dtype is None else dtype)
+
+    def constant(self, number: int) -> Value:
+        """Return a number of this value's type."""
+        return self.like(ir.Constant(_element(self.dtype), number))
+
+    def matched(self, other: Value | int) -> tuple[Value, Value]:
+        """Return both operands in one type and one width."""
+        if not isinstance(other, Value):
+            other = self.constant(other)
+        if other.is_vector and not self.is_vector:
+            return self.to(other.dtype).spread(), other
+        other = other.to(self.dtype)
+        return self, other.spread() if self.is_vector else other
+
+    def spread(self) -> Value:
+        """Return this number in every lane."""
+        if self.is_vector:
+            return self
+        blank = ir.Constant(ir.VectorType(self.raw.type, LANES), ir.Undefined)
+        first = self.builder.insert_element(blank, self.raw, _INDEX(0))
+        return self.like(
+            self.builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, LANES)(None))
+        )
+
+    def counting(self) -> Value:
+        """Return this number, the next, and so on, one in each lane."""
+        return self + self.like(ir.VectorType(self.raw.type, LANES)(list(range(LANES))))
+
+    def to(self, dtype: DTypeLike) -> Value:
+        """Convert, as NumPy's `astype` does."""
+        dtype = np.dtype(dtype)
+        element = _element(dtype)
+        if element == _element(self.dtype):
+            return self.like(self.raw, dtype)
+        if "f" in (dtype.kind, self.dtype.kind):
+            name = "sitofp" if dtype.kind == "f" else "fptosi"
+        elif element.width < _element(self.dtype).width:
+            name = "trunc"
+        else:
+            name = "sext" if self.dtype.kind == "i" else "zext"
+        target = ir.VectorType(element, LANES) if self.is_vector else element
+        return self.like(getattr(self.builder, name)(self.raw, target), dtype)
+
+    def call(self, name: str, *flags: Any) -> Value:
+        """Apply one of LLVM's functions of one number, such as "ctpop" or "sqrt"."""
+        bits = 8 * self.dtype.itemsize
+        suffix = f"v{LANES}" * self.is_vector + ("f" if self.dtype.kind == "f" else "i") + str(bits)
+        signature = ir.FunctionType(self.raw.type, [self.raw.type, *(f.type for f in flags)])
+        function = cgutils.get_or_insert_function(
+            self.builder.module, signature, f"llvm.{name}.{suffix}"
+        )
+        return self.like(self.builder.call(function, [self.raw, *flags]))
+
+    def bit_length(self) -> Value:
+        """Return how many bits this number needs."""
+        return -self.call("ctlz", cgutils.false_bit) + 8 * self.dtype.itemsize
+
+    def count(self) -> Value:
+        """Return in how many lanes a comparison holds."""
+        bits = self.like(self.builder.bitcast(self.raw, ir.IntType(LANES)), f"u{LANES // 8}")
+        return bits.call("ctpop")
+
+    def rounded(self, bits: int) -> Value:
+        """Drop `bits` fraction bits, to nearest."""
+        return (self + (1 << bits >> 1)) >> bits
+
+    def clip(self, low: Value | int, high: Value | int) -> Value:
+        """Limit to a range."""
+        return minimum(where(self < low, low, self), high)
+
+
+def where(condition: Value, chosen: Value | int, otherwise: Value) -> Value:
+    """Choose lane by lane, as NumPy's `where` does."""
+    b, a = (otherwise.spread() if condition.is_vector else otherwise).matched(chosen)
+    return a.like(a.builder.select(condition.raw, a.raw, b.raw))
+
+
+def minimum(a: Value, b: Value | int) -> Value:
+    """Return the smaller in each lane."""
+    a, b = a.matched(b)
+    return where(a < b, a, b)
+
+
+def multiply_pairs(a: Value, b: Value) -> Value:
+    """Take each 32-bit lane as two signed 16-bit numbers; multiply them, and add the two."""
+    builder = a.builder
+    halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    products = builder.mul(
+        *(builder.sext(builder.bitcast(each.raw, halves), wide) for each in a.matched(b))
+    )
+    even, odd = (_shuffle(builder, products, products, range(n, 2 * LANES, 2)) for n in (0, 1))
+    return a.like(builder.add(even, odd), np.int32)
+
+
+def transpose(rows: list[Value]) -> list[Value]:
+    """Return the columns of a square of LANES vectors."""
+    half = LANES // 2
+    zips = [[n // 2 + start + n % 2 * LANES for n in range(LANES)] for start in (0, half)]
+    for _ in range(half.bit_length()):
+        rows = [
+            a.like(_shuffle(a.builder, a.raw, b.raw, picks))
+            for a, b in zip(rows[:half], rows[half:], strict=True)
+            for picks in zips
+        ]
+    return rows
+
+
+def span(start: Value | int, stop: Value, step: int = 1) -> Iterator[Value]:
+    """Loop at run time, as `range` would. The body is traced once, so it must not `break`."""
+    first = stop.matched(start)[1]
+    with cgutils.for_range_slice(
+        stop.builder, first.raw, stop.raw, stop.constant(step).raw, stop.raw.type
+    ) as (index, _):
+        yield stop.like(index)
+
+
+def branch(condition: Value) -> Any:
+    """Return a context whose body runs only where a single comparison holds."""
+    return condition.builder.if_then(condition.raw)
+
+
+class Variable:
+    """A value that a `span` or a `branch` may change."""
+
+    def __init__(self, first: Value) -> None:
+        self._first = first
+        self._place = cgutils.alloca_once(first.builder, first.raw.type)
+        self.value = first
+
+    @property
+    def value(self) -> Value:
+        """What it holds at this point."""
+        return self._first.like(self._first.builder.load(self._place))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        new.builder.store(new.raw, self._place)
+
+
+Index = tuple[Value | int, ...] | Value | int
+
+
+class Array:
+    """A C-contiguous array. Nothing checks its bounds: rows are padded to whole vectors."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, raw: Any) -> None:
+        self._builder = builder
+        self._dtype = np.dtype(kind.dtype.name)
+        parts = context.make_array(kind)(context, builder, raw)
+        self._data = builder.bitcast(parts.data, _element(self._dtype).as_pointer())
+        self.shape = [
+            Value(builder, n, np.intp) for n in cgutils.unpack_tuple(builder, parts.shape)
+        ]
+
+    def __getitem__(self, index: Index) -> Value:
+        return self._value(self._builder.load(self._address(index)))
+
+    def __setitem__(self, index: Index, value: Value) -> None:
+        """Store one number, or a vector that starts at `index`."""
+        raw = value.to(self._dtype).raw
+        address = self._builder.bitcast(self._address(index), raw.type.as_pointer())
+        self._builder.store(raw, address, align=self._dtype.itemsize)
+
+    def vector(self, *index: Value | int) -> Value:
+        """Return the LANES numbers that start at `index`."""
+        kind = ir.VectorType(_element(self._dtype), LANES)
+        address = self._builder.bitcast(self._address(index), kind.as_pointer())
+        return self._value(self._builder.load(address, align=self._dtype.itemsize))
+
+    def take(self, places: Value) -> Value:
+        """Return the entry of a 1-D array that each lane names."""
+        raw = ir.Constant(ir.VectorType(_element(self._dtype), LANES), ir.Undefined)
+        for lane in map(_INDEX, range(LANES)):
+            entry = self[places.like(self._builder.extract_element(places.raw, lane))]
+            raw = self._builder.insert_element(raw, entry.raw, lane)
+        return self._value(raw)
+
+    def add_atomically(self, index: Index, amount: Value | int) -> Value:
+        """Add to an entry that threads share, and return what it held before."""
+        raw = self._value(_element(self._dtype)(0)).matched(amount)[1].raw
+        return self._value(self._builder.atomic_rmw("add", self._address(index), raw, "seq_cst"))
+
+    def _value(self, raw: Any) -> Value:
+        return Value(self._builder, raw, self._dtype)
+
+    def _address(self, index: Index) -> Any:
+        offset = self.shape[0].constant(0)
+        for size, place in zip(
+            self.shape, index if isinstance(index, tuple) else (index,), strict=True
+        ):
+            offset = offset * size + place
+        return self._builder.gep(self._data, [offset.raw], inbounds=True)
+
+
+def traced(function: Callable[..., Value | None]) -> Callable[..., Any]:
+    """Let kernels call `function`, which sees Arrays and Values, and returns None or an integer."""
+    signature = inspect.signature(function)
+    result = types.none if signature.return_annotation in (None, "None") else types.int64
+
+    def emit(context: Any, builder: Any, call: Any, raws: Any) -> Any:
+        arguments = [
+            Array(context, builder, kind, raw)
+            if isinstance(kind, types.Array)
+            else Value(builder, raw, kind.name)
+            for kind, raw in zip(call.args, raws, strict=True)
+        ]
+        returned = function(*arguments)
+        return context.get_dummy_value() if returned is None else returned.to(np.int64).raw
+
+    def declare(_context: Any, *kinds: Any) -> Any:
+        return result(*map(types.unliteral, kinds)), emit
+
+    names = ("_context", *signature.parameters)
+    parameters = [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
+    vars(declare)["__signature__"] = inspect.Signature(parameters)
+    declare.__name__ = function.__name__
+    declared: Callable[..., Any] = intrinsic(declare)
+    return declared
