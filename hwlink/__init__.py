@@ -21,6 +21,7 @@ from hwlink_base.errors import (
 from hwlink_base.version import __version__
 
 if TYPE_CHECKING:
+    from hwlink.algorithms.background import Separation, subtract_background
     from hwlink.algorithms.pca.api import pca, pca_from_sketch
     from hwlink.algorithms.pca.operator import TiledMatrix
     from hwlink.algorithms.pca.result import PrincipalComponents
@@ -53,6 +54,7 @@ __all__ = [
     "ProfileError",
     "ProtocolError",
     "ReplayError",
+    "Separation",
     "Sketch",
     "StateLostError",
     "TileReport",
@@ -69,10 +71,12 @@ __all__ = [
     "pca_from_sketch",
     "sketch",
     "sketching_matrix",
+    "subtract_background",
 ]
 
 # Each module loads when one of its names is first used, so that `import hwlink` needs no NumPy.
 _MODULES = {
+    "algorithms.background": ("Separation", "subtract_background"),
     "algorithms.pca.api": ("pca", "pca_from_sketch"),
     "algorithms.pca.operator": ("TiledMatrix",),
     "algorithms.pca.result": ("PrincipalComponents",),

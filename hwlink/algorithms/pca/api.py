@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.algorithms.pca.centring import Centred, Loaded, Scale
-from hwlink.algorithms.pca.result import PrincipalComponents, peak_signs
+from hwlink.algorithms.pca.result import PrincipalComponents, peak_signs, spanned_by
 from hwlink.algorithms.pca.subspace import (
     DEFAULT_PASSES,
     Settings,
@@ -22,7 +22,7 @@ from hwlink.algorithms.sketching.rows import is_stream
 from hwlink.connection import Device, using
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.held import TileReport
+from hwlink.crossbar.tiles.checking import NOISY_ERROR
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
 
@@ -39,7 +39,7 @@ def pca(
     device: Device = None,
     seed: int = 0,
     scale: Scale = False,
-    sketch_size: int | None = None,
+    size: int | None = None,
     passes: int = DEFAULT_PASSES,
     qr: bool = True,
 ) -> PrincipalComponents:
@@ -49,7 +49,7 @@ def pca(
     fixes the random start, which is the same on every device. The arrays' weights are overwritten.
 
     scale: True divides each column by its standard deviation; an array gives the divisors.
-    sketch_size: vectors that are iterated; by default `k + max(k, 10)`.
+    size: vectors that are iterated; by default `k + max(k, 10)`.
     passes: products with `A A^T`. More help where the singular values fall slowly.
     qr: False leaves out the QR between products, as the algorithm is printed.
     """
@@ -57,7 +57,7 @@ def pca(
     if isinstance(loaded, Loaded):
         if scale is not False or device not in (None, loaded.chip):
             raise InputError("a TiledMatrix has its device and its units; omit device and scale")
-        settings = Settings.checked(loaded.centred.values.shape, k, seed, sketch_size, passes, qr)
+        settings = Settings.checked(loaded.centred.values.shape, k, seed, size, passes, qr)
         return _decompose(loaded, settings, loaded.chip.ledger)
     if is_stream(A):
         raise InputError(
@@ -65,7 +65,7 @@ def pca(
             "hwlink.pca_from_sketch(hwlink.sketch(blocks, size, details=True), k)"
         )
     centred = Centred.of(A, scale)
-    settings = Settings.checked(centred.values.shape, k, seed, sketch_size, passes, qr)
+    settings = Settings.checked(centred.values.shape, k, seed, size, passes, qr)
     with using(device) as chip:
         return decompose(chip, centred, settings)
 
@@ -77,29 +77,25 @@ def decompose(chip: Crossbar, centred: Centred, settings: Settings) -> Principal
 
 
 def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalComponents:
-    centred, values = loaded.centred, loaded.centred.values
-    total = float(np.einsum("ij,ij->", values, values))
-    if not total:
+    values, k = loaded.centred.values, settings.k
+    if not values.any():
         raise InputError(_NO_VARIANCE)
-    _, directions = leading_vectors(loaded, find_range(loaded, settings), settings.k)
-    # Turning the components within their span makes the scores uncorrelated, as exact ones are.
-    scores = values @ directions.T
-    _, lengths, turn = np.linalg.svd(scores, full_matrices=False)
-    turn *= peak_signs(turn @ directions)[:, None]
-    loaded.count_both(settings.k * (values.size + 4 * scores.size + directions.size))
-    _warn_of_rank(lengths, max(values.shape))
-    return PrincipalComponents(
-        components=turn @ directions,
-        scores=scores @ turn.T * centred.unit,
-        singular_values=lengths * centred.unit,
-        explained_variance_ratio=lengths**2 / total,
-        mean=centred.mean.copy(),
-        scale=centred.scale.copy(),
-        rows=len(values),
+    _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
+    found = spanned_by(directions, loaded.centred)
+    loaded.count_both(k * (values.size + 4 * found.scores.size + directions.size))
+    tiles = loaded.held.report
+    if tiles.product_error > NOISY_ERROR:
+        warn(
+            f"the array's products are off by about {tiles.product_error:.0%}, so the components "
+            "may be poor; calibrate the chip, or tame the data's outliers"
+        )
+    _warn_of_rank(found.singular_values, max(values.shape))
+    return dataclasses.replace(
+        found,
         settings={"method": "subspace iteration", **dataclasses.asdict(settings)},
         device=loaded.chip.describe(),
         ledger=loaded.chip.ledger - before,
-        tiles=loaded.held.report,
+        tiles=tiles,
     )
 
 
@@ -137,7 +133,6 @@ def pca_from_sketch(sketch: Sketch, k: int) -> PrincipalComponents:
         settings={"method": "one pass", "k": k, **sketch.settings},
         device=sketch.device,
         ledger=sketch.ledger,
-        tiles=TileReport(),
     )
 
 

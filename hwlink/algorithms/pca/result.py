@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hwlink.algorithms.pca.centring import Centred
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.held import TileReport
 from hwlink_base.archive import load_archive, reading, save_archive
@@ -30,9 +31,9 @@ class PrincipalComponents:
     scale: Floats = field(repr=False)  # ones, unless scaling was asked for
     rows: int
     settings: dict[str, Any]
-    device: dict[str, Any]
-    ledger: Ledger = field(repr=False)
-    tiles: TileReport = field(repr=False)
+    device: dict[str, Any] = field(default_factory=dict)
+    ledger: Ledger = field(default_factory=Ledger, repr=False)
+    tiles: TileReport = field(default_factory=TileReport, repr=False)
 
     @property
     def explained_variance(self) -> Floats:
@@ -80,6 +81,24 @@ class PrincipalComponents:
                 ledger=Ledger(**header["ledger"]),
                 tiles=TileReport(**header["tiles"]),
             )
+
+
+def spanned_by(directions: Floats, centred: Centred) -> PrincipalComponents:
+    """Return components with the span of these orthonormal rows, and uncorrelated scores."""
+    values = centred.values
+    scores = values @ directions.T
+    _, lengths, turn = np.linalg.svd(scores, full_matrices=False)
+    turn *= peak_signs(turn @ directions)[:, None]
+    return PrincipalComponents(
+        components=turn @ directions,
+        scores=scores @ turn.T * centred.unit,
+        singular_values=lengths * centred.unit,
+        explained_variance_ratio=lengths**2 / np.einsum("ij,ij->", values, values),
+        mean=centred.mean.copy(),
+        scale=centred.scale.copy(),
+        rows=len(values),
+        settings={"method": "exact", "k": len(directions)},
+    )
 
 
 def peak_signs(components: Floats) -> Floats:

@@ -21,7 +21,7 @@ class Settings:
 
     k: int
     seed: int
-    sketch_size: int
+    size: int
     passes: int
     qr: bool
 
@@ -31,18 +31,18 @@ class Settings:
         shape: tuple[int, ...],
         k: int,
         seed: int = 0,
-        sketch_size: int | None = None,
+        size: int | None = None,
         passes: int = DEFAULT_PASSES,
         qr: bool = True,
     ) -> "Settings":
         """Return the settings for a matrix of this shape; a bad one raises InputError."""
         k = checked_rank(k, *shape)
-        if sketch_size is None:
-            sketch_size = k + max(k, OVERSAMPLING)
+        if size is None:
+            size = k + max(k, OVERSAMPLING)
         return cls(
             k=k,
             seed=whole_number(seed, "seed", 0, MAX_SEED),
-            sketch_size=min(whole_number(sketch_size, "the sketch size", k), *shape),
+            size=min(whole_number(size, "the sketch size", k), *shape),
             passes=whole_number(passes, "passes", 0, MAX_PASSES),
             qr=bool(qr),
         )
@@ -64,7 +64,7 @@ def checked_rank(k: int, rows: int, columns: int) -> int:
 def find_range(loaded: Loaded, settings: Settings) -> Floats:
     """Return Q: an orthonormal basis of `(A A^T)^passes A R`, whose products the device forms."""
     columns, products = loaded.centred.values.shape[1], 2 * settings.passes + 1
-    block = Stream(settings.seed, "pca start").normal((settings.sketch_size, columns)).T
+    block = Stream(settings.seed, "pca start").normal((settings.size, columns)).T
     with track("Multiplying tiles", products) as advance:
         for number in range(products):
             block = loaded.multiply(block, transposed=number % 2 == 1)
@@ -72,7 +72,7 @@ def find_range(loaded: Loaded, settings: Settings) -> Floats:
                 # Without this, every column turns toward the first component, and what is left
                 # of the others sinks below the array's noise.
                 block = np.linalg.qr(block)[0]
-                loaded.count_both(2 * block.size * settings.sketch_size)
+                loaded.count_both(2 * block.size * settings.size)
             else:
                 block /= np.abs(block).max() or 1
             advance(1)

@@ -24,7 +24,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
 CHECKSUMS = 8
-ADC_HEADROOM = 4  # times the outputs' rms must fit the ADC
+ADC_HEADROOM = 6  # times the outputs' rms must fit the ADC
 PLANNING_FLOPS = 16 + 4 * CHECKSUMS  # for each cell: scales, pulses and checksums
 Window = tuple[slice, slice]
 
@@ -130,16 +130,17 @@ def difference(port: Port, codes: AdcCodes, transposed: bool) -> Floats:
 
 
 def _scales(size: Floats) -> tuple[Floats, Floats]:
-    """Return row and column scales whose products cover every entry, and as tightly as may be.
+    """Return row and column scales whose products just cover every entry.
 
-    A product's read noise grows with the length of each, so the order that gives less is taken.
+    Columns are levelled first, so that their units do not matter: by their peaks, which suits
+    bounded data, or by their means, which suits outliers. A product's read noise grows with the
+    length of both scales, so the way that gives less is taken.
     """
-    by_column, by_row = size.max(axis=0), size.max(axis=1)
-    return min(
-        ((size / by_column).max(axis=1), by_column),
-        (by_row, (size / by_row[:, None]).max(axis=0)),
-        key=lambda scales: float(np.sum(scales[0] ** 2) * np.sum(scales[1] ** 2)),
-    )
+    candidates = []
+    for level in (size.max(axis=0), size.mean(axis=0)):
+        rows = (size / level).max(axis=1)
+        candidates.append((rows, (size / rows[:, None]).max(axis=0)))
+    return min(candidates, key=lambda both: float((both[0] @ both[0]) * (both[1] @ both[1])))
 
 
 def _checksums(side: Side, cells: Floats, stream: Stream) -> Checksums:

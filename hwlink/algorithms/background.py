@@ -1,0 +1,65 @@
+"""Background subtraction: the background is each frame's projection on the top components."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hwlink.algorithms.pca.api import pca
+from hwlink.algorithms.pca.result import PrincipalComponents
+from hwlink.algorithms.pca.subspace import DEFAULT_PASSES
+from hwlink.connection import Device
+from hwlink_base.checks import Floats, real_array
+from hwlink_base.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """Frames, and the components of their pixels. Results have the frames' shape and units."""
+
+    frames: NDArray[Any] = field(repr=False)
+    pca: PrincipalComponents
+
+    @property
+    def background(self) -> Floats:
+        """Every frame's background. It is computed on each use, and `split` needs less memory."""
+        return self._background(slice(None))
+
+    @property
+    def foreground(self) -> Floats:
+        """Every frame minus its background, with its sign."""
+        return self.split(slice(None))[1]
+
+    def split(self, index: int | slice) -> tuple[Floats, Floats]:
+        """Return the background and the foreground of one frame, or of a slice of them."""
+        background = self._background(index)
+        return background, self.frames[index] - background
+
+    def _background(self, index: int | slice) -> Floats:
+        pixels: Floats = self.pca.scores[index] @ self.pca.components
+        pixels += self.pca.mean
+        return pixels.reshape(self.frames[index].shape)
+
+
+def subtract_background(
+    frames: ArrayLike,
+    k: int = 5,
+    *,
+    device: Device = None,
+    seed: int = 0,
+    size: int | None = None,
+    passes: int = DEFAULT_PASSES,
+) -> Separation:
+    """Split frames x height x width (x channels) into a background of rank `k`, and the rest.
+
+    The options are those of `pca`. `hwlink.files.read_video(path).frames` reads a file.
+    """
+    array = frames if isinstance(frames, np.ndarray) else real_array(frames, "frames", (3, 4))
+    if array.ndim not in (3, 4) or not array.size:
+        raise InputError(
+            f"frames must have shape (frames, height, width), or that and channels, "
+            f"not {array.shape}"
+        )
+    pixels = array.reshape(len(array), -1)
+    return Separation(array, pca(pixels, k, device=device, seed=seed, size=size, passes=passes))

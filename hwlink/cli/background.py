@@ -1,0 +1,117 @@
+"""`hwlink background`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from hwlink.algorithms.background import Separation
+from hwlink.algorithms.pca.centring import Centred
+from hwlink.algorithms.pca.exact import compare
+from hwlink.algorithms.pca.subspace import Settings
+from hwlink.cli.common import Task, task_options
+from hwlink.cli.pca import k_option, passes_option, size_option
+from hwlink.files.video import read_video
+from hwlink.files.video_writing import encode_video
+from hwlink.reports.outcome import Outcome
+from hwlink.reports.pca import comparison_data, comparison_grids, method_notes, spectrum_figure
+from hwlink_base.atomic import atomic_path, check_writable
+from hwlink_base.errors import FileError, InputError
+from hwlink_base.extras import import_extra
+from hwlink_base.progress import track
+
+OUTPUTS = {
+    "background": "background.mp4",
+    "foreground": "foreground.mp4",
+    "contact_sheet": "contact-sheet.png",
+    "pca": "pca.npz",
+}
+
+
+@click.command("background")
+@click.argument("video")
+@k_option
+@click.option(
+    "--out",
+    metavar="DIR",
+    required=True,
+    help="The folder for both videos, a contact sheet and the components.",
+)
+@click.option("--shrink", type=int, default=1, metavar="N", help="Average blocks of N x N pixels.")
+@click.option("--frames", type=int, metavar="N", help="Use only the first N frames.")
+@click.option("--grey", is_flag=True, help="Drop the colour, and two thirds of the work.")
+@size_option
+@passes_option
+@task_options
+def command(
+    video: str,
+    k: int,
+    out: str,
+    shrink: int,
+    frames: int | None,
+    grey: bool,
+    size: int | None,
+    passes: int,
+    task: Task,
+) -> None:
+    """Split VIDEO into background and foreground. It may be a folder of frames, or an .npy."""
+    import_extra("av", "video")  # the outputs need it, whatever the input is
+    paths = {key: Path(out, name) for key, name in OUTPUTS.items()}
+    if Path(video).resolve() in (path.resolve() for path in (Path(out), *paths.values())):
+        raise InputError(f"--out {out} would write over the input, or into it; give another folder")
+    clip = read_video(video, shrink=shrink, frames=frames, grey=grey)
+    pixels = clip.frames.reshape(len(clip.frames), -1)
+    settings = Settings.checked(pixels.shape, k, task.seed, size, passes)
+    if (pixels == pixels[0]).all():
+        raise InputError(f"every frame of {video} is the same; give a video in which things change")
+    with task.connect() as chip:
+        _prepare(Path(out), list(paths.values()))
+        comparison = compare(chip, Centred.of(pixels), settings)
+
+    from hwlink.reports.background import Exposure, contact_sheet
+    from hwlink.reports.plotting import DPI
+
+    analog, digital = (
+        Separation(clip.frames, comparison.results[k]) for k in ("analog", "digital")
+    )
+    exposure = Exposure.of(digital)
+    sheet = contact_sheet(analog, digital, exposure)
+    facts = {"source": video, "shape": list(clip.frames.shape), "fps": float(clip.fps)}
+    # No file is replaced until all four are written.
+    with ExitStack() as files, track("Writing videos", 2) as advance:
+        scratch = {key: files.enter_context(atomic_path(path)) for key, path in paths.items()}
+        analog.pca.save(scratch["pca"], notes={"run": task.provenance(chip), "video": facts})
+        sheet.savefig(scratch["contact_sheet"], dpi=DPI)
+        for part in ("background", "foreground"):
+            encode_video(scratch[part], exposure.film(analog, part), clip.fps)
+            advance(1)
+
+    data = {
+        **comparison_data(comparison),
+        "video": {**facts, "notes": clip.notes},
+        "foreground_white": exposure.foreground_white,
+        "files": {key: str(path) for key, path in paths.items()},
+    }
+    notes = [
+        *method_notes(analog.pca),
+        *clip.notes,
+        f"Wrote {', '.join(OUTPUTS.values())} in {out}.",
+        f"The foreground is |frame - background|; white is {exposure.foreground_white:.3g} or more.",
+    ]
+    grids = comparison_grids(comparison)
+    title = f"Background of {video}"
+    task.finish(
+        chip, Outcome(title, data, grids, notes, lambda: [sheet, spectrum_figure(comparison)])
+    )
+
+
+def _prepare(folder: Path, paths: list[Path]) -> None:
+    """Refuse a destination before the chip time is spent."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"cannot make the folder {folder}: {error.strerror}; choose another"
+        ) from error
+    for path in paths:
+        check_writable(path)

@@ -1,0 +1,220 @@
+"""Frames from a video file, a folder of pictures or an .npy array."""
+
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hwlink.tables.usage import listed
+from hwlink_base import limits
+from hwlink_base.atomic import PathLike
+from hwlink_base.checks import whole_number
+from hwlink_base.errors import FileError, warn
+from hwlink_base.extras import import_extra
+from hwlink_base.progress import track
+
+Picture = NDArray[Any]
+DEFAULT_FPS = Fraction(25)
+PICTURE_SUFFIXES = ".bmp .gif .jpeg .jpg .pbm .pgm .png .ppm .tif .tiff .webp"
+_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
+_CHANNELS = ((), (1,), (3,), (4,))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Video:
+    """`frames` is frames x height x width, with a last axis of 3 if they have colour."""
+
+    frames: Picture = field(repr=False)
+    fps: Fraction
+    notes: tuple[str, ...]  # what was read, and what was left out
+
+
+@dataclass
+class _Reading:
+    """The options of a read, and what its source has said so far."""
+
+    path: Path
+    shrink: int
+    most_frames: int | None
+    grey: bool
+    fps: Fraction = DEFAULT_FPS
+    notes: list[str] = field(default_factory=list)
+
+    def check_size(self, frames: int, height: int, width: int, channels: int = 1) -> None:
+        frames = min(frames, self.most_frames or frames)
+        kept = frames * (height // self.shrink) * (width // self.shrink) * channels
+        if max(kept, height * width) > limits.MAX_VIDEO_PIXELS:
+            raise FileError(
+                f"{self.path} has {frames:,} frames or more of {width}x{height}"
+                f"{' in colour' if channels > 1 else ''}, over the limit of "
+                f"{limits.MAX_VIDEO_PIXELS:,} pixel values; use --shrink, --frames or --grey"
+            )
+        if min(height, width) < self.shrink:
+            raise FileError(f"frames of {width}x{height} are too small for --shrink {self.shrink}")
+
+
+def read_video(
+    path: PathLike, *, shrink: int = 1, frames: int | None = None, grey: bool = False
+) -> Video:
+    """Read a video, a folder of pictures in the natural order of their names, or an .npy array.
+
+    shrink: average blocks of this many pixels a side.
+    frames: read no more than the first so many.
+    grey: drop the colour. Frames that have none are always grey.
+    """
+    most = None if frames is None else whole_number(frames, "frames", 2)
+    reading = _Reading(Path(path), whole_number(shrink, "shrink", 1), most, grey)
+    kept: list[Picture] = []
+    channels = 1
+    try:
+        with closing(_source(reading)) as source, track("Reading frames", None) as advance:
+            for name, picture, stated_count in itertools.islice(source, most):
+                if not kept:
+                    shape, dtype = picture.shape[:2], picture.dtype
+                if (picture.shape[:2], picture.dtype) != (shape, dtype):
+                    raise FileError(
+                        f"{name} is {picture.shape[1]}x{picture.shape[0]} of {picture.dtype}, but "
+                        f"the first is {shape[1]}x{shape[0]} of {dtype}; make all frames alike"
+                    )
+                if not np.isfinite(picture).all():
+                    raise FileError(f"{name} holds NaN or infinity; replace such values")
+                small = _reduced(picture, reading)
+                channels = max(channels, math.prod(small.shape[2:]))
+                reading.check_size(max(stated_count, len(kept) + 1), *shape, channels)
+                kept.append(small)
+                advance(1)
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror or error}; check the path") from error
+    if len(kept) < 2:
+        raise FileError(f"{path} has {len(kept)} frames; give a video of at least 2")
+    if channels > 1:
+        kept = [each if each.ndim == 3 else np.dstack([each] * 3) for each in kept]
+    height, width = kept[0].shape[:2]
+    summary = f"{path}: used {len(kept):,} {'colour' if channels > 1 else 'grey'} frames"
+    summary += f" of {width}x{height}" + (f", shrunk from {shape[1]}x{shape[0]}" * (shrink > 1))
+    return Video(frames=np.stack(kept), fps=reading.fps, notes=(summary, *reading.notes))
+
+
+def _reduced(picture: Picture, reading: _Reading) -> Picture:
+    """Return a frame without alpha, grey if it has no colour, and shrunk."""
+    dtype, side = picture.dtype, reading.shrink
+    if picture.ndim == 3:
+        picture = picture[..., :3]
+        if (picture == picture[..., :1]).all():
+            picture = picture[..., 0]
+        elif reading.grey:
+            picture = picture @ _LUMA
+    if side > 1:
+        height, width = picture.shape[0] // side, picture.shape[1] // side
+        blocks = picture[: height * side, : width * side]
+        picture = blocks.reshape(height, side, width, side, *picture.shape[2:]).mean(axis=(1, 3))
+    if dtype.kind != "f" and picture.dtype.kind == "f":
+        picture = np.rint(picture)
+    return np.array(picture, dtype)
+
+
+# Each source yields a frame's name for errors, its pixels, and how many frames it says there are.
+_Frames = Generator[tuple[str, Picture, int], None, None]
+
+
+def _source(reading: _Reading) -> _Frames:
+    if reading.path.is_dir():
+        return _folder_frames(reading)
+    with reading.path.open("rb") as file:
+        is_array = file.read(6) == np.lib.format.MAGIC_PREFIX
+    return _array_frames(reading) if is_array else _video_frames(reading)
+
+
+def _array_frames(reading: _Reading) -> _Frames:
+    path = reading.path
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
+        raise FileError(
+            f"{path} is not a whole .npy of numbers ({error}); save it again"
+        ) from error
+    if array.dtype.kind not in "biuf" or array.ndim < 3 or array.shape[3:] not in _CHANNELS:
+        raise FileError(
+            f"{path} holds {array.dtype} of shape {array.shape}; save real numbers as "
+            "frames x height x width, with any colour channels last"
+        )
+    reading.check_size(*array.shape[:3])
+    for number, picture in enumerate(array, 1):
+        yield f"frame {number} of {path}", picture, len(array)
+
+
+def _natural(path: Path) -> tuple[list[Any], str]:
+    parts = re.split(r"([0-9]+)", path.stem.casefold())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path.name
+
+
+def _folder_frames(reading: _Reading) -> _Frames:
+    from PIL import Image, ImageOps
+
+    entries = sorted((p for p in reading.path.iterdir() if p.name[0] != "."), key=_natural)
+    files = [p for p in entries if p.suffix.lower() in PICTURE_SUFFIXES.split() and p.is_file()]
+    if not files:
+        raise FileError(f"{reading.path} has no pictures; give it files of {PICTURE_SUFFIXES}")
+    reading.notes.append(f"in the order {files[0].name} to {files[-1].name}")
+    if others := sorted(set(entries) - set(files)):
+        reading.notes.append(f"left out, as no pictures: {listed([p.name for p in others])}")
+    for file in files:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # we have a limit
+                opened = Image.open(file)
+            with opened:
+                reading.check_size(len(files), opened.height, opened.width)
+                if getattr(opened, "n_frames", 1) > 1 and opened.format != "MPO":
+                    raise FileError(f"{file} holds several frames; save one to a file")
+                upright = ImageOps.exif_transpose(opened)
+                is_grey = upright.mode == "L" or upright.mode[0] in "IF"
+                picture = np.asarray(upright if is_grey else upright.convert("RGBA"))
+        except FileError:
+            raise
+        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+            raise FileError(f"cannot read the picture {file} ({error}); replace it") from error
+        yield str(file), picture, len(files)
+
+
+def _video_frames(reading: _Reading) -> _Frames:
+    av, path, count = import_extra("av", "video"), reading.path, 0
+    try:
+        # An open file and no protocols: a playlist must not make FFmpeg fetch what it names.
+        with (
+            path.open("rb") as file,
+            av.open(file, "r", container_options={"protocol_whitelist": "none"}) as container,
+        ):
+            if not container.streams.video or not container.streams.video[0].codec_context:
+                raise FileError(f"{path} has no video that FFmpeg can decode; check the path")
+            stream = container.streams.video[0]
+            reading.fps = Fraction(stream.average_rate or DEFAULT_FPS)
+            stated = stream.frames
+            if not stated and stream.duration:
+                stated = int(stream.duration * stream.time_base * reading.fps)
+            if stream.height and stream.width:
+                reading.check_size(stated, stream.height, stream.width)
+            for count, frame in enumerate(container.decode(stream), 1):
+                if frame.is_corrupt:
+                    warn(f"{path} has damaged frames; they are used as FFmpeg has mended them")
+                upright = np.rot90(
+                    frame.to_ndarray(format="rgb24"), round(getattr(frame, "rotation", 0) / 90)
+                )
+                yield f"frame {count} of {path}", upright, stated
+            if count < stream.frames:
+                warn(f"{path} states {stream.frames:,} frames, but only {count:,} could be read")
+    except av.FFmpegError as error:
+        where = f"is damaged after frame {count:,}" if count else "is not a video that FFmpeg reads"
+        raise FileError(
+            f"{path} {where} ({error.strerror}); give a video, a folder of frames or an .npy"
+        ) from error
