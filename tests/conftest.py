@@ -1,4 +1,6 @@
 import os
+import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -6,6 +8,13 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+# These need pseudo-terminals or POSIX signals throughout.
+_POSIX_ONLY = [
+    *(f"hwlink/link/test_{name}.py" for name in ("bad_links", "connecting", "transports")),
+    *(f"sim_backend/board/test_{name}.py" for name in ("commands", "server")),
+]
+collect_ignore = _POSIX_ONLY if sys.platform == "win32" else []
 
 
 @pytest.fixture(scope="session")
@@ -19,3 +28,19 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def _no_ambient_device(monkeypatch):
     monkeypatch.delenv("HWLINK_DEVICE", raising=False)
+
+
+@pytest.fixture(scope="session", params=["pty", "socket", "visa-asrl", "visa-socket"])
+def serve_on_link(request):
+    """Like `sim_backend.board.serve`, once for each of the four links."""
+
+    @contextmanager
+    def serve_on(board, **options):
+        from sim_backend.board import serve, visa_url
+
+        with serve(board, "127.0.0.1:0" if "socket" in request.param else "pty", **options) as url:
+            yield visa_url(url) if "visa" in request.param else url
+
+    if sys.platform == "win32" and "socket" not in request.param:
+        pytest.skip("Windows has no pseudo-terminals")
+    return serve_on

@@ -6,6 +6,7 @@ nothing, as the board may just be slow: it is met with a probe, an empty DOWNLOA
 settles the matter. A slow board is therefore never flooded with copies.
 """
 
+import math
 import secrets
 import time
 from collections import deque
@@ -28,7 +29,7 @@ Accept = Callable[[Request, Reply], bool]
 MAX_FRAMES_IN_FLIGHT = 8  # also bounds the replies that wait in the host's receive buffer
 PROBE = Download(0, 0, 0)
 SHORT_BYTES = OVERHEAD_BYTES + messages.DOWNLOAD_LAYOUT.size  # the frame of a RUN or a DOWNLOAD
-PROBE_ROOM_BYTES = 4 * SHORT_BYTES
+PROBES_IN_WINDOW = 4  # room for these is kept free
 SILENT_SHARE = 0.4  # of the time-out, after which the port is reopened
 
 
@@ -50,7 +51,7 @@ class Channel:
         self._waiting: deque[Request] = deque()
         self._flights: dict[int, _Flight] = {}  # by sequence, oldest first
         self._progress_at = self._replied_at = self._prodded_at = self._opened_at = 0.0
-        self._busy_s = self._busy_until = 0.0
+        self._busy_s = self._busy_until = self._run_sent_at = 0.0
         self._unanswered_probes = 0
         self._trouble = ""
 
@@ -61,7 +62,8 @@ class Channel:
         """
         self._waiting, self._flights = deque(requests), {}
         self._progress_at = self._replied_at = self._opened_at = time.monotonic()
-        self._busy_s, self._unanswered_probes, self._trouble = busy_s, 0, ""
+        self._busy_s, self._run_sent_at = busy_s, 0.0
+        self._unanswered_probes, self._trouble = 0, ""
         while self._waiting or any(each.request is not PROBE for each in self._flights.values()):
             try:
                 self._fill_window()
@@ -85,7 +87,10 @@ class Channel:
         frames = []
         while self._waiting and len(sizes) < MAX_FRAMES_IN_FLIGHT:
             piece, rest, size = _cut(self._waiting[0], self._pacing.frame_bytes)
-            if sizes and sum(sizes) + size > self.info.window_bytes - PROBE_ROOM_BYTES:
+            if (
+                sizes
+                and sum(sizes) + size > self.info.window_bytes - PROBES_IN_WINDOW * SHORT_BYTES
+            ):
                 break
             self._waiting.popleft()
             if rest:
@@ -98,8 +103,10 @@ class Channel:
         frame = self.wire.frame(request, self.session)
         self._prodded_at = now = time.monotonic()
         self._flights[frame.sequence] = _Flight(request, OVERHEAD_BYTES + len(frame.payload), now)
-        if isinstance(request, Run) and self._busy_s:
-            self._busy_until = now + self._busy_s
+        # A board that has not spoken since the last copy of a RUN is not given its time anew.
+        if isinstance(request, Run) and self._replied_at >= self._run_sent_at:
+            self._busy_until = max(self._busy_until, now + self._busy_s)
+            self._run_sent_at = math.nextafter(now, math.inf)
         return frame
 
     def _take(self, frame: Frame, accept: Accept) -> None:
@@ -153,6 +160,8 @@ class Channel:
         sign_of_life = max(self.wire.heard_at, self._replied_at, self._busy_until, self._opened_at)
         if now - sign_of_life > self._silent_s:
             raise TransportError("it is silent")  # a dead connection may look just like this
+        if now < self._busy_until and self._unanswered_probes >= PROBES_IN_WINDOW:
+            return
         # Bytes that trickle in are a reply on its way; endless noise must not stop the probes.
         patience_s = min(self._pacing.patience_s(self._unanswered_probes), timeout_s / 8)
         quiet_since = max(self._prodded_at, self._replied_at)
@@ -168,7 +177,6 @@ class Channel:
             raise self._gave_up()
         log.info("%s: reconnecting, because: %s", self.wire.address, cause)
         # The board may be in mid-run, but a broken link is given the time-out and no more.
-        self._busy_s = 0.0
         try:
             self.wire.reopen(min(self._deadline, time.monotonic() + self.wire.address.timeout_s))
         except TransportError as error:

@@ -11,7 +11,7 @@ from hwlink.link.wire import Wire
 from hwlink_base.errors import LinkError, ProtocolError
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.25, 1.0
-BUSY_GRACE_S = 0.5  # a server may not yet have noticed that its last client left
+BUSY_GRACE_S = 1.0  # a server may not yet have noticed that its last client left
 
 
 def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from firmware_protocol.program import INSTRUCTION_BYTES, Product, Update, Wait
+from firmware_protocol.program import INSTRUCTION_BYTES, Operation, Product, Update, Wait
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, coincidences
 from hwlink.selftest.patch import ALIVE_GAIN, Patch, as_codes
 from hwlink.selftest.report import Failed, Skipped, require
@@ -24,6 +24,7 @@ def response(patch: Patch) -> str:
     update, rows, columns = patch.write(), patch.row_signs, patch.column_signs
     straight, crossed = patch.changes([update], patch.read(columns), patch.read(rows))
     gain, margin = patch.gain(straight, rows, update), NOMINAL_TOLERANCE + patch.slack
+    patch.note_reference(gain)
     if abs(gain - 1) <= margin:
         return f"cells move {gain:.2f} times as far as the board states"
     if abs(gain) < ALIVE_GAIN:
@@ -133,6 +134,7 @@ def input_widths(patch: Patch) -> str:
     shares = [1.0, -1.0, math.ceil(top / 3) / top, -math.ceil(2 * top / 3) / top]
     changes = patch.changes([update], *(patch.read(share * patch.column_signs) for share in shares))
     gains = [patch.gain(change, patch.row_signs, update) for change in changes]
+    require(gains[0] >= ALIVE_GAIN, "the cells have stopped responding; check the reset line")
     worst = 0.0
     for share, gain in zip(shares, gains, strict=True):
         worst = max(worst, abs(gain / gains[0] - share))
@@ -232,7 +234,7 @@ def repeatability(patch: Patch) -> str:
     """A simulated array gives the same codes after the same tagged reset."""
     if not patch.info.simulated:
         raise Skipped("only a simulated array repeats its noise")
-    operations = [patch.reset(), patch.write(), patch.read(patch.column_signs)]
+    operations: list[Operation] = [patch.reset(), patch.write(), patch.read(patch.column_signs)]
     first, second = (patch.run(operations)[0] for _ in range(2))
     require(np.array_equal(first, second), "one program gave two results; check the reset's tag")
     return "the same program gives the same codes"
@@ -240,11 +242,11 @@ def repeatability(patch: Patch) -> str:
 
 CHECKS = {
     "response": response,
+    "reset": reset,
     "transposed product": transposed_product,
     "pulse counts": pulse_counts,
     "pulse trains": pulse_trains,
     "invert": invert,
-    "reset": reset,
     "input widths": input_widths,
     "idle lines": idle_lines,
     "every line": every_line,

@@ -45,12 +45,14 @@ class Patch:
         self.slack = 4 * one_read * math.sqrt(2 / self.reads) + self.code_weight / (
             self.level * side
         )
-        self._reference_gain: float | None = None
+        self._reference_gain = 0.0
+
+    def note_reference(self, gain: float) -> None:
+        """Keep the gain of a plain update, for later checks to compare with."""
+        self._reference_gain = gain
 
     def reference_gain(self) -> float:
         """Return the gain of a plain update, or skip the check if there is next to none."""
-        if self._reference_gain is None:
-            self._reference_gain = self.gain_of(self.write())
         if self._reference_gain < ALIVE_GAIN:
             raise Skipped("it needs an array that responds")
         return self._reference_gain
@@ -63,7 +65,8 @@ class Patch:
                 f"the board's buffers are too small for this check, which needs "
                 f"{program.memory_bytes} bytes and {program.result_codes} codes"
             )
-        return [codes * self.code_weight for codes in program.split(self.backend.run(program))]
+        reads = program.split(self.backend.run(program))
+        return [codes.astype(np.float64) * self.code_weight for codes in reads]
 
     def reset(self) -> Reset:
         """Return a reset with a new tag."""
@@ -109,7 +112,7 @@ class Patch:
     def expected_level(self, update: Update) -> float:
         """Return the mean size of a weight after `update`, from the very trains that it has."""
         counts = coincidences(*update.trains()).sum(axis=0, dtype=np.int64)
-        level = float(counts[counts > 0].sum()) / max(1, np.count_nonzero(counts))
+        level = float(counts[counts > 0].sum()) / max(1, int(np.count_nonzero(counts)))
         level /= self.info.steps_to_full_scale
         shrink = self.info.step_shrink
         return max(-math.expm1(-shrink * level) / shrink if shrink else level, 1e-9)

@@ -13,6 +13,7 @@ from hwlink.link import Driver
 from hwlink.selftest import array_checks, protocol_checks
 from hwlink.selftest.patch import Patch
 from hwlink.selftest.report import CheckResult, Failed, SelftestReport, Skipped, require
+from hwlink_base.checks import Floats
 from hwlink_base.errors import DeviceError, HwlinkWarning, LinkError, ProtocolError
 from hwlink_base.progress import track
 from hwlink_base.streams import Stream
@@ -62,7 +63,7 @@ def _real_numbers(chip: Crossbar, side: int, level: float, tolerance: float, see
     u, v = Stream(seed, "selftest floats").signs((2, side))
     expected = level * np.outer(u, v)
     region = chip.region(side, side, seed=seed)
-    reads = {
+    reads: dict[str, tuple[Callable[[], Floats], Floats]] = {
         "matvec": (lambda: region.matvec(np.tile(v[:, None], 4)).mean(axis=1), expected @ v),
         "rmatvec": (lambda: region.rmatvec(np.tile(u[:, None], 4)).mean(axis=1), u @ expected),
         "read_matrix": (region.read_matrix, expected),

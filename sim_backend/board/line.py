@@ -5,6 +5,7 @@ from collections import deque
 
 BITS_PER_BYTE = 10  # with the start and stop bits
 PIECE_S = 0.002
+PIECE_BYTES = 4096  # where there is no baud rate
 
 
 class Line:
@@ -25,7 +26,7 @@ class Line:
 
     def put(self, data: bytes, now: float) -> None:
         """Start sending `data`."""
-        step = max(1, int(PIECE_S / self._byte_s) if self._byte_s else len(data))
+        step = max(1, int(PIECE_S / self._byte_s)) if self._byte_s else PIECE_BYTES
         self._free_at = max(self._free_at, now)
         for start in range(0, len(data), step):
             piece = data[start : start + step]

@@ -4,15 +4,9 @@ import dataclasses
 import secrets
 from typing import Protocol, Self
 
-import numpy as np
-
 from firmware_protocol.frames import Frame, FrameDecoder
-from firmware_protocol.program import Product, Reset, Update
-from firmware_protocol.pulses import CODINGS
 from firmware_protocol.responder import Responder
 from sim_backend.emulator import Emulator
-
-WARM_UP_LINES = 128
 
 
 class ByteBoard(Protocol):
@@ -35,7 +29,8 @@ class VirtualBoard:
     @classmethod
     def boot(cls, emulator: Emulator) -> Self:
         """Start a board around `emulator`, with a new boot id, and with its kernels compiled."""
-        _warm_up(emulator)
+        # This loads the kernels and draws the default array's cells; looking changes nothing.
+        emulator.true_weights()
         info = dataclasses.replace(emulator.info, boot_id=secrets.randbits(32))
         return cls(Responder(info, emulator.execute))
 
@@ -49,18 +44,3 @@ class VirtualBoard:
 
     def _answer(self, frames: list[Frame]) -> bytes:
         return b"".join(reply.encode() for reply in map(self._responder.answer, frames) if reply)
-
-
-def _warm_up(emulator: Emulator) -> None:
-    """Compile the kernels on a throwaway chip, so that no host has to wait for that."""
-    emulator.true_weights()  # draws the default array's cells; looking changes nothing
-    if not emulator._is_fast:
-        return
-    lines = WARM_UP_LINES
-    profile = emulator.profile.replace(
-        arrays=[(lines, lines)], maps={}, dead_rows=(), dead_columns=()
-    )
-    codes = np.ones((2, lines), np.int8)
-    updates = [Update(0, codes, codes, coding=coding) for coding in CODINGS]
-    products = [Product(0, codes, lines, transposed=way) for way in (False, True)]
-    Emulator(profile, threads=emulator._threads).execute([Reset(0), *updates, *products])

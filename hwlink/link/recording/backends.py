@@ -59,7 +59,7 @@ class Recorder(_EndsWithItsBlock):
             self._partial_path, self._file = _create_partial(self._path)
             self._write(file_format.header_line(backend.info))
         except BaseException:
-            backend.close()
+            _abort(backend)
             raise
 
     @property
@@ -115,7 +115,7 @@ class Recorder(_EndsWithItsBlock):
             if self._runs:
                 # Logged, because a warning may be set to raise, which would mask the real error.
                 log.warning("the %d runs so far are recorded in %s", self._runs, self._partial_path)
-            getattr(self.backend, "abort", self.backend.close)()
+            _abort(self.backend)
 
     def _write(self, line: str) -> None:
         try:
@@ -133,6 +133,10 @@ class Recorder(_EndsWithItsBlock):
             f"cannot write {self._path}: {cause}; check the disk "
             f"(the {self._runs} runs so far are in {self._partial_path})"
         )
+
+
+def _abort(backend: Backend) -> None:
+    getattr(backend, "abort", backend.close)()
 
 
 def _create_partial(path: Path) -> tuple[Path, TextIO]:
@@ -176,24 +180,13 @@ class Replay(_EndsWithItsBlock):
         """Return the recorded codes, or raise a ReplayError that says what differs."""
         program.check(self.info)
         with self._lock:
-            if self._failure is None:
-                number = self._played + 1
-                if number > self._reader.run_count:
-                    state = "ends" if self._reader.is_complete else "is incomplete, and breaks off"
-                    self._failure = (
-                        f"run {number} is not in {self._path}, which {state} after "
-                        f"{self._played} runs; record the script again"
-                    )
-                else:
-                    recorded, codes = self._reader.next_run()
-                    if not (difference := first_difference(program, recorded)):
-                        self._played = number
-                        return codes
-                    self._failure = (
-                        f"run {number} of {self._reader.run_count} differs from {self._path}: "
-                        f"{difference}; use the recorded seed, data and settings, or record again"
-                    )
-            raise ReplayError(self._failure)
+            if self._failure is not None:
+                raise ReplayError(self._failure)
+            try:
+                return self._play(program)
+            except (FileError, ReplayError) as error:
+                self._failure = str(error)
+                raise
 
     def close(self) -> None:
         """Close the file. Runs that were never asked for raise ReplayError, once."""
@@ -211,3 +204,20 @@ class Replay(_EndsWithItsBlock):
         with self._lock:
             self._failure = f"the replay of {self._path} is closed; connect again"
             self._reader.close()
+
+    def _play(self, program: Program) -> AdcCodes:
+        number, total = self._played + 1, self._reader.run_count
+        if number > total:
+            state = "ends" if self._reader.is_complete else "is incomplete, and breaks off"
+            raise ReplayError(
+                f"run {number} is not in {self._path}, which {state} after {total} runs; "
+                "record the script again"
+            )
+        recorded, codes = self._reader.next_run()
+        if difference := first_difference(program, recorded):
+            raise ReplayError(
+                f"run {number} of {total} differs from {self._path}: {difference}; "
+                "use the recorded seed, data and settings, or record again"
+            )
+        self._played = number
+        return codes

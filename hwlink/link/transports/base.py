@@ -58,28 +58,27 @@ def open_failure(address: Address, error: BaseException) -> TransportError:
 
 def _diagnose(error: BaseException) -> str:
     # The libraries wrap the system's error, at times keeping only its text.
-    causes = [error]
-    while (cause := causes[-1].__cause__ or causes[-1].__context__) and len(causes) < 5:
-        causes.append(cause)
-        if isinstance(cause, TransportError):
-            causes.pop()  # the outage that is being ridden out, not this failure
-            break
-    numbers = {each.args[0] for each in causes if each.args and isinstance(each.args[0], int)}
+    cause = error.__context__ if _number(error) is None and error.__context__ else error
+    number = _number(cause)
     text = " ".join(str(error).split())
     # Windows opens ports exclusively, and calls a busy one "Access is denied".
-    if numbers & {errno.EBUSY, errno.EAGAIN} or "PermissionError(13" in text or "RSRC_BUSY" in text:
+    if number in {errno.EBUSY, errno.EAGAIN} or "PermissionError(13" in text or "RSRC_BUSY" in text:
         return "the port is busy; close the program or notebook that has it open"
-    if numbers & {errno.EACCES, errno.EPERM}:
+    if number in {errno.EACCES, errno.EPERM}:
         return (
             "permission denied; join the group that owns the port "
             "(on Linux: sudo usermod -aG dialout $USER), then log in again"
         )
-    if numbers & {errno.ENOENT, errno.ENXIO, errno.ENODEV} or "FileNotFoundError" in text:
+    if number in {errno.ENOENT, errno.ENXIO, errno.ENODEV} or "FileNotFoundError" in text:
         return "there is no such port; check the cable, and run `hwlink info --ports` to list them"
-    if numbers & {errno.ENOTTY, errno.EISDIR}:
+    if number in {errno.ENOTTY, errno.EISDIR}:
         return "it is not a serial port; run `hwlink info --ports` to list them"
-    if any(isinstance(each, ConnectionRefusedError) for each in causes):
+    if isinstance(cause, ConnectionRefusedError):
         return "the connection was refused; start the board's server, and check the port number"
-    if any(isinstance(each, socket.gaierror) for each in causes):
+    if isinstance(cause, socket.gaierror):
         return "the host name is unknown; check its spelling"
     return f"{text}; check the URL, the baud rate and the connection"
+
+
+def _number(error: BaseException) -> int | None:
+    return error.args[0] if error.args and isinstance(error.args[0], int) else None

@@ -5,6 +5,7 @@ counted, exactly those are read. clear() and flush() are never called: they hang
 """
 
 import dataclasses
+import os
 import re
 import select
 import socket
@@ -82,6 +83,7 @@ class VisaTransport:
         return data
 
     def close(self) -> None:
+        self._socket = None
         with suppress(*_ERRORS):
             self._opened.close()
 
@@ -130,7 +132,7 @@ class VisaTransport:
         if isinstance(interface, socket.socket):
             # pyvisa-py opens a refused port without a word, and its NODELAY setter raises.
             if number := interface.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-                raise OSError(number, "the connection failed")
+                raise OSError(number, os.strerror(number))
             send_at_once(interface)
             self._socket = interface
         else:

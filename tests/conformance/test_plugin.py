@@ -1,0 +1,54 @@
+"""The pytest plugin, as a user's project meets it."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from hwlink import pytest_plugin
+from sim_backend import Emulator
+from sim_backend.board import serve
+
+USERS_TESTS = """
+import os
+import numpy as np
+
+def test_chip(crossbar):
+    assert crossbar.info.chip_id == os.environ["CHIP"]
+    if not os.environ.get("STOP_EARLY"):
+        assert abs(crossbar.matvec(np.ones(100))).max() < 2
+"""
+
+
+def test_a_day_on_the_chip_becomes_a_test_with_no_board(tmp_path, monkeypatch, capsys):
+    def run_pytest(*flags):
+        status = pytest.main(["--import-mode=importlib", *flags], plugins=[pytest_plugin])
+        return SimpleNamespace(returncode=status, stdout=capsys.readouterr().out)
+
+    (tmp_path / "test_lab.py").write_text(USERS_TESTS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")  # for speed
+    monkeypatch.setenv("CHIP", "capacitor-0")
+    assert "1 passed" in run_pytest().stdout
+
+    monkeypatch.setenv("CHIP", "capacitor-5")
+    with serve(Emulator(seed=5)) as url:
+        recorded = run_pytest(f"--hwlink-device={url}", "--hwlink-record=day")
+    assert recorded.returncode == 0 and f"hwlink device: {url}" in recorded.stdout
+    assert run_pytest("--hwlink-device=replay://day").returncode == 0
+
+    monkeypatch.setenv("STOP_EARLY", "1")
+    assert "left over" in run_pytest("--hwlink-device=replay://day").stdout
+    monkeypatch.setenv("CHIP", "another")
+    failed = run_pytest("--hwlink-device=replay://day").stdout
+    assert "1 failed" in failed and "left over" not in failed
+
+    missing = run_pytest("--hwlink-device=no-such-port")
+    assert missing.returncode == 1 and "there is no such port" in missing.stdout
+
+
+def test_it_is_installed_and_light(pytestconfig):
+    assert pytestconfig.pluginmanager.has_plugin("hwlink")
+    script = "import sys, hwlink.pytest_plugin; sys.exit('numpy' in sys.modules)"
+    assert subprocess.call([sys.executable, "-c", script]) == 0
