@@ -101,4 +101,4 @@ def command(
         ],
         figures,
     )
-    task.finish(chip, outcome)
+    task.finish(chip, outcome, ledger=analog.fit.ledger)

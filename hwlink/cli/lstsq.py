@@ -128,7 +128,8 @@ def command(
         **fit_facts(analog, table.usage),
     }
     title = f"Least squares on {table.usage.source}"
-    task.finish(chip, Outcome(title, data, grids, [*notes, *table.usage.lines()], figures))
+    outcome = Outcome(title, data, grids, [*notes, *table.usage.lines()], figures)
+    task.finish(chip, outcome, ledger=analog.ledger)
 
 
 def _coefficients(

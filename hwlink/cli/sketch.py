@@ -11,6 +11,7 @@ from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import sketch_options
+from hwlink.cli.sweep import scheduler_option, workers_option
 from hwlink.cli.table_options import table_options
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import TableOptions, open_table
@@ -21,6 +22,8 @@ from hwlink_base.errors import InputError
 @click.argument("file")
 @output_option("--out", "FILE.npz", "Save the sketch; its array 'sketch' is about S @ A.")
 @output_option("--checkpoint", "FILE", "Save progress here. Run the same command again to resume.")
+@workers_option
+@scheduler_option
 @sketch_options
 @task_options
 @table_options
@@ -28,20 +31,41 @@ def command(
     file: str,
     out: str | None,
     checkpoint: str | None,
+    workers: int | None,
+    scheduler: str | None,
     size: int | None,
     options: SketchOptions,
     task: Task,
     table_options: TableOptions,
 ) -> None:
-    """Sketch the table FILE in one pass, in memory that does not grow with its rows."""
-    if out and checkpoint and Path(out).resolve() == Path(checkpoint).resolve():
-        raise InputError("--out and --checkpoint name the same file; give each its own")
-    with open_table(file, table_options) as table, task.connect() as chip:
+    """Sketch the table FILE in one pass, in memory that does not grow with its rows.
+
+    With --workers or --scheduler, shards of it are sketched on emulators in parallel, and merged.
+    """
+    is_sharded = workers is not None or scheduler is not None
+    if is_sharded and (checkpoint or task.record):
+        raise InputError("shards run on several emulators at once; omit --checkpoint and --record")
+    with open_table(file, table_options) as table:
         size = default_size(len(table.names)) if size is None else size
-        sketcher = Sketcher(chip, size, task.seed, **options)
-        if checkpoint:
-            sketcher.keep_checkpoint(checkpoint, _digest(file))
-        sketch = feed(sketcher, table, None)
+        if is_sharded:
+            from hwlink.sweep import sketch_in_shards
+
+            sketch = sketch_in_shards(
+                table,
+                size,
+                device=task.device,
+                seed=task.seed,
+                calibration=task.calibration,
+                workers=workers,
+                scheduler=scheduler,
+                **options,
+            )
+        with task.connect() as chip:
+            if not is_sharded:
+                sketcher = Sketcher(chip, size, task.seed, **options)
+                if checkpoint:
+                    sketcher.keep_checkpoint(checkpoint, _digest(file))
+                sketch = feed(sketcher, table, None)
     usage = table.usage
     facts = {
         "rows": sketch.rows,
@@ -63,7 +87,8 @@ def command(
         return [sketch_figure(sketch, table.names)]
 
     grid = Grid("Sketch", [key.replace("_", " ") for key in facts], [list(facts.values())])
-    task.finish(chip, Outcome(f"Sketch of {usage.source}", data, [grid], notes, figures))
+    outcome = Outcome(f"Sketch of {usage.source}", data, [grid], notes, figures)
+    task.finish(chip, outcome, ledger=sketch.ledger)
 
 
 def _digest(file: str) -> str | None:

@@ -157,9 +157,9 @@ def _intercept(found: Sketch, problem: Problem, x: Floats) -> Floats:
 def _refined(fit: Fit, found: Sketch, problem: Problem, a: Floats, targets: Floats) -> Fit:
     if problem.intercept:
         a, targets = a - found.mean[: problem.features], targets - found.mean[problem.features :]
-    n = preconditioner(found, problem)
+    n, scale = preconditioner(found, problem)
     solved = [
-        refine_by_lsqr(a, b, problem.ridge, n, start)
+        refine_by_lsqr(a, b, problem.ridge, n, scale, start)
         for b, start in zip(targets.T, fit.x.T, strict=True)
     ]
     x, iterations = np.column_stack([each for each, _ in solved]), sum(i for _, i in solved)

@@ -1,52 +1,77 @@
-"""Full double precision: LSQR on the data, preconditioned by the sketch."""
+"""Full double precision: LSQR on the data, preconditioned by the sketch.
+
+This LSQR keeps its right vectors orthogonal, which SciPy's does not. A noisy sketch cannot tell a
+weak direction from an empty one: plain LSQR then needs thousands of iterations for the first, and
+blows rounding errors up into huge coefficients for the second. This one ends within as many
+iterations as there are columns, and leaves empty directions alone.
+"""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from hwlink_base.checks import Floats
-from hwlink_base.errors import warn
 
-MAX_RESTARTS = 4
-ITERATIONS_PER_COLUMN = 500
-STOP = 1e-15  # LSQR's atol and btol
-_ITERATION_LIMIT_REACHED = 7
+EPSILON = float(np.finfo(float).eps)
+PASSES = 2  # the second, on a fresh residual, wins back what rounding cost the first
+Operator = Callable[[Floats], Floats]
 
 
-def refine(a: Floats, b: Floats, ridge: float, n: Floats, start: Floats) -> tuple[Floats, int]:
-    """Minimise |a x - b|^2 + ridge |x|^2 from `start`, with x = n y; return x and the iterations.
+def refine(
+    a: Floats, b: Floats, ridge: float, n: Floats, scale: Floats, start: Floats
+) -> tuple[Floats, int]:
+    """Minimise |a x - b|^2 + ridge |x|^2 from `start`; return x and the iterations.
 
-    Each restart works on a freshly computed residual, which wins back the digits that a long run
-    of LSQR loses.
+    `n` is the preconditioner, and `scale` the columns' lengths, by which rank is judged.
     """
-    from scipy.sparse.linalg import LinearOperator, lsqr
-
-    if not n.size:
-        return start, 0
     rows, damping = len(a), math.sqrt(ridge)
 
     def forward(x: Floats) -> Floats:
         return np.concatenate([a @ x, damping * x])
 
-    operator = LinearOperator(
-        (rows + len(start), n.shape[1]),
-        matvec=lambda y: forward(n @ y),
-        rmatvec=lambda r: n.T @ (a.T @ r[:rows] + damping * r[rows:]),
-        dtype=np.float64,
-    )
+    def backward(r: Floats) -> Floats:
+        return np.asarray(n.T @ (a.T @ r[:rows] + damping * r[rows:]))
+
     target = np.concatenate([b, np.zeros(len(start))])
-    size = float(np.abs(b).max()) or 1.0  # LSQR squares its norms
-    x, iterations, limit = start, 0, ITERATIONS_PER_COLUMN * n.shape[1]
-    for restart in range(MAX_RESTARTS):
-        residual = (target - forward(x)) / size
-        y, reason, count, *_ = lsqr(
-            operator, residual, atol=STOP, btol=STOP, conlim=0, iter_lim=limit
-        )
-        x, iterations = x + n @ y * size, iterations + count
-        if restart and reason != _ITERATION_LIMIT_REACHED:
-            return x, iterations
-    warn(
-        f"refinement has not converged after {iterations} iterations: the columns are nearly "
-        "dependent, beyond what the sketch can precondition; add a ridge or drop columns"
-    )
+    x, iterations = start, 0
+    for _ in range(PASSES):
+        residual = target - forward(x)
+        length = math.hypot(*residual)
+        if not length:
+            break
+        right, bidiagonal = _bidiagonalise(lambda y: forward(n @ y), backward, residual / length)
+        if not len(right):
+            break
+        basis, triangle = np.linalg.qr(scale[:, None] * (n @ right.T))
+        small = np.linalg.solve(triangle.T, bidiagonal.T).T
+        step = np.linalg.lstsq(small, np.eye(len(small), 1), rcond=EPSILON * max(a.shape))[0]
+        x, iterations = x + length * (basis @ step).ravel() / scale, iterations + len(right)
     return x, iterations
+
+
+def _bidiagonalise(forward: Operator, backward: Operator, u: Floats) -> tuple[Floats, Floats]:
+    """Run Golub and Kahan's process from `u` until the least-squares gradient is at rounding level.
+
+    Return the right vectors (k x columns) and the bidiagonal matrix (k + 1 x k).
+    """
+    v = backward(u)
+    right, alphas, betas = np.empty((0, len(v))), list[float](), list[float]()
+    cosine, residual = 1.0, 1.0  # of Paige and Saunders's rotations
+    while len(right) < len(v):
+        for _ in range(2):
+            v = v - (right @ v) @ right
+        alpha = float(np.linalg.norm(v))
+        if min(alpha * cosine, residual) <= EPSILON:
+            break
+        right = np.vstack([right, v / alpha])
+        u = forward(right[-1]) - alpha * u
+        beta = float(np.linalg.norm(u))
+        alphas.append(alpha)
+        betas.append(beta)
+        rho = math.hypot(alpha * cosine, beta)
+        cosine, residual = alpha * cosine / rho, residual * beta / rho
+        u = u / (beta or 1)
+        v = backward(u) - beta * right[-1]
+    count = len(right)
+    return right, np.eye(count + 1, count) * alphas + np.eye(count + 1, count, -1) * betas

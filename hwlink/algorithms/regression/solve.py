@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hwlink.algorithms.regression.refine import EPSILON
 from hwlink.algorithms.sketching.api import noise_edge
 from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink_base.checks import Floats
-
-EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -36,13 +35,13 @@ def solve(sketch: Sketch, problem: Problem, correct_noise: bool) -> tuple[Floats
     return x / scale[:, None], int(rank)
 
 
-def preconditioner(sketch: Sketch, problem: Problem) -> Floats:
-    """Return N (features x rank) such that A N has nearly orthonormal columns, noise allowing."""
+def preconditioner(sketch: Sketch, problem: Problem) -> tuple[Floats, Floats]:
+    """Return N, for which A N has nearly orthonormal columns if noise allows, and A's lengths."""
     system = np.vstack([_sketched_rows(sketch), _exact_rows(sketch, problem)])
     scale = _scale(sketch, problem)
     _, lengths, right = np.linalg.svd(system[:, : problem.features] / scale, full_matrices=False)
     kept = lengths > lengths[0] * EPSILON * len(system)
-    return np.asarray(right[kept].T / lengths[kept] / scale[:, None], np.float64)
+    return np.asarray(right[kept].T / lengths[kept] / scale[:, None], np.float64), scale
 
 
 def _sketched_rows(sketch: Sketch) -> Floats:

@@ -56,9 +56,12 @@ class Sketcher:
         self._checkpoint = Checkpoint(path, identity, source)
         self._start = self._checkpoint.saved
 
-    def continue_from(self, sketch: Sketch) -> None:
-        """Add rows to a drained sketch made with these settings. Call this before `add`."""
-        self._start = sketch, Plan(sketch.settings["drain_every"], sketch.settings["repeats"])
+    @classmethod
+    def continuing(cls, chip: Crossbar, sketch: Sketch) -> "Sketcher":
+        """Return a Sketcher that adds rows to the end of a drained sketch."""
+        sketcher = cls(chip, **{**sketch.settings, "tolerance": None})
+        sketcher._start = sketch, Plan(sketch.settings["drain_every"], sketch.settings["repeats"])
+        return sketcher
 
     def add(self, block: Floats) -> None:
         """Take the next rows."""
