@@ -12,6 +12,7 @@ from hwlink_base.errors import ProtocolError
 
 INSTRUCTION_BYTES = 28
 MAX_WAIT_NS = 2**40 - 1  # 18 minutes
+_WHOLE = (int, np.integer)
 
 
 def _check_codes(codes: InputCodes, name: str, max_code: int) -> None:
@@ -24,7 +25,7 @@ def _check_codes(codes: InputCodes, name: str, max_code: int) -> None:
 
 
 def _check_field(value: int, name: str, low: int, high: int) -> None:
-    if not isinstance(value, int | np.integer) or not low <= value <= high:
+    if not isinstance(value, _WHOLE) or not low <= value <= high:
         raise ProtocolError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
 
 
@@ -162,14 +163,17 @@ class Program:
 
     def __init__(self, operations: Iterable[Operation]) -> None:
         self.operations = tuple(operations)
+        shared: dict[int, InputCodes] = {}
+        self.result_codes = 0
         for operation in self.operations:
             if not isinstance(operation, Operation):
                 raise ProtocolError(f"{operation!r} is not a Reset, Update, Product or Wait")
-        shared = {id(array): array for each in self.operations for array in operands_of(each)}
+            for array in operands_of(operation):
+                shared[id(array)] = array
+            self.result_codes += codes_made(operation)
         self.operands = tuple(shared.values())
         self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
-        self.memory_bytes += sum(array.size for array in self.operands)
-        self.result_codes = sum(map(codes_made, self.operations))
+        self.memory_bytes += sum([array.size for array in self.operands])
 
     def __iter__(self) -> Iterator[Operation]:
         return iter(self.operations)

@@ -4,6 +4,7 @@ NumPy may change what `Generator` methods return, but not a bit generator's raw 
 `RandomState`. Recordings and checkpoints depend on these streams, so only those two are used.
 """
 
+import math
 import zlib
 
 import numpy as np
@@ -36,18 +37,18 @@ class Stream:
 
     def dither(self, shape: tuple[int, ...]) -> NDArray[np.uint16]:
         """Return uniform 16-bit numbers, as stochastic rounding takes them."""
-        size = int(np.prod(shape))
+        size = int(math.prod(shape))
         return self.words((size + 3) // 4).view("<u2")[:size].reshape(shape)
 
     def signs(self, shape: tuple[int, ...]) -> Floats:
         """Return independent values of +1 and -1."""
-        size = int(np.prod(shape))
+        size = int(math.prod(shape))
         bits = np.unpackbits(self.words((size + 63) // 64).view(np.uint8), count=size)
         return (1.0 - 2.0 * bits).reshape(shape)
 
     def uniform(self, shape: tuple[int, ...]) -> Floats:
         """Return uniform values strictly between 0 and 1, one word each."""
-        top_bits = self.words(int(np.prod(shape))) >> np.uint64(12)
+        top_bits = self.words(int(math.prod(shape))) >> np.uint64(12)
         return ((top_bits + 0.5) * 2.0**-52).reshape(shape)
 
     def normal(self, shape: tuple[int, ...]) -> Floats:

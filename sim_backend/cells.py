@@ -5,6 +5,7 @@ Only +, -, x, / and rounding touch the floats here: unlike exp, they give the sa
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,64 +59,90 @@ def draw_map(profile: Profile, seed: int, array: int, key: str) -> Floats:
     """Return one of an array's true maps (a key of `MAPS`), in plain units."""
     shape = profile.arrays[array % len(profile.arrays)]
     size = tuple(shape[axis] for axis in MAPS[key][0])
+    return np.broadcast_to(_drawer(profile, seed, array)(key), size).copy()
+
+
+def _drawer(profile: Profile, seed: int, array: int) -> Callable[[str], Floats]:
+    """Return the function from a key to its map. A map of equal values is left as one number."""
+    shape = profile.arrays[array % len(profile.arrays)]
     is_default = array == profile.default_array
 
-    def spread(sigma: float, purpose: str = key) -> Floats:
-        return sigma * Stream(seed, purpose, array).normal(size) if sigma else np.zeros(size)
+    def spread(sigma: float, purpose: str, mean: float = 1.0) -> Floats:
+        if not sigma:
+            return np.array(mean)
+        axes = MAPS[purpose][0] if purpose in MAPS else (0, 1)
+        values = Stream(seed, purpose, array).normal(tuple(shape[axis] for axis in axes))
+        values *= sigma
+        values += mean
+        return values
 
-    def step(direction: int) -> Floats:
-        gain = 1 + spread(profile.step_spread, "gain")
-        gain += direction * spread(profile.asymmetry, "asymmetry")
-        return np.minimum(np.abs(gain) / profile.steps_to_full_scale, 1)
+    @cache
+    def gain_and_asymmetry() -> tuple[Floats, Floats]:
+        return spread(profile.step_spread, "gain"), spread(profile.asymmetry, "asymmetry", 0.0)
 
-    def bound() -> Floats:
-        return np.minimum(np.abs(1 + spread(profile.bound_spread)), MAX_WEIGHT)
+    def step(combine: np.ufunc) -> Floats:
+        steps = np.abs(combine(*gain_and_asymmetry())) / profile.steps_to_full_scale
+        return np.asarray(np.minimum(steps, 1))
 
-    def stuck_level() -> Floats:
+    def bound(key: str) -> Floats:
+        return np.minimum(np.abs(spread(profile.bound_spread, key)), MAX_WEIGHT)
+
+    def stuck_level(key: str) -> Floats:
         if not profile.stuck_fraction:
-            return np.full(size, np.nan)
-        chance, level = Stream(seed, key, array).uniform((2, *size))
+            return np.array(np.nan)
+        chance, level = Stream(seed, key, array).uniform((2, *shape))
         return np.where(chance < profile.stuck_fraction, 2 * level - 1, np.nan)
 
-    draws: dict[str, Callable[[], Floats]] = {
-        "up_step": lambda: step(+1),
-        "down_step": lambda: step(-1),
+    draws: dict[str, Callable[[str], Floats]] = {
+        "up_step": lambda _: step(np.add),
+        "down_step": lambda _: step(np.subtract),
         "upper_bound": bound,
-        "lower_bound": lambda: -bound(),
-        "step_shrink": lambda: np.full(size, profile.step_shrink),
-        "reset_level": lambda: np.zeros(size),
-        "leak_time_s": lambda: (
-            profile.leak_time_s * np.maximum(1 + spread(profile.leak_spread), MIN_LEAK_FACTOR)
+        "lower_bound": lambda key: -bound(key),
+        "step_shrink": lambda _: np.array(profile.step_shrink),
+        "reset_level": lambda _: np.array(0.0),
+        "leak_time_s": lambda key: (
+            profile.leak_time_s * np.maximum(spread(profile.leak_spread, key), MIN_LEAK_FACTOR)
         ),
         "stuck_level": stuck_level,
-        "row_offset_codes": lambda: spread(profile.adc_offset_codes),
-        "column_offset_codes": lambda: spread(profile.adc_offset_codes),
-        "row_gain": lambda: np.clip(1 + spread(profile.adc_gain_spread), 0, 2),
-        "column_gain": lambda: np.clip(1 + spread(profile.adc_gain_spread), 0, 2),
+        "row_offset_codes": lambda key: spread(profile.adc_offset_codes, key, 0.0),
+        "column_offset_codes": lambda key: spread(profile.adc_offset_codes, key, 0.0),
+        "row_gain": lambda key: np.clip(spread(profile.adc_gain_spread, key), 0, 2),
+        "column_gain": lambda key: np.clip(spread(profile.adc_gain_spread, key), 0, 2),
     }
-    measured = profile.maps.get(key) if is_default else None
-    values = draws[key]() if measured is None else np.broadcast_to(measured, size).copy()
-    if key == "stuck_level" and is_default:
-        # No charge gets into or out of the cells of a dead line.
-        values[list(profile.dead_rows), :] = values[:, list(profile.dead_columns)] = 0
-    return values
+
+    def drawn(key: str) -> Floats:
+        values = profile.maps[key] if is_default and key in profile.maps else draws[key](key)
+        if key == "stuck_level" and is_default and (profile.dead_rows or profile.dead_columns):
+            # No charge gets into or out of the cells of a dead line.
+            values = np.broadcast_to(values, shape).copy()
+            values[list(profile.dead_rows), :] = values[:, list(profile.dead_columns)] = 0
+        return values
+
+    return drawn
 
 
 def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
-    """Return an array's properties in the model's fixed point."""
-
-    def drawn(key: str) -> Floats:
-        return draw_map(profile, seed, array, key)
-
+    """Return an array's properties in the model's fixed point. They are read-only."""
+    rows, columns = shape = profile.arrays[array % len(profile.arrays)]
+    drawn = _drawer(profile, seed, array)
     stuck_level = drawn("stuck_level")
     works = np.isnan(stuck_level)
-    up_step, down_step = drawn("up_step") * works, drawn("down_step") * works
+
+    def unless_stuck(values: Floats, if_stuck: Floats | float) -> Floats:
+        return values if works.all() else np.where(works, values, if_stuck)
+
+    def short(values: Floats, unit: float = 2**COARSE_BITS) -> NDArray[np.int16]:
+        scaled = np.asarray(values * unit)
+        np.rint(np.minimum(scaled, 2**15 - 1, out=scaled), out=scaled)
+        return np.broadcast_to(scaled.astype(np.int16), shape)
+
+    up_step, down_step = (unless_stuck(drawn(key), 0) for key in ("up_step", "down_step"))
     # As many mantissa bits as the largest step leaves room for.
     exponent = math.frexp(max(up_step.max(), down_step.max()))[1]
     step_shift = min(max(-exponent, 0), 16)
     step_unit = 2.0 ** (WEIGHT_BITS - PULSE_BITS + step_shift)
     upper, lower, shrink = drawn("upper_bound"), drawn("lower_bound"), drawn("step_shrink")
-    keep, tick_ns = _leak(np.where(works, drawn("leak_time_s"), np.inf), profile.leak_time_s)
+    keep, tick_ns = _leak(unless_stuck(drawn("leak_time_s"), np.inf), profile.leak_time_s)
 
     info = profile.board_info(seed)
     codes_per_weight = info.max_adc_code / profile.adc_range
@@ -124,23 +151,23 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     # Averaging two conversions leaves the stated noise.
     conversion_noise = math.sqrt(2) * profile.read_noise * codes_per_weight
     return Cells(
-        up_step=_short(up_step * step_unit),
-        down_step=_short(down_step * step_unit),
+        up_step=short(up_step, step_unit),
+        down_step=short(down_step, step_unit),
         step_shift=step_shift,
-        upper=_coarse(np.where(works, upper, stuck_level)),
-        lower=_coarse(np.where(works, lower, stuck_level)),
-        up_slope=_coarse(shrink / np.maximum(upper, 1e-9)),
-        down_slope=_coarse(shrink / np.maximum(-lower, 1e-9)),
+        upper=short(unless_stuck(upper, stuck_level)),
+        lower=short(unless_stuck(lower, stuck_level)),
+        up_slope=short(shrink / np.maximum(upper, 1e-9) if shrink.any() else shrink),
+        down_slope=short(shrink / np.maximum(-lower, 1e-9) if shrink.any() else shrink),
         pulse_noise=np.float32(profile.pulse_spread * 2 ** (PULSE_BITS + NOISE_BITS) / NOISE_SIGMA),
-        reset_level=_coarse(drawn("reset_level")),
+        reset_level=short(drawn("reset_level")),
         reset_noise=round(profile.reset_noise * 2**WEIGHT_BITS / NOISE_SIGMA),
-        keep=keep,
+        keep=np.broadcast_to(keep, shape),
         tick_ns=tick_ns,
         width_loss=round(profile.pwm_loss_codes * 2**WIDTH_BITS),
-        row_gain=_long(drawn("row_gain") * gain_unit),
-        column_gain=_long(drawn("column_gain") * gain_unit),
-        row_offset=_long(drawn("row_offset_codes") * 2**LEVEL_BITS),
-        column_offset=_long(drawn("column_offset_codes") * 2**LEVEL_BITS),
+        row_gain=_long(drawn("row_gain") * gain_unit, rows),
+        column_gain=_long(drawn("column_gain") * gain_unit, columns),
+        row_offset=_long(drawn("row_offset_codes") * 2**LEVEL_BITS, rows),
+        column_offset=_long(drawn("column_offset_codes") * 2**LEVEL_BITS, columns),
         read_noise=round(conversion_noise * 2**LEVEL_BITS / NOISE_SIGMA),
         max_adc_code=info.max_adc_code,
     )
@@ -158,13 +185,5 @@ def _leak(leak_time_s: Floats, nominal_s: float) -> tuple[NDArray[np.uint32], in
     return np.rint(keep * 2.0**KEEP_BITS).astype(np.uint32), tick_ns
 
 
-def _short(values: Floats) -> NDArray[np.int16]:
-    return np.asarray(np.rint(np.minimum(values, 2**15 - 1)), np.int16)
-
-
-def _coarse(values: Floats) -> NDArray[np.int16]:
-    return _short(values * 2**COARSE_BITS)
-
-
-def _long(values: Floats) -> NDArray[np.int64]:
-    return np.asarray(np.rint(values), np.int64)
+def _long(values: Floats, lines: int) -> NDArray[np.int64]:
+    return np.broadcast_to(np.rint(values).astype(np.int64), lines)

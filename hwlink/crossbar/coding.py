@@ -14,6 +14,7 @@ Rounding = Literal["nearest", "stochastic"]
 ROUNDINGS: tuple[Rounding, ...] = ("nearest", "stochastic")
 TINY = 1e-300  # a divisor for vectors of zeros
 CODING_FLOPS = 4  # for each number coded or decoded: compare, scale, dither, round
+_BLOCK_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,17 @@ class PulseSettings:
 
 def peaks(vectors: Floats) -> Floats:
     """Return each row's largest magnitude."""
-    largest: Floats = np.abs(vectors).max(axis=1)
-    return largest
+    count, length = vectors.shape
+    if count < 16 or not length or vectors.dtype != np.float64 or not vectors.flags.c_contiguous:
+        largest: Floats = np.abs(vectors).max(axis=1)
+        return largest
+    # Magnitudes sort as their bits do, and NumPy finds the maxima of whole numbers twice as fast.
+    bits = np.empty(count, np.int64)
+    size = max(_BLOCK_ENTRIES // length, 1)
+    for start in range(0, count, size):
+        block = np.abs(vectors[start : start + size]).view(np.int64).ravel()
+        np.maximum.reduceat(block, np.arange(0, block.size, length), out=bits[start : start + size])
+    return bits.view(np.float64)
 
 
 def rounded(levels: Floats, rounding: Rounding, stream: Stream) -> InputCodes:
@@ -42,25 +52,31 @@ def rounded(levels: Floats, rounding: Rounding, stream: Stream) -> InputCodes:
 
 
 def code_pairs(
-    u: Floats, v: Floats, step: float, settings: PulseSettings, stream: Stream
+    u: Floats,
+    v: Floats,
+    step: float,
+    settings: PulseSettings,
+    stream: Stream,
+    known_peaks: tuple[Floats, Floats] | None = None,
 ) -> tuple[InputCodes, InputCodes]:
     """Return codes whose updates add `u.T @ v` to cells that move by `step`.
 
     A pair too large for one update is repeated, in equal parts.
     """
     slots = settings.slots
-    peak_u, peak_v = peaks(u), peaks(v)
+    peak_u, peak_v = known_peaks or (peaks(u), peaks(v))
     code_product = peak_u * peak_v * (code_product_per_coincidence(slots, settings.coding) / step)
     parts = np.maximum(np.ceil(code_product / slots**2 - 1e-9), 1)
     code_product /= parts
     # Sharing the scale keeps both sides' codes fine. A whole top code makes rows of +-1 exact.
-    top_u = np.clip(np.ceil(np.sqrt(code_product)), 1, slots)
+    top_u = np.minimum(np.maximum(np.ceil(np.sqrt(code_product)), 1), slots)
     top_v = np.minimum(code_product / top_u, slots)
-    levels_u = u * (top_u / np.maximum(peak_u, TINY))[:, None]
-    levels_v = v * (top_v / np.maximum(peak_v, TINY))[:, None]
-    if parts.max() > 1:
-        levels_u = np.repeat(levels_u, parts.astype(np.intp), axis=0)
-        levels_v = np.repeat(levels_v, parts.astype(np.intp), axis=0)
-    return rounded(levels_u, settings.rounding, stream), rounded(
-        levels_v, settings.rounding, stream
-    )
+    repeats = parts.astype(np.intp) if parts.max() > 1 else None
+
+    def coded(vectors: Floats, top: Floats, peak: Floats) -> InputCodes:
+        levels = vectors * (top / np.maximum(peak, TINY))[:, None]
+        if repeats is not None:
+            levels = np.repeat(levels, repeats, axis=0)
+        return rounded(levels, settings.rounding, stream)
+
+    return coded(u, top_u, peak_u), coded(v, top_v, peak_v)

@@ -75,7 +75,7 @@ def read_in_range(
         port.runner.ledger.host_flops += CODING_FLOPS * (x.size + codes.size)
         values = port.outputs(codes, transposed)
         if top != info.max_input_code:
-            values *= info.max_input_code / top
+            values *= port.input_gain(top)
         return values, np.abs(codes) >= info.max_adc_code
 
     top, *lower = lower_tops(info.max_input_code)

@@ -54,7 +54,7 @@ class Runner:
             if self._held is not None and not any(isinstance(each, Product) for each in job):
                 self._held += job
                 return []
-            return next(self.run_each([(job, None)]))[0]
+            return self._run_packed([(job, None)])[0][0]
 
     def run_each(self, jobs: Iterable[tuple[Job, T]]) -> Iterator[tuple[list[AdcCodes], T]]:
         """Run jobs in order, in as few programs as may be; yield each one's codes with its note.
@@ -144,11 +144,15 @@ class Runner:
         ledger.chip_time_ns += program.duration_ns(self.info)
         ledger.payload_bytes += program.memory_bytes + codes.nbytes
         ledger.link_bytes += self._link_bytes() - link_bytes
-        ledger.clipped_codes += int(np.count_nonzero(np.abs(codes) >= self.info.max_adc_code))
+        if codes.size:
+            ledger.clipped_codes += int(np.count_nonzero(np.abs(codes) >= self.info.max_adc_code))
         for operation in program:
-            ledger.resets += isinstance(operation, Reset)
-            ledger.updates += len(operation.u) if isinstance(operation, Update) else 0
-            ledger.products += len(operation.x) if isinstance(operation, Product) else 0
+            if isinstance(operation, Update):
+                ledger.updates += len(operation.u)
+            elif isinstance(operation, Product):
+                ledger.products += len(operation.x)
+            elif isinstance(operation, Reset):
+                ledger.resets += 1
         return codes
 
     def _link_bytes(self) -> int:

@@ -16,12 +16,14 @@ def add_outer_products(
     port: Port, u: Floats, v: Floats, settings: PulseSettings, stream: Stream
 ) -> None:
     """Add `u.T @ v` to the array."""
-    _check_range(u, v)
+    peak_u, peak_v = peaks(u), peaks(v)
+    _check_range(u, v, peak_u, peak_v)
     size = port.runner.vectors_per_program(u.shape[1] + v.shape[1])
     with port.runner.lock:
         for start in range(0, len(u), size):
             rows = slice(start, start + size)
-            codes = code_pairs(u[rows], v[rows], port.model.step, settings, stream)
+            known = peak_u[rows], peak_v[rows]
+            codes = code_pairs(u[rows], v[rows], port.model.step, settings, stream, known)
             update = Update(
                 port.array,
                 *codes,
@@ -33,14 +35,16 @@ def add_outer_products(
         port.runner.ledger.host_flops += CODING_FLOPS * (u.size + v.size)
 
 
-def _check_range(u: Floats, v: Floats) -> None:
+def _check_range(u: Floats, v: Floats, peak_u: Floats, peak_v: Floats) -> None:
     """Tell of saturation that shows without forming the product: in a pair or the diagonal."""
     with np.errstate(over="ignore"):
-        pair = float(np.max(peaks(u) * peaks(v)))
+        pair = float((peak_u * peak_v).max())
     if pair > MAX_PAIR_WEIGHT:
         raise InputError(
             f"one outer product reaches {pair:.3g}, but the cells end at 1; scale U or V down"
         )
+    if pair * len(u) <= 1:
+        return
     lines = min(u.shape[1], v.shape[1])
     reach = max(pair, float(np.abs(np.einsum("ki,ki->i", u[:, :lines], v[:, :lines])).max()))
     if reach > 1 + 1e-9:

@@ -26,6 +26,7 @@ WORK_PER_THREAD = 750_000
 PRODUCTS_PER_WORK = 16  # cells read in the time that one is updated
 LINES_PER_BATCH = 1 << 17  # updates x lines: a batch's trains stay in the cache
 _CACHE_LINE_BYTES = 64
+_ROWS, _COLUMNS = int(Side.ROWS), int(Side.COLUMNS)
 
 
 class FastEngine:
@@ -82,13 +83,15 @@ class FastEngine:
             first_train = np.uint64((int(update.first_train) + start) % 2**64)
             slots = int(update.slots)
             row_patterns, column_patterns = _patterns(slots, update.coding)
-            busy_rows = fill_trains(trains[0], u, int(Side.ROWS), slots, first_train, row_patterns)
-            fill_trains(trains[1], v, int(Side.COLUMNS), slots, first_train, column_patterns)
+            busy = np.empty((2, rows), np.int32)
+            count = fill_trains(trains[0], busy, u, _ROWS, slots, first_train, row_patterns)
+            unused = np.empty((2, columns), np.int32)
+            fill_trains(trains[1], unused, v, _COLUMNS, slots, first_train, column_patterns)
             self._start(
-                busy_rows * columns,
+                count * columns,
                 pulse_rows,
                 *(self._weights, self._maps, self._keep, cells.step_shift, cells.pulse_noise),
-                *(*trains, schedule[start : start + size]),
+                *(*trains, busy, schedule[start : start + size]),
                 buffer=buffer,
             )
 
@@ -170,7 +173,7 @@ def _widened(rows: NDArray[Any], width: int, dtype: DTypeLike | None = None) -> 
 
 
 def _schedule(events: Events) -> Schedule:
-    schedule = np.empty((events.length, 2), np.int64)
+    schedule = np.empty((events.length, 3), np.int64)
     clock = (events.elapsed_ns, events.each_ns, events.tick_ns) if events.tick_ns else (0, 0, 1)
     fill_schedule(schedule, np.uint64(events.stream), events.first, *clock)
     return schedule

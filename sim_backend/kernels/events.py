@@ -5,7 +5,16 @@ from numpy.typing import NDArray
 
 from sim_backend.cells import KEEP_BITS
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.simd import LANES, Array, Value, Variable, span, traced, where
+from sim_backend.kernels.simd import (
+    LANES,
+    Array,
+    Value,
+    Variable,
+    multiply_pairs,
+    span,
+    traced,
+    where,
+)
 from sim_backend.noise import (
     BYTE_SUM_MEAN,
     EVENT_STRIDE,
@@ -17,9 +26,10 @@ from sim_backend.noise import (
     SCRAMBLE_SECOND,
 )
 
-# A schedule has a row for each event: its noise key, and the leak ticks just before it.
+# A schedule has a row for each event: its noise key, the leak ticks just before it, and how many
+# events, from it on, pass before the next tick.
 Schedule = NDArray[np.int64]
-KEY, TICKS = 0, 1
+KEY, TICKS, CALM = 0, 1, 2
 _LOW_WORD = 0xFFFFFFFF
 
 
@@ -36,6 +46,11 @@ def _schedule(
         ticks = (elapsed_ns + k * each_ns) // tick_ns
         schedule[k, TICKS] = ticks - leaked.value
         leaked.value = ticks
+    calm = Variable(tick_ns.constant(1))
+    for back in span(0, schedule.shape[0]):
+        k = schedule.shape[0] - 1 - back
+        schedule[k, CALM] = calm.value
+        calm.value = where(schedule[k, TICKS] < 1, calm.value + 1, calm.value.constant(1))
 
 
 @kernel("void(i8[:, ::1], u8, i8, i8, i8, i8)")
@@ -56,7 +71,7 @@ def noise(key: Value, row: Value | int, column: Value) -> Value:
     x = (x ^ (x >> 15)) * MIX_SECOND
     x ^= x >> 16
     x = (x & 0x00FF00FF) + ((x >> 8) & 0x00FF00FF)
-    return ((x & 0xFFFF) + (x >> 16)).to(np.int32) - BYTE_SUM_MEAN
+    return multiply_pairs(x, 0x00010001) - BYTE_SUM_MEAN
 
 
 @traced

@@ -10,7 +10,7 @@ from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes
 from sim_backend.cells import COARSE_BITS, GAIN_BITS, LEVEL_BITS, TO_COARSE, WIDTH_BITS
 from sim_backend.engine import Weights
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.events import KEY, TICKS, Schedule, leak, noise
+from sim_backend.kernels.events import CALM, KEY, TICKS, Schedule, leak, noise
 from sim_backend.kernels.jobs import Queue, claim, hand_in
 from sim_backend.kernels.simd import (
     LANES,
@@ -96,10 +96,10 @@ def _read_strip(
             codes[k, output] = (both + ((both >> 1) & 1)) >> 1
 
 
-_ROWS_TYPES = "i2[:, ::1], i4[:, ::1], u4[:, ::1], i4[:, ::1]"
-
-
-@kernel(f"i8(i8[::1], {_ROWS_TYPES}, b1, i8[:, ::1], i4, i4, i8[:, ::1])")
+@kernel(
+    "i8(i8[::1], i2[:, ::1], i4[:, ::1], u4[:, ::1], i4[:, ::1], "
+    "b1, i8[:, ::1], i4, i4, i8[:, ::1])"
+)
 def read_strips(
     queue: Queue,
     codes: AdcCodes,
@@ -122,9 +122,7 @@ def read_strips(
         area = (0, rows, output, LANES) if transposed else (output, LANES, 0, columns)
         start = 0
         while start < count:
-            stop = start + 1
-            while stop < count and not schedule[stop, TICKS]:
-                stop += 1
+            stop = start + schedule[start, CALM]
             if schedule[start, TICKS]:
                 leak(weights, keep, area[0], area[1], area[2], area[3], schedule[start, TICKS])
             if output < codes.shape[1]:

@@ -153,7 +153,7 @@ def minimum(a: Value, b: Value | int) -> Value:
     return where(a < b, a, b)
 
 
-def multiply_pairs(a: Value, b: Value) -> Value:
+def multiply_pairs(a: Value, b: Value | int) -> Value:
     """Take each 32-bit lane as two signed 16-bit numbers; multiply them, and add the two."""
     builder = a.builder
     halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))

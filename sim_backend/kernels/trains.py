@@ -17,10 +17,21 @@ from firmware_protocol.pulses import (
     Words,
 )
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.simd import LANES, Array, Value, Variable, branch, span, traced, where
+from sim_backend.kernels.simd import (
+    LANES,
+    Array,
+    Value,
+    Variable,
+    branch,
+    minimum,
+    span,
+    traced,
+    where,
+)
 
 Trains = NDArray[np.int32]
 LOW, HIGH = 0, 1
+START, STOP = 0, 1  # the rows of `busy`: outside this range of updates, a line is idle
 SLOT_BITS_OF_HIGH = 0x7FFFFFFF
 
 
@@ -54,9 +65,17 @@ def _stochastic(magnitude: Value, number: Value, lines: Value, slots: Value) -> 
 
 @traced
 def _trains(
-    trains: Array, codes: Array, side: Value, slots: Value, first_train: Value, patterns: Array
+    trains: Array,
+    busy: Array,
+    codes: Array,
+    side: Value,
+    slots: Value,
+    first_train: Value,
+    patterns: Array,
 ) -> Value:
-    busy = Variable(slots.constant(0))
+    count = Variable(slots.constant(0))
+    for line in span(0, codes.shape[1], LANES):
+        busy[START, line], busy[STOP, line] = codes.shape[0].spread(), slots.constant(0).spread()
     is_stochastic = patterns.shape[0] < 1
     for k in span(0, codes.shape[0]):
         for line in span(0, codes.shape[1], LANES):
@@ -64,9 +83,13 @@ def _trains(
             magnitude = where(code < 0, -code, code).to(np.uint8)
             lines = (line | (side << SIDE_SHIFT)).to(np.uint64).counting()
             train = Variable(lines.constant(0).spread())
-            busy_lines = (magnitude.constant(0) < magnitude).count()
+            is_busy = magnitude.constant(0) < magnitude
+            busy_lines = is_busy.count()
             with branch(busy_lines.constant(0) < busy_lines):
-                busy.value += busy_lines
+                count.value += busy_lines
+                start, stop = busy.vector(START, line), busy.vector(STOP, line)
+                busy[START, line] = where(is_busy, minimum(start, k), start)
+                busy[STOP, line] = where(is_busy, k + 1, stop)
                 with branch(is_stochastic):
                     train.value = _stochastic(magnitude, first_train + k, lines, slots)
                 with branch(is_stochastic ^ 1):
@@ -74,12 +97,13 @@ def _trains(
             word = train.value & ((slots.constant(1) << slots) - 1)
             trains[k, LOW, line] = word
             trains[k, HIGH, line] = (word >> 32).to(np.int32) | (code.to(np.int32) >> 31 << 31)
-    return busy.value
+    return count.value
 
 
-@kernel("i8(i4[:, :, ::1], i1[:, ::1], i8, i8, u8, u8[::1])")
+@kernel("i8(i4[:, :, ::1], i4[:, ::1], i1[:, ::1], i8, i8, u8, u8[::1])")
 def fill_trains(
     trains: Trains,
+    busy: NDArray[np.int32],
     codes: InputCodes,
     side: int,
     slots: int,
@@ -90,5 +114,5 @@ def fill_trains(
 
     Return how many of the codes are not zero.
     """
-    busy: int = _trains(trains, codes, side, slots, first_train, patterns)
-    return busy
+    count: int = _trains(trains, busy, codes, side, slots, first_train, patterns)
+    return count

@@ -6,10 +6,20 @@ from numpy.typing import NDArray
 from sim_backend.cells import COARSE_BITS, MAX_PULSES, NOISE_BITS, PULSE_BITS, TO_COARSE
 from sim_backend.engine import Weights
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.events import KEY, TICKS, Schedule, leak, noise
+from sim_backend.kernels.events import CALM, KEY, TICKS, Schedule, leak, noise
 from sim_backend.kernels.jobs import Queue, claim, hand_in
-from sim_backend.kernels.simd import LANES, Array, Value, branch, minimum, span, traced, where
-from sim_backend.kernels.trains import HIGH, LOW, SLOT_BITS_OF_HIGH, Trains
+from sim_backend.kernels.simd import (
+    LANES,
+    Array,
+    Value,
+    branch,
+    minimum,
+    multiply_pairs,
+    span,
+    traced,
+    where,
+)
+from sim_backend.kernels.trains import HIGH, LOW, SLOT_BITS_OF_HIGH, START, STOP, Trains
 
 # `maps` is rows x MAP_NAMES x columns, and holds these fields of Cells.
 MAP_NAMES = ("up_step", "down_step", "up_slope", "down_slope", "lower", "upper", "reset_level")
@@ -76,23 +86,23 @@ def _pulse_row(
                     is_down,
                     -_map(maps, f"down_{name}", row, column),
                     _map(maps, f"up_{name}", row, column),
-                ).to(np.int32)
+                )
                 for name in ("step", "slope")
             )
             weight = weights.vector(row, column)
-            room = -((weight >> TO_COARSE) * slope >> COARSE_BITS) + (1 << COARSE_BITS)
+            # Where both factors fit 16 bits, and one has no high half, a pair is a cheap product.
+            shrink = multiply_pairs(weight >> TO_COARSE, slope.to(np.uint16).to(np.int32))
+            room = -(shrink >> COARSE_BITS) + (1 << COARSE_BITS)
             sigma = (n.to(np.float32).call("sqrt") * pulse_noise).to(np.int32)
             mean = n * room << (PULSE_BITS + NOISE_BITS - COARSE_BITS)
-            count = minimum(
-                (mean + sigma * noise(key, row, column)).rounded(NOISE_BITS), MAX_PULSES
-            )
-            weight += (count * step + half) >> step_shift
+            count = (mean + multiply_pairs(sigma, noise(key, row, column))).rounded(NOISE_BITS)
+            weight += (minimum(count, MAX_PULSES) * step + half) >> step_shift
             weights[row, column] = _bounded(weight, maps, row, column)
 
 
 @kernel(
-    "i8(i8[::1], i4[:, ::1], i2[:, :, ::1], u4[:, ::1], i8, f4,"
-    " i4[:, :, ::1], i4[:, :, ::1], i8[:, ::1])"
+    "i8(i8[::1], i4[:, ::1], i2[:, :, ::1], u4[:, ::1], i8, f4, "
+    "i4[:, :, ::1], i4[:, :, ::1], i4[:, ::1], i8[:, ::1])"
 )
 def pulse_rows(
     queue: Queue,
@@ -103,20 +113,25 @@ def pulse_rows(
     pulse_noise: np.float32,
     row_trains: Trains,
     column_trains: Trains,
+    busy: NDArray[np.int32],
     schedule: Schedule,
 ) -> int:
     """Do `reference.pulse`."""
     done, rows = 0, maps.shape[0]
     row = claim(queue)
     while row < rows:
-        for k in range(schedule.shape[0]):
-            if schedule[k, TICKS]:
-                leak(weights, keep, row, 1, 0, weights.shape[1], schedule[k, TICKS])
-            if row < row_trains.shape[2]:
+        first, last = (busy[START, row], busy[STOP, row]) if row < busy.shape[1] else (0, 0)
+        start = 0
+        while start < schedule.shape[0]:
+            if schedule[start, TICKS]:
+                leak(weights, keep, row, 1, 0, weights.shape[1], schedule[start, TICKS])
+            stop = start + schedule[start, CALM]
+            for k in range(start if start > first else first, stop if stop < last else last):
                 key = schedule[k, KEY]
                 _pulse_row(
                     weights, maps, row, step_shift, pulse_noise, row_trains, column_trains, k, key
                 )
+            start = stop
         done, row = done + 1, claim(queue)
     is_finished: int = hand_in(queue, done, rows)
     return is_finished
