@@ -96,7 +96,7 @@ def command(
         *method_notes(analog.pca),
         *clip.notes,
         f"Wrote {', '.join(OUTPUTS.values())} in {out}.",
-        f"The foreground is |frame - background|; white is {exposure.foreground_white:.3g} or more.",
+        f"The foreground is |frame - background|, white from {exposure.foreground_white:.3g} up.",
     ]
     grids = comparison_grids(comparison)
     title = f"Background of {video}"

@@ -24,6 +24,7 @@ class Genotypes:
     samples: tuple[str, ...] = field(repr=False)  # individual ids
     families: tuple[str, ...] = field(repr=False)
     snps: tuple[str, ...] = field(repr=False)
+    chromosomes: tuple[str, ...] = field(repr=False)  # of each SNP
     missing_calls: int
 
     @property
@@ -51,7 +52,7 @@ def read_genotypes(path: PathLike) -> Genotypes:
     # A byte holds at most four calls, and at least one.
     _check_size(bed, size_bytes - len(_MAGIC))
     families, samples = _first_fields(bed, ".fam")
-    _, snps = _first_fields(bed, ".bim")
+    chromosomes, snps = _first_fields(bed, ".bim")
     _check_size(bed, len(samples) * len(snps))
     expected_bytes = len(_MAGIC) + len(snps) * ((len(samples) + 3) // 4)
     if size_bytes != expected_bytes:
@@ -69,6 +70,7 @@ def read_genotypes(path: PathLike) -> Genotypes:
         samples=samples,
         families=families,
         snps=snps,
+        chromosomes=chromosomes,
         missing_calls=int(missing.sum()),
     )
 

@@ -90,7 +90,7 @@ def read_video(
                     raise FileError(f"{name} holds NaN or infinity; replace such values")
                 small = _reduced(picture, reading)
                 channels = max(channels, math.prod(small.shape[2:]))
-                reading.check_size(max(stated_count, len(kept) + 1), *shape, channels)
+                reading.check_size(max(stated_count, len(kept) + 1), shape[0], shape[1], channels)
                 kept.append(small)
                 advance(1)
     except OSError as error:

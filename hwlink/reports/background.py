@@ -26,16 +26,19 @@ class Exposure:
 
     @classmethod
     def of(cls, reference: Separation) -> "Exposure":
-        """Pick the busiest frame of each quarter, and a contrast that suits those."""
+        """Pick the busiest frames that lie well apart, and a contrast that suits those."""
         frames = reference.frames
-        busy = np.array([np.abs(reference.split(n)[1]).mean() for n in range(len(frames))])
-        parts = np.array_split(np.arange(len(frames)), min(SAMPLE_FRAMES, len(frames)))
-        samples = [int(part[busy[part].argmax()]) for part in parts]
+        busy = np.array([reference.split(n)[1].std() for n in range(len(frames))])
+        apart = len(frames) // (3 * SAMPLE_FRAMES)
+        samples: list[int] = []
+        for number in np.argsort(-busy, kind="stable"):
+            if len(samples) < SAMPLE_FRAMES and all(abs(number - n) > apart for n in samples):
+                samples.append(int(number))
         black, white = (0, 255) if frames.dtype == np.uint8 else (frames.min(), frames.max())
         span = float(white) - float(black)
         bright = max(np.quantile(np.abs(reference.split(n)[1]), 0.999) for n in samples)
         # An empty foreground stays dark, and is not stretched until its noise shows.
-        return cls(samples, float(black), float(white), float(max(bright, span / 8)))
+        return cls(sorted(samples), float(black), float(white), float(max(bright, span / 8)))
 
     def picture(self, values: NDArray[Any]) -> Bytes:
         """Return a frame or a background as 8-bit pixels."""

@@ -77,7 +77,7 @@ class Comparison:
     def cosines(self, key: str) -> Floats:
         """Return how nearly each of one result's components is the exact one; 1 is exactly."""
         products = self.results[key].components * self.results["exact"].components
-        return np.minimum(np.abs(products.sum(axis=1)), 1)
+        return np.asarray(np.minimum(np.abs(products.sum(axis=1)), 1))
 
 
 def compare(chip: Crossbar, centred: Centred, settings: Settings) -> Comparison:

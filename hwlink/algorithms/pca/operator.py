@@ -62,12 +62,13 @@ class TiledMatrix(LinearOperator):  # type: ignore[misc]
 
     def _matmat(self, X: ArrayLike) -> Floats:
         x, centred = real_array(X, "x", (2,)), self._loaded.centred
-        products: Floats = self._loaded.multiply(x, False) * centred.unit + centred.mean @ x
-        return products
+        return self._loaded.multiply(x, False) * centred.unit + centred.mean @ x
 
     def _rmatmat(self, X: ArrayLike) -> Floats:
         y, centred = real_array(X, "y", (2,)), self._loaded.centred
-        return self._loaded.multiply(y, True) * centred.unit + np.outer(centred.mean, y.sum(axis=0))
+        offsets = np.outer(centred.mean, y.sum(axis=0))
+        products: Floats = self._loaded.multiply(y, True) * centred.unit + offsets
+        return products
 
     def _rmatvec(self, x: ArrayLike) -> Floats:
         return self._rmatmat(np.reshape(x, (-1, 1)))

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_protocol.codes import AdcCodes
+from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Operation, Product, Program
-from hwlink.crossbar.coding import TINY, peaks
+from hwlink.crossbar.coding import TINY, peaks, rounded
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.tiles.layout import (
     LOAD_SHARE,
@@ -19,7 +19,7 @@ from hwlink.crossbar.tiles.layout import (
     travel,
     write_rounds,
 )
-from hwlink.crossbar.writing import MIN_GAIN, SLOTS, row_updates
+from hwlink.crossbar.writing import SLOTS, row_updates
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
@@ -51,17 +51,19 @@ class Tile:
         self.rms = math.sqrt(np.mean(weights * weights))
         self.write = _write(port, cells, stream)
         self.checksums = (_checksums(rows, cells, stream), _checksums(columns, cells.T, stream))
+        measured = port.model.measured
+        used = np.s_[: rows.width, : columns.width]
+        self._stuck = np.nonzero(measured.stuck_level[used]) if measured else None
         # The check products are known in advance: the strongest checksum of each side.
         self.checks: list[Product] = []
         self.expected: list[Floats] = []
         for each, other in zip(self.checksums, sides[::-1], strict=True):
             best = np.argmax(np.abs(each.sums).sum(axis=1))
-            gain = port.info.adc_range / 2 / max(np.abs(each.sums[best]).max(), TINY)
+            gain = port.output_range / 2 / max(np.abs(each.sums[best]).max(), TINY)
             top = max(int(port.info.max_input_code * min(gain, 1)), 1)
             codes = (np.outer([top, -top], each.signs[best])).astype(np.int8)
             self.checks.append(Product(port.array, codes, other.width, transposed=other is columns))
-            self.expected.append(each.sums[best, other.lines].ravel() * top)
-            self.expected[-1] /= port.info.max_input_code
+            self.expected.append(each.sums[best, other.lines].ravel() / port.input_gain(top))
 
     @classmethod
     def planned(
@@ -101,6 +103,24 @@ class Tile:
             for codes, check, side in zip(reads, self.checks, self.sides[::-1], strict=True)
         ]
 
+    def read(self, codes: AdcCodes, levels: Floats, transposed: bool) -> Floats:
+        """Return the outputs for `levels`, less the part of cells that are known to be stuck."""
+        values = difference(self.port, codes, transposed)
+        if (measured := self.port.model.measured) and self._stuck:
+            inputs, outputs = self._stuck if transposed else self._stuck[::-1]
+            stray = levels[:, inputs] * measured.stuck_level[self._stuck]
+            np.subtract.at(values.T, outputs, stray.T)
+            self.port.runner.ledger.host_flops += 2 * stray.size
+        return values
+
+    def clips(self, codes: AdcCodes, transposed: bool) -> Indices:
+        """Return how many outputs of each vector clip, either way round."""
+        at_limit = self.port.clipped(codes, transposed).reshape(2, -1, codes.shape[1]).any(axis=0)
+        # A line that gives one code for a vector and for its negative is dead: no retry helps.
+        plain, negated = codes.reshape(2, *at_limit.shape)
+        counts: Indices = (at_limit & (plain != negated)).sum(axis=1)
+        return counts
+
     def levels(self, x: Floats, transposed: bool) -> tuple[Floats, Floats]:
         """Return vectors as inputs that should just fit the ADC, and what each was divided by."""
         inputs, outputs = self.sides if transposed else self.sides[::-1]
@@ -110,7 +130,7 @@ class Tile:
         # A checksum's square is, on average, the sum of the squares of the outputs.
         sums = levels @ self.checksums[transposed].sums.T
         rms = np.sqrt(np.mean(sums * sums, axis=1) / outputs.lines.size)
-        excess = np.maximum(ADC_HEADROOM * rms / self.port.info.adc_range, 1)
+        excess = np.maximum(ADC_HEADROOM * rms / self.port.output_range, 1)
         return levels / excess[:, None], peak * excess
 
 
@@ -120,6 +140,13 @@ def weights_of(matrix: Floats, sides: tuple[Side, Side]) -> Floats:
     weights: Floats = matrix[np.ix_(rows.index, columns.index)] / rows.scale[:, None]
     weights /= columns.scale
     return weights
+
+
+def both_ways(port: Port, levels: Floats, stream: Stream) -> InputCodes:
+    """Return the codes of inputs from -1 to 1, followed by those of their negatives."""
+    loss = port.model.measured.pwm_loss_codes if port.model.measured else 0
+    widths = levels * (port.info.max_input_code - loss) + np.sign(levels) * loss
+    return rounded(np.concatenate([widths, -widths]), "stochastic", stream)
 
 
 def difference(port: Port, codes: AdcCodes, transposed: bool) -> Floats:
@@ -153,8 +180,7 @@ def _write(port: Port, cells: Floats, stream: Stream) -> list[Operation]:
     """Return the updates that take a reset array to `cells`, with no read in between."""
     model, used = port.model, np.s_[: cells.shape[0], : cells.shape[1]]
     step = np.where(cells > 0, model.up_step[used], model.down_step[used])
-    pulses = np.rint(travel(cells, port) / np.maximum(step, MIN_GAIN * model.step))
-    pulses[step == 0] = 0
+    pulses = np.rint(travel(cells, port) / np.where(step > 0, step, np.inf))
     # The weakest cells fall short if their pulses would not fit the program.
     least = write_rounds(port)
     for rounds in range(2 * least, least - 1, -1):

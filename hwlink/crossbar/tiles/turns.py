@@ -18,14 +18,14 @@ from numpy.typing import NDArray
 
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.program import Operation, Product, Update
-from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks, rounded
+from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.products import RETRIES, report_clipping
 from hwlink.crossbar.runner import Job
 from hwlink.crossbar.tiles.checking import Residence, Verdict
 from hwlink.crossbar.tiles.held import TileReport
 from hwlink.crossbar.tiles.layout import MAX_AGE, Indices, cuts, usable_lines
-from hwlink.crossbar.tiles.tile import CHECKSUMS, Tile, difference, weights_of
+from hwlink.crossbar.tiles.tile import CHECKSUMS, Tile, both_ways, weights_of
 from hwlink.crossbar.writing import SLOTS
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
@@ -95,7 +95,7 @@ class AnalogTiles:
                     if not self._held_its_charge(sent, checks, verdict):
                         again.append(dataclasses.replace(sent.visit, must_write=True))
                         continue
-                    clips = self._clips(codes)
+                    clips = sent.tile.clips(codes, transposed)
                     retry = (clips > 0) & (sent.visit.halvings < RETRIES)
                     clipped += int(clips[~retry].sum())
                     error_squared += self._add(sent, codes, ~retry, transposed, result)
@@ -189,8 +189,7 @@ class AnalogTiles:
             self._residents[port.array] = Residence(visit.place, self._runner.ledger.chip_time_ns)
         levels, divisors = tile.levels(x[visit.vectors], transposed)
         levels, divisors = levels / 2**visit.halvings, divisors * 2**visit.halvings
-        both_ways = np.concatenate([levels, -levels]) * port.info.max_input_code
-        codes = rounded(both_ways, "stochastic", self._stream)
+        codes = both_ways(port, levels, self._stream)
         product = Product(port.array, codes, tile.sides[transposed].width, transposed=transposed)
         sent = _Sent(visit, tile, self._residents[port.array], bool(job), levels, divisors)
         return [*job, *tile.checks, product], sent
@@ -204,12 +203,6 @@ class AnalogTiles:
         verdict.add(sent.tile, seen)
         return True
 
-    def _clips(self, codes: AdcCodes) -> Indices:
-        """Return how many outputs of each vector clip, either way round."""
-        at_limit = np.abs(codes) >= self._runner.info.max_adc_code
-        counts: Indices = at_limit.reshape(2, -1, codes.shape[1]).any(axis=0).sum(axis=1)
-        return counts
-
     def _add(
         self,
         sent: _Sent,
@@ -221,7 +214,7 @@ class AnalogTiles:
         """Add the good vectors' outputs to `result`; return their squared error by checksums."""
         tile = sent.tile
         inputs, outputs = tile.sides if transposed else tile.sides[::-1]
-        read = difference(tile.port, codes, transposed)[good]
+        read = tile.read(codes, sent.levels, transposed)[good]
         factors = sent.divisors[good, None] / len(inputs.lines)
         cells = np.ix_(sent.visit.vectors[good], outputs.index)
         result[cells] += outputs.gather(read) * outputs.scale * factors
