@@ -125,8 +125,8 @@ class Tile:
         """Return vectors as inputs that should just fit the ADC, and what each was divided by."""
         inputs, outputs = self.sides if transposed else self.sides[::-1]
         scaled = x[:, inputs.index] * inputs.scale
-        peak = np.maximum(peaks(scaled), TINY)
-        levels = inputs.spread(scaled / peak[:, None])
+        peak = peaks(scaled)
+        levels = inputs.spread(scaled / np.maximum(peak, TINY)[:, None])
         # A checksum's square is, on average, the sum of the squares of the outputs.
         sums = levels @ self.checksums[transposed].sums.T
         rms = np.sqrt(np.mean(sums * sums, axis=1) / outputs.lines.size)

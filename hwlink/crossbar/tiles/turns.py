@@ -31,6 +31,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
 MAX_UPDATED_PEAK = 0.9  # of the cells' reach
+MAX_SATURATION = 0.02  # the rms of what passes that peak, of the tile's: far below a write's error
 MIN_UPDATED_RMS = 0.5  # of the tile's when it was written; the errors of that write do not shrink
 
 
@@ -232,11 +233,12 @@ class AnalogTiles:
         window = self._windows[place]
         left, right = u[:, rows.index] / rows.scale, v[:, columns.index] / columns.scale
         updates = np.ceil(peaks(left) * peaks(right) / (SLOTS * port.model.step)).sum()
+        rms = math.sqrt(np.mean(weights**2))
+        beyond = np.maximum(np.abs(weights) - MAX_UPDATED_PEAK * port.model.reach, 0)
         if (
             np.count_nonzero(weights) < np.count_nonzero(self._matrix[window[0], window[1]])
-            or np.abs(weights).max() > MAX_UPDATED_PEAK * port.model.reach
-            or np.sqrt(np.mean(weights**2))
-            < MIN_UPDATED_RMS * self._residents[port.array].first_rms
+            or math.sqrt(np.mean(beyond**2)) > MAX_SATURATION * rms
+            or rms < MIN_UPDATED_RMS * self._residents[port.array].first_rms
             or updates > len(tile.write) * rows.lines.size
         ):
             return None

@@ -1,0 +1,255 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn import datasets
+
+import hwlink
+from hwlink.algorithms.pca import exact
+from hwlink.algorithms.pca.exact import exact_pca, variance_captured
+from hwlink.files import read_genotypes, read_video
+from sim_backend import Emulator
+
+ARRAYS = ("components", "scores", "singular_values", "mean", "scale", "explained_variance_ratio")
+DIGITS = datasets.load_digits().data
+WDBC = datasets.load_breast_cancer().data
+
+
+def low_rank(rows=150, columns=120, rank=6, noise=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(rows, rank)) * np.linspace(3, 1, rank)
+    return signal @ rng.normal(size=(rank, columns)) + noise * rng.normal(size=(rows, columns)) + 7
+
+
+def same(first, second):
+    return all(np.array_equal(getattr(first, key), getattr(second, key)) for key in ARRAYS)
+
+
+def test_digits():
+    best = exact_pca(DIGITS, 5)
+    runs = [hwlink.pca(DIGITS, 5, device=f"sim://?seed={n}", seed=n) for n in range(10)]
+    assert np.mean([variance_captured(each, best) for each in runs]) >= 0.98
+
+
+@pytest.mark.parametrize(
+    "A",
+    [WDBC, WDBC.T, datasets.load_wine().data, DIGITS.astype(np.uint8), DIGITS.T.astype("f4")],
+    ids=["wdbc", "wdbc transposed", "wine", "uint8", "float32 transposed"],
+)
+def test_every_component_is_good_whatever_the_units(A):
+    found = hwlink.pca(A, 5)
+    _, lengths, directions = np.linalg.svd(A - A.mean(axis=0, dtype=float), full_matrices=False)
+    assert np.abs(np.sum(found.components * directions[:5], axis=1)).min() > 0.98
+    assert found.singular_values == pytest.approx(lengths[:5], rel=0.01)
+
+
+def test_the_result_is_consistent():
+    A = low_rank()
+    untouched, found = A.copy(), hwlink.pca(A, 4)
+    np.testing.assert_array_equal(A, untouched)
+    np.testing.assert_allclose(found.mean, A.mean(axis=0))
+    np.testing.assert_allclose(found.components @ found.components.T, np.eye(4), atol=1e-12)
+    np.testing.assert_allclose(found.scores, (A - found.mean) @ found.components.T, atol=1e-10)
+    np.testing.assert_allclose(found.scores, found.transform(A), atol=1e-10)
+    gram = found.scores.T @ found.scores
+    np.testing.assert_allclose(gram, np.diag(found.singular_values**2), atol=1e-7)
+    np.testing.assert_allclose(found.explained_variance, found.scores.var(axis=0, ddof=1))
+    share = found.scores.var(axis=0) / A.var(axis=0).sum()
+    np.testing.assert_allclose(found.explained_variance_ratio, share)
+    assert np.all(np.diff(found.singular_values) < 0)
+    assert np.all(found.components.max(axis=1) > -found.components.min(axis=1))
+
+
+def test_scaling():
+    A = np.column_stack([WDBC[:, :8], np.full(len(WDBC), 0.1)])
+    found = hwlink.pca(A, 8, scale=True)
+    np.testing.assert_allclose(found.scale, [*A.std(axis=0)[:8], 1])
+    assert found.explained_variance_ratio.sum() == pytest.approx(1)
+    np.testing.assert_allclose(found.inverse_transform(found.scores), A, atol=1e-8)
+    given = hwlink.pca(A, 8, scale=found.scale)
+    assert given.singular_values == pytest.approx(found.singular_values)
+
+
+@pytest.mark.parametrize("size", [2.0**-700, 2.0**700])
+def test_no_magnitude_overflows(size):
+    A = low_rank(40, 30)
+    np.testing.assert_array_equal(hwlink.pca(A * size, 3).components, hwlink.pca(A, 3).components)
+
+
+def test_the_array_does_the_work():
+    A, chip = low_rank(noise=6), hwlink.connect()
+    found, best = hwlink.pca(A, 3, device=chip), exact_pca(A, 3)
+    assert (
+        variance_captured(found, best) > 0.99 > variance_captured(hwlink.pca(A, 3, passes=0), best)
+    )
+    assert found.ledger == chip.ledger
+    assert found.ledger.resets == found.tiles.loads >= 9 * found.tiles.tiles == 36
+    assert found.ledger.digital_flops > 2 * 9 * 13 * A.size
+    assert found.ledger.host_flops > 2 * 13 * A.size
+
+
+def test_without_qr_the_lesser_components_sink_into_the_noise():
+    rng = np.random.default_rng(0)
+    A = low_rank(200, 200) + 40 * np.outer(rng.normal(size=200), rng.normal(size=200))
+    best = exact_pca(A, 5).singular_values[4]
+    assert hwlink.pca(A, 5).singular_values[4] > 0.99 * best
+    assert hwlink.pca(A, 5, qr=False).singular_values[4] < 0.95 * best
+
+
+def test_digital_has_the_same_random_start():
+    A, options = low_rank(noise=10), {"size": 2, "passes": 0}
+    analog = hwlink.pca(A, 2, device="sim://?profile=ideal", seed=3, **options)
+    cosines = [
+        abs(hwlink.pca(A, 2, device="digital://", seed=n, **options).components[0] @ first)
+        for n, first in ((3, analog.components[0]), (4, analog.components[0]))
+    ]
+    assert cosines[0] > 0.99 > 0.9 > cosines[1]
+
+
+@pytest.mark.parametrize("shape", [(60, 50), (130, 110)], ids=["resident", "in turns"])
+def test_a_seed_fixes_every_bit(shape):
+    A = low_rank(*shape)
+    first, used = hwlink.pca(A, 3, device="sim://?threads=1"), hwlink.connect("sim://?threads=2")
+    used.write_matrix(np.eye(100) / 2)
+    used.wait(0.3)
+    assert same(first, hwlink.pca(A, 3, device=used))
+    assert not same(first, hwlink.pca(A, 3, seed=1))
+    assert not same(first, hwlink.pca(A, 3, device="sim://?seed=1"))
+
+
+def test_every_link_gives_the_same_bits(serve_on_link):
+    A = low_rank(110, 12)
+    with serve_on_link(Emulator()) as url:
+        assert same(hwlink.pca(A, 2, device=url, passes=1), hwlink.pca(A, 2, passes=1))
+
+
+@pytest.mark.parametrize("shape", [(60, 50), (150, 120)], ids=["resident", "in turns"])
+def test_a_slow_link_and_a_short_leak_time_do_no_harm(shape):
+    A = low_rank(*shape, noise=3)
+    found = hwlink.pca(A, 5, device="sim://?program_gap_s=10&leak_time_s=0.02")
+    assert variance_captured(found, exact_pca(A, 5)) > 0.99
+    assert found.tiles.product_error < 0.2
+
+
+@pytest.mark.parametrize("fault", ["stuck_fraction=1", "leak_time_s=1e-5"])
+@pytest.mark.parametrize("shape", [(2, 2), (10, 4), (150, 120)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_array_gives_an_error(fault, shape, seed):
+    with pytest.raises(hwlink.DeviceError, match="does not follow"):
+        hwlink.pca(low_rank(*shape), 1, device=f"sim://?{fault}&seed={seed}", seed=seed)
+
+
+def test_a_poor_array_gives_a_warning():
+    with pytest.warns(hwlink.HwlinkWarning, match="calibrate"):
+        hwlink.pca(low_rank(), 2, device="sim://?stuck_fraction=0.1")
+
+
+def test_evolving_data_need_no_reload():
+    rng, A = np.random.default_rng(1), low_rank(90, 80, rank=2, noise=3)
+    C, D = np.sign(rng.normal(size=(90, 1))) + 0.5, 2 * np.sign(rng.normal(size=(80, 1)))
+    tiled = hwlink.TiledMatrix(A)
+    before = hwlink.pca(tiled, 3)
+    tiled.update(C, D)
+    after, best = hwlink.pca(tiled, 3), exact_pca(A + C @ D.T, 3)
+    assert (after.tiles.loads, after.tiles.updates_in_place, after.ledger.resets) == (1, 1, 0)
+    assert variance_captured(after, best) > 0.995
+    np.testing.assert_allclose(after.mean, best.mean)
+    np.testing.assert_allclose(before.mean, A.mean(axis=0))
+    with pytest.raises(hwlink.InputError, match="omit"):
+        hwlink.pca(tiled, 3, device="digital://")
+
+
+def test_one_pass_over_a_stream():
+    sketch = hwlink.sketch(iter(np.array_split(DIGITS, 7)), 400, details=True)
+    found, best = hwlink.pca_from_sketch(sketch, 5), exact_pca(DIGITS, 5)
+    assert np.sum(found.transform(DIGITS) ** 2) > 0.95 * np.sum(best.singular_values**2)
+    # A sketch of 400 rows estimates a length to about 1 / sqrt(800).
+    assert found.singular_values == pytest.approx(best.singular_values, rel=0.12)
+    assert found.explained_variance_ratio == pytest.approx(best.explained_variance_ratio, rel=0.25)
+    assert (found.scores.shape, found.rows) == ((0, 5), len(DIGITS))
+    np.testing.assert_allclose(found.mean, best.mean, atol=1e-12)
+
+
+def test_one_pass_refuses_what_it_cannot_do():
+    sketch = hwlink.sketch(DIGITS[:50], 4, device="digital://", details=True)
+    with pytest.raises(hwlink.InputError, match="larger sketch"):
+        hwlink.pca_from_sketch(sketch, 5)
+    with pytest.raises(hwlink.InputError, match="details=True"):
+        hwlink.pca_from_sketch(sketch.matrix, 2)
+
+
+def test_rank_deficient_data_give_a_warning_and_orthonormal_components():
+    with pytest.warns(hwlink.HwlinkWarning, match="rank 2"):
+        found = hwlink.pca(low_rank(rank=2, noise=0), 4)
+    np.testing.assert_allclose(found.components @ found.components.T, np.eye(4), atol=1e-12)
+    assert found.explained_variance_ratio[:2].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("A", "options", "cause"),
+    [
+        (np.eye(4), {"k": 5}, "k=5 is too large"),
+        (np.eye(4), {"k": 0}, "k must be"),
+        (np.eye(4), {"k": 1.5}, "k must be"),
+        (np.eye(4), {"k": 3, "size": 2}, "sketch size"),
+        (np.eye(4), {"passes": -1}, "passes"),
+        (np.eye(4), {"scale": [1, 2]}, "scale"),
+        (np.eye(2), {"scale": [1, 0]}, "scale"),
+        (np.eye(4), {"scale": "yes"}, "scale"),
+        ([[1, np.nan], [2, 3]], {}, "NaN"),
+        ([[1, np.inf], [2, 3]], {}, "infinity"),
+        (np.full((9, 3), 0.1), {}, "constant"),
+        ([[1, 2, 3]], {}, "1 sample"),
+        (np.empty((0, 3)), {}, "empty"),
+        (np.ones(5), {}, "2-D"),
+        (iter([np.eye(3)]), {}, "pca_from_sketch"),
+        (np.broadcast_to(0.0, (2**16, 2**15)), {}, "limit"),
+    ],
+)
+def test_bad_input_costs_no_chip_time(A, options, cause):
+    chip = hwlink.connect()
+    with pytest.raises(hwlink.InputError, match=cause):
+        hwlink.pca(A, **{"k": 1, **options}, device=chip)
+    assert chip.ledger.programs == 0
+
+
+@pytest.mark.parametrize("shape", [(90, 60), (60, 90)])
+@pytest.mark.parametrize("gram_side", [10, 4096], ids=["ARPACK", "Gram"])
+def test_the_exact_baselines_agree(monkeypatch, shape, gram_side):
+    A = low_rank(*shape)
+    by_svd = exact_pca(A, 3)
+    monkeypatch.setattr(exact, "MAX_SVD_ENTRIES", 0)
+    monkeypatch.setattr(exact, "MAX_GRAM_SIDE", gram_side)
+    np.testing.assert_allclose(exact_pca(A, 3).components, by_svd.components, atol=1e-9)
+
+
+def test_saving_and_loading(tmp_path):
+    found = hwlink.pca(low_rank(30, 8), 2, scale=True, seed=5)
+    found.save(tmp_path / "r.npz")
+    loaded = hwlink.PrincipalComponents.load(tmp_path / "r.npz")
+    assert same(found, loaded)
+    assert (loaded.settings, loaded.device) == (found.settings, found.device)
+    assert (loaded.ledger, loaded.tiles) == (found.ledger, found.tiles)
+    with pytest.raises(hwlink.InputError, match="8 columns"):
+        loaded.transform(np.ones(7))
+
+
+def test_a_version_1_file_opens():
+    loaded = hwlink.PrincipalComponents.load(Path(__file__).with_name("data") / "pca-v1.npz")
+    np.testing.assert_allclose(loaded.components, [[0.6, 0.8]])
+    np.testing.assert_allclose(loaded.transform([[1, 2], [7, 10]]), loaded.scores[[0, 2]])
+    assert loaded.singular_values == pytest.approx([50**0.5])
+
+
+def test_hapmap3(data_dir):
+    A = read_genotypes(data_dir / "hapmap3.bed").values[:, ::4]
+    assert variance_captured(hwlink.pca(A, 5), exact_pca(A, 5)) >= 0.98
+
+
+@pytest.mark.parametrize(("profile", "bound"), [("capacitor", 1.01), ("roadmap", 1.05)])
+def test_part_of_lobby(data_dir, profile, bound):
+    frames = read_video(data_dir / "lobby.mp4", frames=600, shrink=4).frames[::2]
+    found = hwlink.subtract_background(frames, device=f"sim://?profile={profile}")
+    pixels = frames.reshape(len(frames), -1)
+    optimum = np.linalg.norm(np.linalg.svd(pixels - pixels.mean(axis=0), compute_uv=False)[5:])
+    assert np.linalg.norm(found.foreground) <= bound * optimum
