@@ -20,7 +20,7 @@ def fit_facts(fit: Fit, usage: Usage) -> dict[str, Any]:
     return {
         "features": usage.features,
         "rank": fit.rank,
-        "sketch_error_estimate": fit.sketch_error_estimate,
+        "centred_error_estimate": fit.centred_error_estimate,
         "settings": fit.settings,
         "table": usage.as_dict(),
     }
@@ -28,8 +28,8 @@ def fit_facts(fit: Fit, usage: Usage) -> dict[str, Any]:
 
 def sketch_note(fit: Fit) -> str:
     """Return a sentence on the sketch behind a fit."""
-    size, error = fit.settings["size"], fit.sketch_error_estimate
-    note = f"The sketch has {size:,} rows and an estimated error of {error:.2g}"
+    size, error = fit.settings["size"], fit.centred_error_estimate
+    note = f"The sketch has {size:,} rows and an error of about {error:.2g} in each centred column"
     if fit.rank < len(fit.x):
         note += f", and resolves {fit.rank} of the {len(fit.x)} features' directions"
     return note + "."

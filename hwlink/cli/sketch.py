@@ -71,7 +71,8 @@ def command(
         "rows": sketch.rows,
         "size": size,
         "columns": len(table.names),
-        "sketch_error_estimate": sketch.error_estimate,
+        "error_estimate": sketch.error_estimate,
+        "centred_error_estimate": sketch.centred_error_estimate,
     }
     data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}
     notes = usage.lines()

@@ -30,7 +30,7 @@ def run(out_dir: Path) -> None:
 
     rows = paper.cube_task().matrix
     true = hwlink.sketch(rows, paper.SKETCH_SIZE, device="digital://")
-    figure = new_figure("Sketch error against products spent, on the paper's task")
+    figure = new_figure("Sketch error against products spent: the paper's task, emulated")
     axes = figure.subplots()
 
     def point(found: hwlink.Sketch) -> tuple[float, float]:
@@ -49,7 +49,7 @@ def run(out_dir: Path) -> None:
         axes.loglog(
             *zip(*points, strict=True), "o-", label=f"drain_every={block_rows}, 1 to 16 repeats"
         )
-    for tolerance in (0.12, 0.08, 0.05, 0.03):
+    for tolerance in (0.1, 0.05, 0.03):
         place = point(hwlink.sketch(rows, 76, device="sim://", tolerance=tolerance, details=True))
         axes.plot(*place, "k*", markersize=10)
         axes.annotate(
@@ -60,7 +60,7 @@ def run(out_dir: Path) -> None:
             ha="right",
             size=9,
         )
-    axes.set(xlabel="products for each streamed row", ylabel="|Z - SA| / |SA|", ylim=(0.02, 0.2))
+    axes.set(xlabel="products for each streamed row", ylabel="|Z - SA| / |SA|", ylim=(0.02, 0.22))
     axes.set_yticks([0.02, 0.03, 0.05, 0.1, 0.2], ["0.02", "0.03", "0.05", "0.1", "0.2"])
     axes.set_yticks([], minor=True)
     axes.legend(frameon=False)

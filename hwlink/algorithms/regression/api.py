@@ -141,7 +141,7 @@ def _fit(found: Sketch, problem: Problem, correct_noise: bool) -> Fit:
         intercept=_intercept(found, problem, x),
         rank=rank,
         iterations=0,
-        sketch_error_estimate=found.error_estimate,
+        centred_error_estimate=found.centred_error_estimate,
         settings={**found.settings, **asked, "refine": False},
         device=found.device,
         ledger=found.ledger + Ledger(host_flops=solve_flops, digital_flops=solve_flops),

@@ -13,7 +13,7 @@ from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
 FORMAT_VERSION = 1
-_HEADER_FIELDS = ("rank", "iterations", "sketch_error_estimate", "settings", "device", "notes")
+_HEADER_FIELDS = ("rank", "iterations", "centred_error_estimate", "settings", "device", "notes")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +24,7 @@ class Fit:
     intercept: Any  # a float, or one for each target; 0 unless it was asked for
     rank: int  # the directions that the sketch could tell from its noise
     iterations: int  # of refinement, over all targets
-    sketch_error_estimate: float
+    centred_error_estimate: float  # of the sketch
     settings: dict[str, Any] = field(repr=False)
     device: dict[str, Any] = field(repr=False)
     ledger: Ledger = field(repr=False)

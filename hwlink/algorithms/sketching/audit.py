@@ -77,13 +77,15 @@ class Audit:
                 "its cells are stuck, saturated or leaking; run hwlink selftest on this device"
             )
 
+    def relative_error(self) -> float:
+        """Return the rms, over the columns that vary, of each one's error over its signal."""
+        used = self.signal > 0
+        shares = self.column_errors()[used] / self.signal[used]
+        return math.sqrt(np.mean(shares**2)) if used.any() else 0.0
+
     def warn_if_noisy(self, remedy: str) -> None:
         """Warn if the part of the sketch that the array formed is mostly error."""
-        used = self.signal > 0
-        if not used.any():
-            return
-        noise = math.sqrt(np.mean((self.column_errors()[used] / self.signal[used]) ** 2))
-        if noise > MAX_RELATIVE_NOISE:
+        if (noise := self.relative_error()) > MAX_RELATIVE_NOISE:
             warn(
                 f"this sketch is unreliable: its error is about {noise:.2f} of its signal; {remedy}"
             )

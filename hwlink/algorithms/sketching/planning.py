@@ -13,7 +13,7 @@ from hwlink.crossbar.drain import Block
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 
-BLOCK_LENGTHS = (24, 48, 96, 192)
+BLOCK_LENGTHS = (192, 96, 48, 24)
 TRIAL_ENTRIES = 4000  # enough to know the noise to a few percent
 MAX_TRIAL_BLOCKS = 16
 MARGIN = 0.95
@@ -28,23 +28,25 @@ class Plan:
 
 
 def choose_plan(chip: Crossbar, settings: Settings, columns: int) -> Plan:
-    """Return the plan that `settings` state, or the one that meets their tolerance most cheaply."""
+    """Return the plan that `settings` state, or the quickest on the chip for their tolerance."""
     if settings.tolerance is None:
         stated = settings.drain_every
         return Plan(stated if isinstance(stated, int) else DEFAULT_BLOCK_ROWS, settings.repeats)
     goal = (MARGIN * settings.tolerance) ** 2
-    plans, floor = [], math.inf
+    costs_ns, floor = dict[Plan, float](), math.inf
     for block_rows in BLOCK_LENGTHS:
+        before = chip.ledger
         variance, bias = _trial(chip, settings, columns, block_rows)
         floor = min(floor, math.sqrt(variance / MAX_REPEATS + bias**2) / MARGIN)
         if variance < (goal - bias**2) * MAX_REPEATS:
-            plans.append(Plan(block_rows, max(math.ceil(variance / (goal - bias**2)), 1)))
-    if not plans:
+            plan = Plan(block_rows, max(math.ceil(variance / (goal - bias**2)), 1))
+            costs_ns[plan] = (chip.ledger - before).chip_time_ns * plan.repeats / block_rows
+    if not costs_ns:
         raise InputError(
             f"this chip cannot reach tolerance={settings.tolerance:g}; "
             f"ask for {floor * 1.1:.2g} or more, or calibrate it"
         )
-    return min(plans, key=lambda plan: plan.repeats / plan.block_rows)
+    return min(costs_ns, key=costs_ns.__getitem__)
 
 
 def _trial(

@@ -58,6 +58,11 @@ class Sketch:
         error, length = column_norms(np.column_stack([self.column_errors, lengths]))
         return float(error / length) if length else 0.0
 
+    @property
+    def centred_error_estimate(self) -> float:
+        """A typical centred column's relative error, which exact means cannot flatter."""
+        return self._audit.relative_error()
+
     def merge(self, *others: "Sketch") -> "Sketch":
         """Return the sketch of all these shards' rows. Give each shard its `first_row`."""
         merged = self
