@@ -31,7 +31,11 @@ class Design:
         whole_number(self.clock_hz, "the clock, in Hz,", 1, MAX_CLOCK_HZ)
         whole_number(self.baud, "the baud rate", MIN_BAUD)
         for name in ("memory_bytes", "result_codes", "window_bytes"):
-            whole_number(getattr(self.info, name), name, 1, MAX_BUFFER_ENTRIES)
+            if (size := getattr(self.info, name)) > MAX_BUFFER_ENTRIES:
+                raise InputError(
+                    f"{name} is {size}, too much for an FPGA's block RAM; "
+                    f"set it to at most {MAX_BUFFER_ENTRIES}"
+                )
         clock = f"a clock of {self.clock_hz / 1e6:g} MHz"
         if self.clock_hz < MIN_CYCLES_PER_BIT * self.baud:
             raise InputError(

@@ -16,10 +16,12 @@ from amaranth import Shape
 from amaranth.lib.wiring import In
 
 from firmware_protocol import BoardInfo
-from firmware_protocol.gateware import Design, to_verilog
+from firmware_protocol.gateware import Design
 from firmware_protocol.gateware.port import array_port
 from firmware_protocol.gateware.verilog import MODULE_NAME
+from hwlink.cli import main as hwlink_command
 
+LINES = 100
 RESOURCES = {
     "TRELLIS_COMB": "LUTs",
     "TRELLIS_FF": "flip-flops",
@@ -28,11 +30,12 @@ RESOURCES = {
 }
 
 
-def stand_in_adapter(design: Design) -> str:
+def stand_in_adapter() -> str:
     """Return a top module that ties every bit of the array port to two pins, through registers.
 
     So nothing is optimised away, and the port's paths count towards the maximum clock.
     """
+    design = Design(BoardInfo(chip_id="", arrays=((LINES, LINES),)))
     wiring, used = [], {"driven": 0, "seen": 0}
     for name, member in array_port(design).members.items():
         bus, width = "driven" if member.flow == In else "seen", Shape.cast(member.shape).width
@@ -75,19 +78,17 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1, help="of the placer")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the logs and netlist")
     options = parser.parse_args()
-    info = BoardInfo(
-        chip_id="unnamed",
-        arrays=((100, 100),),
-        memory_bytes=options.memory_bytes,
-        result_codes=options.result_codes,
+    flags = (
+        f"--array {LINES}x{LINES} --clock-mhz {options.clock_mhz} "
+        f"--memory-bytes {options.memory_bytes} --result-codes {options.result_codes}"
     )
-    design = Design(info, clock_hz=round(options.clock_mhz * 1e6))
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "board.v").write_text(to_verilog(design))
-        (folder / "top.v").write_text(stand_in_adapter(design))
+        if status := hwlink_command(["gateware", "--out", str(folder / "board.v"), *flags.split()]):
+            return status
+        (folder / "top.v").write_text(stand_in_adapter())
         (folder / "top.ys").write_text(
             "read_verilog board.v top.v\nsynth_ecp5 -nowidelut -top top -json top.json\n"
         )
@@ -101,7 +102,8 @@ def main() -> int:
         )
         report = json.loads((folder / "report.json").read_text())
 
-    print(f"100x100 on an LFE5U-{options.size.removesuffix('k')}F-6, placer seed {options.seed}")
+    part = f"LFE5U-{options.size.removesuffix('k')}F-6"
+    print(f"{LINES}x{LINES} on an {part}, placer seed {options.seed}")
     for cell, label in RESOURCES.items():
         count = report["utilization"][cell]
         print(f"{label:<14}{count['used']:>7,} of {count['available']:,}")

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from amaranth import ResetInserter, Signal
 from amaranth.sim import Simulator
 
 from firmware_protocol import BoardInfo, Product, Program, Reset, Update, Wait, coincidences
@@ -11,7 +12,16 @@ from firmware_protocol.frames import FrameDecoder
 from firmware_protocol.gateware import Design
 from firmware_protocol.gateware.top import Core
 from firmware_protocol.instructions import assemble
-from firmware_protocol.messages import Download, Hello, Run, Upload, from_frame, to_frame
+from firmware_protocol.messages import (
+    Download,
+    Hello,
+    Reason,
+    Refused,
+    Run,
+    Upload,
+    from_frame,
+    to_frame,
+)
 from sim_backend.cosim.adapter import SIGNALS
 
 INFO = BoardInfo(
@@ -145,3 +155,34 @@ def test_a_reset_and_a_wait_last_their_time(operation, duration_ns):
     cycles, _ = trace([operation])
     assert 0 <= 20 * len(when(cycles, "active")) - duration_ns <= 60
     assert not len(when(cycles, "pulse"))
+
+
+def test_rst_in_mid_run_quiets_the_port_and_is_a_reboot():
+    core, reset, replies = Core(Design(INFO)), Signal(), bytearray()
+    image, address = assemble(Program([Update(0, U, V)]))
+
+    async def send(context, *requests):
+        waiting = list(b"".join(to_frame(request, 1, 0).encode() for request in requests))
+        while waiting or (context.get(core.busy) and not context.get(core.chip.pulse)):
+            context.set(core.rx_valid, bool(waiting))
+            context.set(core.rx_byte, waiting.pop(0) if waiting else 0)
+            *_, valid, byte = await context.tick().sample(core.tx_valid, core.tx_byte)
+            replies.extend([byte] * valid)
+
+    async def testbench(context):
+        context.set(core.tx_ready, 1)
+        await send(context, Hello(), Upload(1, 0, image), Run(1, address, 1))
+        assert context.get(core.chip.pulse)
+        context.set(reset, 1)
+        await context.tick()
+        context.set(reset, 0)
+        assert not context.get(core.chip.pulse | core.chip.active | core.chip.running)
+        await send(context, Run(1, address, 1))
+
+    simulator = Simulator(ResetInserter(reset)(core))
+    simulator.add_clock(20e-9)
+    simulator.add_testbench(testbench)
+    simulator.run()
+    info, _, refusal = map(from_frame, FrameDecoder().feed(replies))
+    assert refusal == Refused(Reason.WRONG_SESSION, refusal.detail)
+    assert refusal.detail != info.board.boot_id

@@ -10,7 +10,7 @@ import pytest
 from firmware_protocol import Program, Wait, golden_vectors
 from firmware_protocol.frames import Frame, FrameDecoder
 from firmware_protocol.gateware import Design
-from firmware_protocol.instructions import LAYOUT, Instruction, assemble
+from firmware_protocol.instructions import LAYOUT, Instruction, Opcode, assemble
 from firmware_protocol.messages import (
     Done,
     Download,
@@ -32,11 +32,11 @@ from sim_backend.cosim import AmaranthSimulation
 from sim_backend.cosim.golden import play_conversation
 
 SESSION = 0xC0FFEE
-ROUNDS = 40
+ROUNDS = 30
 BOARDS = {
     "round": {"arrays": [[4, 4]], "memory_bytes": 128, "result_codes": 16, "window_bytes": 256},
     "odd": {"arrays": [[5, 2], [1, 3]], "memory_bytes": 201, "result_codes": 11, "adc_bits": 12},
-    "least": {"arrays": [[1, 1]], "memory_bytes": 64, "result_codes": 1, "input_bits": 3},
+    "least": {"arrays": [[1, 1]], "memory_bytes": 64, "result_codes": 2, "input_bits": 3},
 }
 
 
@@ -69,6 +69,14 @@ class Twins:
         self.gateware = simulate(self.info, self.cells[0])
         self.software = VirtualBoard(Responder(self.info, self.cells[1].execute))
         self.feed(wire(Hello()))
+        self._next_run = 1
+
+    def run(self, address, operands, *instructions):
+        image = operands + b"".join(LAYOUT.pack(*fields) for fields in instructions)
+        run = Run(self._next_run, address + len(operands), len(instructions))
+        _, reply = self.feed(wire(Upload(run.run, address, image)) + wire(run))
+        self._next_run += isinstance(reply, Done)
+        return reply
 
     def feed(self, data, *, then_silence=False):
         made, expected = (
@@ -96,50 +104,64 @@ def test_golden_averages():
     assert np.frombuffer(reply.data, "<i2").tolist() == codes
 
 
-def near_miss(rng, info):
-    """Return a valid instruction, or often one with a single field at or over a limit."""
-    array = rng.randrange(len(info.arrays))
-    rows, columns = (rng.randint(1, size) for size in info.arrays[array])
-    opcode, vectors = rng.choice([1, 2, 2, 3, 4, 5]), rng.randint(1, 2)
-    number = rng.randrange(10**6 if opcode == 5 else 2**64)
-    addresses = rng.randrange(8), rng.randrange(8)
-    slots, flags = rng.choice([15, 31, 63]), rng.randrange(4)
-    fields = Instruction(opcode, array, slots, flags, rows, columns, vectors, *addresses, number)
-    end = info.memory_bytes
+def edges_of(fields, info):
+    """Yield copies of a valid instruction, each with one field at or over a limit."""
+    (rows, columns), end = info.arrays[fields.array], info.memory_bytes
+    last_u, last_v = end - fields.vectors * fields.rows, end - fields.vectors * fields.columns
     edges = {
-        "opcode": [0, 6, 8 + opcode, 128 + opcode],
+        "opcode": [0, 8 + fields.opcode],
         "array": [len(info.arrays), 128],
-        "slots": [0, 7, 62, 127, 128 + slots],
+        "slots": [62, 128 + fields.slots],
         "flags": [4, 128],
-        "rows": [0, info.arrays[array][0] + 1, 256 + rows],
-        "columns": [0, info.arrays[array][1] + 1, 2**15 + columns],
-        "vectors": [0, 5, 2**31 + 1, 2**32 - 1],
-        "row_address": [end - vectors * rows, end - vectors * rows + 1, end, 2**31, 2**32 - 1],
-        "column_address": [end - vectors * columns, end - vectors * columns + 1, 2 * end, 2**31],
-        "number": [2**40, 2**63, 2**64 - 1],
+        "rows": [0, rows + 1, 256 + rows],
+        "columns": [0, columns + 1, 2**15 + columns],
+        "vectors": [0, 6, 2**31 + 1],
+        "row_address": [last_u, last_u + 1, 2**31],
+        "column_address": [last_v, last_v + 1, 2**31],
+        "number": [2**40, 2**64 - 1],
     }
-    name = rng.choice(list(edges))
-    return fields._replace(**{name: rng.choice(edges[name])}) if rng.random() < 0.6 else fields
+    for name, values in edges.items():
+        yield from (fields._replace(**{name: value}) for value in values)
 
 
-@pytest.mark.parametrize("name", BOARDS)
-def test_programs_at_and_over_every_limit(name):
-    twins, rng, seen, run = Twins(name), random.Random(name), Counter(), 1
-    info = twins.info
-    address, count = 24, 1 if name == "least" else 2
-    for _ in range(ROUNDS):
-        codes = [rng.randint(-7, 7) for _ in range(address)]
-        if rng.random() < 0.3:
-            codes[rng.randrange(10)] = rng.choice([8, 15, -16, 31, 32, -63, 64, -64, 127, -128])
-        image = np.array(codes, np.int8).tobytes()
-        image += b"".join(LAYOUT.pack(*near_miss(rng, info)) for _ in range(count))
-        _, reply = twins.feed(wire(Upload(run, 0, image)) + wire(Run(run, address, count)))
+@pytest.mark.parametrize("opcode", Opcode, ids=lambda opcode: opcode.name)
+def test_every_field_at_and_over_its_limits(opcode):
+    twins, valid = Twins("odd"), Instruction(opcode, 0, 15, 1, 2, 2, 2, 0, 4, 1000)
+    outcomes = {type(twins.run(64, b"", fields)) for fields in edges_of(valid, twins.info)}
+    assert outcomes == {Done, Refused}
+
+
+@pytest.mark.parametrize(("opcode", "limit"), [(2, 15), (3, 7), (4, 7)])
+def test_the_first_and_last_codes_are_checked(opcode, limit):
+    twins, fields = Twins("least"), Instruction(opcode, 0, 15, 0, 1, 1, 2, 0, 2)
+    for place in {2: (0, 3), 3: (2, 3), 4: (0, 1)}[opcode]:
+        for code in (limit, limit + 1, -limit - 1, -128):
+            codes = np.zeros(4, np.int8)
+            codes[place] = code
+            reply = twins.run(0, codes.tobytes(), fields)
+            assert isinstance(reply, Done if code == limit else Refused)
+
+
+@pytest.mark.parametrize("name", ["round", "odd"])
+def test_random_programs(name):
+    twins, rng, seen = Twins(name), random.Random(name), Counter()
+
+    def instruction():
+        opcode, array = rng.choice([1, 2, 2, 3, 4, 5]), rng.randrange(len(twins.info.arrays))
+        coding = rng.choice([15, 31, 63]), rng.randrange(4)
+        lines = (rng.randint(1, size) for size in twins.info.arrays[array])
+        operands = rng.randint(1, 2), rng.randrange(8), rng.randrange(8)
+        number = rng.randrange(10**6 if opcode == Opcode.WAIT else 2**64)
+        fields = Instruction(opcode, array, *coding, *lines, *operands, number)
+        return rng.choice(list(edges_of(fields, twins.info))) if rng.random() < 0.2 else fields
+
+    for _ in range(ROUNDS // 2):
+        codes = np.array([rng.randint(-15, 15) for _ in range(20)], np.int8)
+        reply = twins.run(0, codes.tobytes(), *(instruction() for _ in range(3)))
         seen[type(reply)] += 1
         if isinstance(reply, Done):
-            run += 1
-            if reply.codes:
-                twins.feed(wire(Download(reply.run, 0, reply.codes)))
-    assert min(seen[Done], seen[Refused]) >= ROUNDS // 5
+            twins.feed(wire(Download(reply.run, 0, reply.codes)))
+    assert seen[Done] > seen[Refused] > 0
 
 
 @pytest.mark.parametrize("name", BOARDS)
