@@ -11,6 +11,7 @@ from hwlink.link.wire import Wire
 from hwlink_base.errors import LinkError, ProtocolError
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.25, 1.0
+QUIET_S = 0.1
 BUSY_GRACE_S = 1.0  # a server may not yet have noticed that its last client left
 
 
@@ -23,9 +24,10 @@ def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:
     # Opening a port may disturb a board, so HELLO is repeated.
     while (now := time.monotonic()) < started + address.timeout_s:
         try:
-            if now >= next_hello:
+            # On a slow line, the reply may still be trickling in.
+            is_quiet = now - wire.heard_at > QUIET_S
+            if now >= next_hello + (0 if is_quiet else LAST_RETRY_S):
                 hello = wire.frame(Hello(), session)
-                wire.stats.retries += bool(sent_at)
                 next_hello = now + min(FIRST_RETRY_S * 1.25 ** min(len(sent_at), 9), LAST_RETRY_S)
                 sent_at[hello.sequence] = now
                 wire.send([hello])

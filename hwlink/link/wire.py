@@ -44,16 +44,17 @@ class Wire:
             data = frame.encode()
             self.stats.frames += 1
             if len(batch) + len(data) > MAX_FRAME_BYTES:
-                self.send_bytes(batch)
+                if not self.send_bytes(batch):
+                    return  # the rest would only block as well; they count as lost
                 batch = b""
             batch += data
         if batch:
             self.send_bytes(batch)
 
-    def send_bytes(self, data: bytes) -> None:
-        """Write at most one frame's worth of bytes, as they are."""
+    def send_bytes(self, data: bytes) -> bool:
+        """Write at most one frame's worth of bytes, as they are; False if the line is full."""
         self.stats.bytes_sent += len(data)
-        self._transport.write(data)
+        return self._transport.write(data)
 
     def receive(self) -> list[Frame]:
         """Return the frames that have come, after a short wait at most."""

@@ -1,16 +1,18 @@
 """What the driver asks of a byte stream."""
 
 import errno
+import io
+import select
 import socket
 import sys
-from typing import Protocol
+from typing import Any, Protocol
 
 from firmware_protocol.frames import MAX_FRAME_BYTES
 from hwlink.link.address import Address
 from hwlink_base.errors import LinkError
 
 POLL_S = 0.01
-WRITE_TIMEOUT_S = 1.0
+WRITE_TIMEOUT_S = 0.5
 RECEIVE_BUFFER_BYTES = 1 << 17
 BITS_PER_BYTE = 10  # with the start and stop bits
 
@@ -30,8 +32,8 @@ class TransportError(LinkError):
 class Transport(Protocol):
     """An ordered stream that may lose bytes, and whose calls never block for long."""
 
-    def write(self, data: bytes) -> None:
-        """Send at most one frame's worth of bytes. On a full line, some or all may be lost."""
+    def write(self, data: bytes) -> bool:
+        """Send at most one frame's worth. False: the line is full, and some or all may be lost."""
 
     def read(self, needed: int) -> bytes:
         """Return what has come, or nothing after a short sleep. `needed` bytes are expected."""
@@ -44,6 +46,18 @@ def write_timeout_s(address: Address) -> float:
     """Return how long a write may block: a moment, and the wire time of a whole frame."""
     wire_s = MAX_FRAME_BYTES * BITS_PER_BYTE / address.baud
     return min(WRITE_TIMEOUT_S + wire_s, address.timeout_s / 4)
+
+
+def wait_for_room(port: Any, timeout_s: float) -> bool:
+    """Wait until a socket or a POSIX port takes bytes; of other ports, assume that they do.
+
+    On a full line, pyserial spins until its time-out, and pyvisa-py's sockets have none.
+    """
+    try:
+        handle = port.fileno()
+    except (AttributeError, io.UnsupportedOperation):
+        return True
+    return bool(select.select([], [handle], [], timeout_s)[1])
 
 
 def send_at_once(connection: socket.socket) -> None:

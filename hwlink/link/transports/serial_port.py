@@ -15,6 +15,7 @@ from hwlink.link.transports.base import (
     TransportError,
     open_failure,
     send_at_once,
+    wait_for_room,
     write_timeout_s,
 )
 
@@ -41,15 +42,18 @@ class SerialTransport:
     """A Transport on a pyserial port."""
 
     def __init__(self, address: Address) -> None:
-        self._port = open_port(address)
+        self._port = _open_port(address)
+        self._write_timeout_s = write_timeout_s(address)
         # For a socket, pyserial's count is only 0 or 1.
         self._can_count = address.scheme != "socket"
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes) -> bool:
         try:
-            self._port.write(data)
+            if not self._port.is_open:
+                raise serial.PortNotOpenError
+            return wait_for_room(self._port, self._write_timeout_s) and bool(self._port.write(data))
         except serial.SerialTimeoutException:
-            pass  # partly or wholly sent: the replies will tell
+            return False  # partly or wholly sent: the replies will tell
         except PORT_ERRORS as error:
             raise TransportError(str(error)) from error
 
@@ -68,7 +72,7 @@ class SerialTransport:
             self._port.close()
 
 
-def open_port(address: Address) -> Any:
+def _open_port(address: Address) -> Any:
     """Open a pyserial port for a board: 8N1, no flow control, locked against other programs."""
     # Time-outs are set once: each change reconfigures the port, which loses data on Windows.
     settings: dict[str, Any] = {"baudrate": address.baud, "timeout": POLL_S, "xonxoff": False}

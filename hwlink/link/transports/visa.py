@@ -25,9 +25,10 @@ from hwlink.link.transports.base import (
     TransportError,
     open_failure,
     send_at_once,
+    wait_for_room,
     write_timeout_s,
 )
-from hwlink.link.transports.serial_port import open_port
+from hwlink.link.transports.serial_port import SerialTransport
 from hwlink_base.errors import InputError
 
 _ERRORS = (pyvisa.Error, *PORT_ERRORS)
@@ -58,14 +59,15 @@ class VisaTransport:
                 ) from error
             raise open_failure(address, error) from error  # pyvisa-py raises plain Exceptions
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes) -> bool:
         self._nap_s = _FIRST_NAP_S
         try:
-            # pyvisa-py's socket writes have no time-out.
-            if not self._socket or select.select([], [self._socket], [], self._write_timeout_s)[1]:
+            if wait_for_room(self._python_interface(), self._write_timeout_s):
                 self._resource.write_raw(data)
+                return True
         except _ERRORS as error:
             _raise_unless_timeout(error)
+        return False
 
     def read(self, needed: int) -> bytes:
         started = time.monotonic()
@@ -90,7 +92,7 @@ class VisaTransport:
     def _open(self, address: Address) -> None:
         if path := re.fullmatch(r"ASRL(/.+?)(::INSTR)?", address.target, re.IGNORECASE):
             # pyvisa-py ignores locks, and its open would reset another user's baud rate.
-            lock = open_port(dataclasses.replace(address, scheme="", target=path[1]))
+            lock = SerialTransport(dataclasses.replace(address, scheme="", target=path[1]))
             self._opened.callback(lock.close)
         # The manager is shared by the whole process: closing it would close other instruments.
         resource: Any = pyvisa.ResourceManager().open_resource(

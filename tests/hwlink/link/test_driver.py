@@ -144,7 +144,7 @@ def test_requests_are_pipelined_within_the_window(make_rig, monkeypatch, window_
             if frame.payload != bytes(12):  # not a probe
                 unanswered[frame.sequence] = sizes[-1]
         peaks.append(sum(unanswered.values()))
-        send(wire, data)
+        return send(wire, data)
 
     def counted_receive(wire):
         frames = receive(wire)
@@ -180,8 +180,8 @@ def test_a_program_may_take_longer_than_the_time_out(make_rig, lost):
     rig, to_lose = make_rig(simulated=False), [lost]
     rig.on_run = lambda operations: time.sleep(operations[1].duration_ns * 1e-9)
     rig.on_request = rig.on_reply = lambda each: not (type(each) in to_lose and to_lose.pop())
-    with serve(rig) as url, open_board(url, timeout_s=1) as driver:
-        rig.check(driver, Program([Wait(1), Wait(1_300_000_000), Product(0, rig.codes(1), 4)]))
+    with serve(rig) as url, open_board(url, timeout_s=1.5) as driver:
+        rig.check(driver, Program([Wait(1), Wait(1_800_000_000), Product(0, rig.codes(1), 4)]))
     assert bool(driver.stats.retries) == bool(lost)
     assert driver.stats.probes <= 8
 

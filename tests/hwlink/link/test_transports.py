@@ -77,15 +77,14 @@ def test_no_write_is_over_4096_bytes_or_ends_in_mid_frame(rig, mocker):
 
 
 @pytest.mark.parametrize("through", [str, visa_url])
-def test_a_write_to_a_peer_that_reads_nothing_returns(through):
+def test_a_write_to_a_peer_that_reads_nothing_returns_and_does_not_spin(through):
     def fill(url):
         with opened(through(url) + "?timeout_s=0.2") as transport:
-            for _ in range(10_000):
-                started = time.monotonic()
-                transport.write(bytes(4096))
-                if time.monotonic() - started >= 0.045:
-                    return True
-        return False
+            if all(transport.write(bytes(4096)) for _ in range(10_000)):
+                return False
+            cpu_started = time.thread_time()
+            refused = [not transport.write(bytes(4096)) for _ in range(6)]
+            return any(refused) and time.thread_time() - cpu_started < 0.1
 
     ours, theirs = os.openpty()
     assert fill(os.ttyname(theirs))
@@ -119,6 +118,7 @@ def test_rfc2217(rig, listening):
 
 def test_what_a_real_serial_port_is_asked(mocker):
     port = mocker.patch("serial.Serial").return_value
+    del port.fileno  # as on Windows
     port.open.side_effect = lambda: lines.append((port.dtr, port.rts))
     port.set_low_latency_mode.side_effect = ValueError("not an FTDI adapter")
     port.in_waiting, port.read.return_value, lines = 0, b"", []
