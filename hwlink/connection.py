@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from firmware_protocol.backend import Backend
@@ -15,8 +15,11 @@ from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.crossbar.model import nominal_model
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import suggestion, whole_number
-from hwlink_base.errors import InputError
+from hwlink_base.errors import InputError, ProfileError
 from hwlink_base.limits import MAX_ARRAY_LINES
+
+if TYPE_CHECKING:
+    from calibration import Calibration
 
 Device = Crossbar | Backend | PathLike | None
 DEFAULT_URL = "sim://"
@@ -27,7 +30,7 @@ _TEXT_OPTIONS = ("profile", "engine", "name", "chip_id")
 def connect(
     url: PathLike | Backend | None = None,
     *,
-    calibration: PathLike | None = None,
+    calibration: "PathLike | Calibration | None" = None,
     array: int | None = None,
     seed: int = 0,
     record: PathLike | None = None,
@@ -38,7 +41,10 @@ def connect(
     its place. `array` counts from 0, and defaults to the URL's `array` or the board's choice.
     `seed` is for the host's own random numbers, such as rounding; an emulated chip's seed is part
     of its URL. `record` names a file that `replay://FILE` can play back.
+    `calibration` is a file from `hwlink calibrate`, or a `calibration.Calibration`. It must be of
+    this chip, and its array becomes the default.
     """
+    found = None if calibration is None else _loaded(calibration)
     if url is None or isinstance(url, str | os.PathLike):
         name = default_url() if url is None else os.fspath(url)
         address, stated_array = _take_array(name)
@@ -54,14 +60,20 @@ def connect(
         raise InputError(f"a device must be a URL such as 'sim://' or a Backend, not {url!r}")
     try:
         info = backend.info
-        array = info.default_array if array is None else array
-        array = whole_number(array, "array", 0, len(info.arrays) - 1)
-        model = nominal_model(info, array)
+        if array is not None:
+            array = whole_number(array, "array", 0, len(info.arrays) - 1)
+        if found is not None:
+            found.require_match(info, array)
         if record is not None:
             from hwlink.link import Recorder
 
             backend = Recorder(backend, record)
-        return AnalogCrossbar(name, backend, array, model, seed)
+        if found is not None:
+            from hwlink.crossbar.calibrated import CalibratedCrossbar
+
+            return CalibratedCrossbar(name, backend, found, seed)
+        array = info.default_array if array is None else array
+        return AnalogCrossbar(name, backend, array, nominal_model(info, array), seed)
     except BaseException:
         getattr(backend, "abort", backend.close)()
         raise
@@ -94,6 +106,16 @@ def open_backend(url: str) -> Backend:
     from hwlink import link
 
     return link.Replay(url.partition("://")[2]) if scheme == "replay" else link.open_board(url)
+
+
+def _loaded(given: "PathLike | Calibration") -> "Calibration":
+    from calibration import Calibration
+
+    if isinstance(given, str | os.PathLike):
+        return Calibration.load(given)
+    if not isinstance(given, Calibration):
+        raise InputError(f"calibration must be a file's path or a Calibration, not {given!r}")
+    return given
 
 
 def _scheme(url: str) -> str:
@@ -147,7 +169,11 @@ def _open_emulator(url: str) -> Backend:
 
     options = _options(url)
     ours = {key: options.pop(key) for key in ("seed", "engine", "threads") if key in options}
-    return Emulator(load_profile(options.pop("profile", "capacitor")).replace(**options), **ours)
+    profile = load_profile(options.pop("profile", "capacitor"))
+    known = ["profile", "seed", "array", "engine", "threads", *vars(profile)]
+    for key in options.keys() - known:
+        raise ProfileError(f"sim:// has no option or profile key {key!r}; {suggestion(key, known)}")
+    return Emulator(profile.replace(**options), **ours)
 
 
 def _digital_shape(url: str) -> tuple[int, int]:

@@ -3,6 +3,9 @@
 A block is run twice with opposite polarity and the two readings are subtracted, which removes
 up/down asymmetry, reset levels and ADC offsets. Reset, updates and reads share a program, so no
 charge waits for the link.
+
+With a calibration, a block goes on the best lines, and the copies of each entry are weighed by what
+their cells are known to be worth.
 """
 
 import dataclasses
@@ -12,22 +15,25 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Product, Update
 from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.placement import CHOICE, Ground, Lines, Placement, at_random, cell_response
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.products import lower_tops, report_clipping
-from hwlink.crossbar.readout import hadamard_order, hadamard_signs
 from hwlink.crossbar.runner import Job
 from hwlink_base.checks import Floats
-from hwlink_base.errors import InputError
+from hwlink_base.errors import CalibrationError, InputError
+from hwlink_base.hadamard import hadamard_order, hadamard_signs
 from hwlink_base.streams import Stream
 
 FILL = 0.25  # a block's rms, of the cells' range: bounds are then four deviations away
+MEASURED_FILL = 0.3  # of a reach that nine cells in ten are known to pass
 ADC_HEADROOM = 6  # deviations of a probe's output that must fit the ADC
 MAX_DECAY = 0.3  # of a block's first row, through the shrinking steps of those after it
+MAX_DRIFT = 0.35  # of the cells' range: how far unequal up and down steps may carry a typical cell
+MIN_PROBED_LINES = 47  # fewer rows are read with as many probes, to average the read noise
 MAX_REPLICAS = 32  # more would only cost link bytes
 
 
@@ -54,8 +60,9 @@ class _Tile:
     """One placement of part of a block on the array, and how to read it back."""
 
     total: Floats  # the part of the result that it adds to
-    row_lines: NDArray[np.intp]
-    column_lines: NDArray[np.intp]  # replicas x columns
+    lines: Placement
+    probed_lines: int  # the probes are those of this many lines, cut to its rows
+    ground: Ground | None  # None without a calibration
     scale: Floats  # of each column: result per weight
     tops: list[int]  # probe amplitudes: the present one, then those to retry with
 
@@ -76,14 +83,18 @@ def drain(
 ) -> list[Floats]:
     """Return about `u.T @ v` for each block, using the array's first `shape` cells."""
     totals = [np.zeros((block.u.shape[1], block.v.shape[1])) for block in blocks]
-    jobs = (
-        job
-        for block, total in zip(blocks, totals, strict=True)
-        for job in _block_jobs(port, shape, block, total, settings)
-    )
-    limit, clipped = port.info.max_adc_code, 0
-    for reads, (job, tile) in port.runner.run_each((job, (job, tile)) for job, tile in jobs):
-        while (count := sum(np.count_nonzero(np.abs(r) >= limit) for r in reads)) and tile.tops[1:]:
+    placer = _Placer(port, shape, settings)
+    divisors: list[Floats | int] = []
+
+    def jobs() -> Iterator[tuple[Job, _Tile]]:
+        for block, total in zip(blocks, totals, strict=True):
+            precision = np.zeros(total.shape) if port.model.measured else None
+            yield from placer.jobs(block, total, precision)
+            divisors.append(settings.repeats if precision is None else _divisor(precision))
+
+    clipped = 0
+    for reads, (job, tile) in port.runner.run_each((job, (job, tile)) for job, tile in jobs()):
+        while (count := sum(port.clipped(r, True).sum() for r in reads)) and tile.tops[1:]:
             # The array has moved on, so the whole job runs again, with weaker probes.
             tile = dataclasses.replace(tile, tops=tile.tops[1:])
             probe = _probe(port, tile)
@@ -91,7 +102,21 @@ def drain(
         clipped += int(count)
         _add_reading(port, tile, *reads)
     report_clipping(clipped, port.info)
-    return [total / settings.repeats for total in totals]
+    return [total / divisor for total, divisor in zip(totals, divisors, strict=True)]
+
+
+def _divisor(precision: Floats) -> Floats:
+    """Return what turns weighted sums into entries.
+
+    The 1 keeps the noise of a feeble cell from being blown up. It shrinks every entry a little, and
+    the mean undoes that, so that the sketch as a whole has no bias.
+    """
+    used = precision[:, precision.any(axis=0)]
+    return (precision + 1) * (np.mean(used / (used + 1)) if used.size else 1)
+
+
+def _fill(port: Port) -> float:
+    return (MEASURED_FILL if port.model.measured else FILL) * port.model.reach
 
 
 def _even_slices(count: int, most: int) -> list[slice]:
@@ -99,44 +124,79 @@ def _even_slices(count: int, most: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def _block_jobs(
-    port: Port, shape: tuple[int, int], block: Block, total: Floats, settings: DrainSettings
-) -> Iterator[tuple[Job, _Tile]]:
-    rows = port.model.usable_rows[port.model.usable_rows < shape[0]]
-    columns = port.model.usable_columns[port.model.usable_columns < shape[1]]
-    # A tile's probes and both its readings must leave room in a program.
-    info = port.info
-    most_rows = min(len(rows), math.isqrt(info.memory_bytes // 3), info.result_codes // 8)
-    for across in _even_slices(total.shape[0], max(most_rows, 1)):
-        u = block.u[:, across]
-        order = hadamard_order(int(rows[u.shape[1] - 1]) + 1)
-        room = max(min(len(columns), info.result_codes // (2 * order)), 1)
-        for along in _even_slices(total.shape[1], room):
-            v = block.v[:, along]
-            replicas = replica_count(settings.replicas, v.shape[1], room)
-            for _ in range(settings.repeats if v.any() else 0):
-                # Fresh cells each time, so that their errors average out.
-                row_lines = rows[block.stream.permutation(u.shape[1])]
-                column_lines = columns[block.stream.permutation(replicas * v.shape[1])]
-                place = _Tile(
-                    total[across, along], row_lines, column_lines.reshape(replicas, -1), v[0], []
-                )
-                yield from _tile_jobs(port, u, v, place, settings.pulses, block.stream)
+class _Placer:
+    """Cuts blocks into tiles, and puts those on the usable lines among the first `shape`."""
+
+    def __init__(self, port: Port, shape: tuple[int, int], settings: DrainSettings) -> None:
+        self._port, self._settings = port, settings
+        self._rows: Lines = port.model.usable_rows[port.model.usable_rows < shape[0]]
+        self._columns: Lines = port.model.usable_columns[port.model.usable_columns < shape[1]]
+        if not (len(self._rows) and len(self._columns)):
+            raise CalibrationError(
+                f"the first {shape[0]}x{shape[1]} cells are all on dead lines; use a larger region"
+            )
+        self._grounds: dict[tuple[int, ...], Ground] = {}
+
+    def jobs(
+        self, block: Block, total: Floats, precision: Floats | None
+    ) -> Iterator[tuple[Job, _Tile]]:
+        """Yield a block's jobs, and add to `precision` what their cells will tell of each entry."""
+        port, settings, info = self._port, self._settings, self._port.info
+        # A tile's probes and both its readings must leave room in a program.
+        most_rows = min(len(self._rows), math.isqrt(info.memory_bytes // 3), info.result_codes // 8)
+        for across in _even_slices(total.shape[0], max(most_rows, 1)):
+            u = block.u[:, across]
+            most_columns = max(info.result_codes // (2 * hadamard_order(u.shape[1])), 1)
+            columns = self._columns[: max(np.searchsorted(self._columns, most_columns), 1)]
+            probed = self._probed_lines(u.shape[1], int(columns[-1]) + 1)
+            for along in _even_slices(total.shape[1], len(columns)):
+                v = block.v[:, along]
+                size = u.shape[1], v.shape[1]
+                replicas = replica_count(settings.replicas, size[1], len(columns))
+                for _ in range(settings.repeats if v.any() else 0):
+                    # Fresh cells each time, so that their errors average out.
+                    if precision is None:
+                        ground = None
+                        lines = at_random(self._rows, columns, size, replicas, block.stream)
+                    else:
+                        ground = self._ground(columns, size, replicas, len(u), probed)
+                        lines = ground.place(block.stream)
+                        precision[across, along] += lines.gather(ground.precision[lines.rows])
+                    place = _Tile(total[across, along], lines, probed, ground, v[0], [])
+                    yield from _tile_jobs(port, u, v, place, settings.pulses, block.stream)
+
+    def _probed_lines(self, rows: int, outputs: int) -> int:
+        info = self._port.info
+        width = int(self._rows[: math.ceil(CHOICE * rows)][-1]) + 1
+        most = min(info.result_codes // (2 * outputs), info.memory_bytes // (3 * width))
+        fitting = (n for n in range(MIN_PROBED_LINES, rows, -1) if hadamard_order(n) <= most)
+        return next(fitting, rows)
+
+    def _ground(
+        self, columns: Lines, size: tuple[int, int], replicas: int, pairs: int, probed_lines: int
+    ) -> Ground:
+        port, key = self._port, (*size, replicas, pairs)
+        if key not in self._grounds:
+            busy_ns = pairs * port.info.update_time_ns(self._settings.pulses.slots)
+            probes = hadamard_order(probed_lines)
+            busy_ns += probes * port.info.product_ns
+            cells = cell_response(port, _fill(port), probes, busy_ns * 0.5e-9)
+            self._grounds[key] = Ground(cells, self._rows, columns, size, replicas)
+        return self._grounds[key]
 
 
 def _tile_jobs(
     port: Port, u: Floats, v: Floats, place: _Tile, pulses: PulseSettings, stream: Stream
 ) -> Iterator[tuple[Job, _Tile]]:
-    fill = FILL * port.model.reach
-    weights, scale = _scaled(port, u, v, fill, pulses.slots)
-    headroom = port.info.adc_range / (ADC_HEADROOM * fill * math.sqrt(u.shape[1]))
+    fill = _fill(port)
+    weights, scale = _scaled(port, u, v, fill, pulses.slots, place.probed_lines)
+    headroom = port.output_range / (ADC_HEADROOM * fill * math.sqrt(u.shape[1]))
     top = max(int(port.info.max_input_code * min(headroom, 1)), 1)
     tile = dataclasses.replace(place, scale=scale, tops=lower_tops(top))
 
-    on_rows = np.zeros((len(u), tile.row_lines.max() + 1))
-    on_columns = np.zeros((len(v), tile.column_lines.max() + 1))
-    on_rows[:, tile.row_lines] = u
-    on_columns[:, tile.column_lines] = weights[:, None, :]
+    on_rows = np.zeros((len(u), tile.lines.rows.max() + 1))
+    on_rows[:, tile.lines.rows] = u
+    on_columns = tile.lines.spread(weights)
     codes = code_pairs(on_rows, on_columns, port.model.step, pulses, stream)
     port.runner.ledger.host_flops += CODING_FLOPS * (on_rows.size + on_columns.size + 2 * v.size)
     probe = _probe(port, tile)
@@ -163,7 +223,9 @@ def _tile_jobs(
         yield from _tile_jobs(port, u[half], v[half], place, pulses, stream)
 
 
-def _scaled(port: Port, u: Floats, v: Floats, fill: float, slots: int) -> tuple[Floats, Floats]:
+def _scaled(
+    port: Port, u: Floats, v: Floats, fill: float, slots: int, probed_lines: int
+) -> tuple[Floats, Floats]:
     """Return `v` as weights that fill the cells to `fill` rms, and each column's scale."""
     model = port.model
     peak = np.maximum(peaks(v.T), TINY)
@@ -174,34 +236,45 @@ def _scaled(port: Port, u: Floats, v: Floats, fill: float, slots: int) -> tuple[
         np.linalg.norm(unit * size_u, axis=0) / fill,
         model.step_shrink * travel.sum(axis=0) / MAX_DECAY,
     )
+    if model.measured:
+        drift = model.measured.asymmetry * travel.sum(axis=0)
+        scale = np.maximum(scale, drift / (MAX_DRIFT * model.reach))
     divisor = np.maximum(scale, TINY)
     # Later pulses and leakage wear down what earlier rows wrote, so those are written larger.
     later_travel = (np.cumsum(travel[::-1], axis=0)[::-1] - travel) / divisor
     until_read_ns = np.arange(len(u), 0, -1) * port.info.update_time_ns(slots)
-    until_read_ns += hadamard_order(u.shape[1]) * port.info.product_ns // 2
+    until_read_ns += hadamard_order(probed_lines) * port.info.product_ns // 2
     leak = np.exp(np.minimum(until_read_ns * 1e-9 / model.leak_time_s, 1))[:, None]
     return unit / divisor * leak / (1 - model.step_shrink * later_travel), scale * peak
 
 
 @lru_cache(maxsize=16)
-def _probe_codes(lines: int, top: int) -> InputCodes:
+def _probe_codes(lines: tuple[int, ...], probed_lines: int, top: int) -> InputCodes:
     """Return the same array each time, which the board then stores once."""
-    return (hadamard_signs(lines) * top).astype(np.int8)
+    codes = np.zeros((hadamard_order(probed_lines), lines[-1] + 1), np.int8)
+    codes[:, lines] = hadamard_signs(probed_lines)[:, : len(lines)] * top
+    return codes
 
 
 def _probe(port: Port, tile: _Tile) -> Product:
     # Probing along the rows sums unrelated entries; columns may be alike, add up, and clip.
-    x = _probe_codes(int(tile.row_lines.max()) + 1, tile.tops[0])
-    return Product(port.array, x, int(tile.column_lines.max()) + 1, transposed=True)
+    x = _probe_codes(tuple(np.sort(tile.lines.rows).tolist()), tile.probed_lines, tile.tops[0])
+    return Product(port.array, x, tile.lines.width, transposed=True)
 
 
 def _add_reading(port: Port, tile: _Tile, plain: AdcCodes, inverted: AdcCodes) -> None:
-    model, info = port.model, port.info
-    signs = hadamard_signs(int(tile.row_lines.max()) + 1)
+    info, lines = port.info, tile.lines
+    signs = hadamard_signs(tile.probed_lines)[:, : len(lines.rows)]
     # Whole numbers up to here, so every BLAS gives the same bits.
     cells = signs.T @ np.subtract(plain, inverted, dtype=np.float64)
     port.runner.ledger.host_flops += 2 * signs.size * plain.shape[1] + CODING_FLOPS * cells.size
     per_code = info.adc_range / info.max_adc_code * info.max_input_code / tile.tops[0]
-    cells *= per_code / (2 * len(signs)) / model.column_gain[: plain.shape[1]]
-    copies = cells[tile.row_lines][:, tile.column_lines]
-    tile.total[...] += copies.mean(axis=1) * tile.scale
+    if tile.ground:
+        per_code = info.adc_range / info.max_adc_code * port.input_gain(tile.tops[0])
+    cells *= per_code / (2 * len(signs)) / port.model.column_gain[: lines.width]
+    cells = cells[np.searchsorted(np.sort(lines.rows), lines.rows)]
+    if tile.ground:
+        entries = lines.gather(cells * tile.ground.weight[lines.rows, : lines.width])
+    else:
+        entries = cells[:, lines.columns].mean(axis=1)
+    tile.total[...] += entries * tile.scale

@@ -14,7 +14,9 @@ class MeasuredCells:
     """What only a calibration can tell. Maps are rows x columns, in fractions of full scale."""
 
     works: NDArray[np.bool_]  # neither stuck nor on a dead line
-    stuck_level: Floats  # 0 where the cell works
+    live_rows: NDArray[np.bool_]
+    live_columns: NDArray[np.bool_]
+    stuck_level: Floats  # 0 where the cell works, and on dead lines
     upper: Floats
     lower: Floats
     shrink: Floats

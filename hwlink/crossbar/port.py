@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.program import Reset
@@ -40,6 +43,13 @@ class Port:
         """Return how many times wider the widest input pulse is than that of `top_code`."""
         loss = self.model.measured.pwm_loss_codes if self.model.measured else 0
         return (self.info.max_input_code - loss) / max(top_code - loss, 0.5)
+
+    def clipped(self, codes: AdcCodes, transposed: bool) -> NDArray[np.bool_]:
+        """Say which codes (vectors x outputs) are at the ADC's limit, on lines that are alive."""
+        clips: NDArray[np.bool_] = np.abs(codes) >= self.info.max_adc_code
+        if measured := self.model.measured:
+            clips &= (measured.live_columns if transposed else measured.live_rows)[: codes.shape[1]]
+        return clips
 
     def reset(self, stream: Stream) -> Reset:
         """Return a reset after which an emulated array's noise depends on `stream` alone."""

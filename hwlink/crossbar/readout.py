@@ -29,8 +29,12 @@ def read_matrix(
     stream: Stream,
     before: Job = (),
 ) -> Floats:
-    """Return the weights of the array's first `shape` cells, after the operations `before`."""
+    """Return the weights of the array's first `shape` cells, after the operations `before`.
+
+    With a calibration they are as the read found them at its start, and a dead cell's is 0.
+    """
     lines, outputs = shape if transposed else shape[::-1]
+    cells = port.model.measured
     if method == "random":
         count = (RANDOM_PROBES_PER_LINE * lines + 2) * repeats
         top = port.info.max_input_code
@@ -45,6 +49,9 @@ def read_matrix(
     values, clipped = read_in_range(port, code, outputs, transposed, before)
     report_clipping(clipped, port.info)
     if method == "random":
+        if cells and cells.pwm_loss_codes:
+            widths = np.maximum(np.abs(probes) * top - cells.pwm_loss_codes, 0)
+            probes = np.sign(probes) * widths / (top - cells.pwm_loss_codes)
         centred = probes - probes.mean(axis=0)  # an intercept, which takes up the ADC's offset
         weights = np.linalg.solve(centred.T @ centred, centred.T @ values)
         port.runner.ledger.host_flops += 2 * probes.size * (lines + outputs)
@@ -53,4 +60,11 @@ def read_matrix(
         if method == "hadamard":
             weights = once.T @ weights / len(once)
             port.runner.ledger.host_flops += 2 * once.size * outputs
-    return np.ascontiguousarray(weights if transposed else weights.T, np.float64)
+    found = np.ascontiguousarray(weights if transposed else weights.T, np.float64)
+    if cells:
+        from calibration.curve import kept_while_read
+
+        used = np.s_[: shape[0], : shape[1]]
+        duration_s = len(probes) * port.info.product_ns * 1e-9
+        found *= cells.works[used] / kept_while_read(duration_s, cells.leak_rate_per_s[used])
+    return found

@@ -7,19 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.program import Operation, Update
+from hwlink.crossbar.beliefs import MIN_GAIN, MeasuredBelief, NominalBelief
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.readout import hadamard_order, read_matrix
+from hwlink.crossbar.readout import read_matrix
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
+from hwlink_base.hadamard import hadamard_order
 from hwlink_base.streams import Stream
+
+__all__ = ["MIN_GAIN", "SLOTS", "WriteReport", "row_updates", "write_matrix"]
 
 SLOTS = 63
 MAX_READ_REPEATS = 16
-# Cautious priors for weighing pulses against reads; they need only be roughly right.
-STEP_DOUBT = 0.3
-PULSE_NOISE = 0.3
-RESET_DOUBT = 0.02
-MIN_GAIN = 0.25
 WRITE_FLOPS = 30  # for each cell and round
 
 
@@ -31,6 +30,7 @@ class WriteReport:
     max_error: float  # with the read's own noise left in
     rounds: int
     converged: bool
+    dead_cells: int = 0  # known to the calibration; they count as 0, in the errors too
 
 
 def row_updates(port: Port, pulses: NDArray[np.integer], stream: Stream) -> list[Operation]:
@@ -52,37 +52,44 @@ def write_matrix(
 ) -> WriteReport:
     """Reset the array, and pulse it toward `target` until a read is within `tolerance` rms."""
     rows, columns = target.shape
-    up, down = port.model.up_step[:rows, :columns], port.model.down_step[:rows, :columns]
-    once_variance = port.output_noise**2 / hadamard_order(columns)
+    order = hadamard_order(columns)
+    once_variance = port.output_noise**2 / order
     repeats = min(max(math.ceil(3 * once_variance / tolerance**2), 1), MAX_READ_REPEATS)
     read_variance = once_variance / repeats
-    # Each cell's weight and gain are tracked with their variances, so that a correction rests on
-    # all the reads so far and not just on the noisy last one.
-    weight, weight_variance = np.zeros_like(target), np.full_like(target, RESET_DOUBT**2)
-    gain, gain_variance = np.ones_like(target), np.full_like(target, STEP_DOUBT**2)
+    cells = port.model.measured
+    works = cells.works[:rows, :columns] if cells else None
+    belief = (
+        MeasuredBelief(port, target, read_variance, repeats * order * port.info.product_ns * 1e-9)
+        if cells
+        else NominalBelief(port, target, read_variance)
+    )
     job: list[Operation] = [port.reset(stream)]
     error, rounds = math.inf, 0
     while rounds < max_rounds:
-        step = np.where(target > weight, up, down)
-        wanted = np.clip((target - weight) / np.maximum(gain, MIN_GAIN), -2, 2)
-        pulses = np.rint(wanted / np.maximum(step, MIN_GAIN * port.model.step)).astype(np.int32)
-        job += row_updates(port, pulses, stream)
+        job += row_updates(port, belief.next_pulses(), stream)
         seen = read_matrix(port, (rows, columns), "hadamard", repeats, False, stream, job)
         port.runner.ledger.host_flops += WRITE_FLOPS * target.size
         job, rounds, previous = [], rounds + 1, error
-        error = math.sqrt(max(float(np.mean((seen - target) ** 2)) - read_variance, 0))
-        if error <= tolerance or error > 0.97 * previous:
+        squares = (seen - target) ** 2
+        of_working = squares if works is None else squares[works]
+        error = (
+            math.sqrt(max(float(of_working.mean()) - read_variance, 0)) if of_working.size else 0
+        )
+        if error <= tolerance or (error > 0.97 * previous and rounds >= belief.least_rounds):
             break
-        move = pulses * step
-        weight_variance += move**2 * gain_variance + PULSE_NOISE**2 * np.abs(move) * step
-        surprise = (seen - weight - gain * move) / (weight_variance + read_variance)
-        weight += gain * move + weight_variance * surprise
-        gain += gain_variance * move * surprise
-        gain_variance *= 1 - move**2 * gain_variance / (weight_variance + read_variance)
-        weight_variance *= read_variance / (weight_variance + read_variance)
+        belief.learn(seen)
     if error > 2 * tolerance:
         warn(
             f"write_matrix reached an rms error of {error:.3f}, not {tolerance:g}: cells are "
             "stuck, at their bounds or leaking; use smaller weights or a wider tolerance"
         )
-    return WriteReport(error, float(np.abs(seen - target).max()), rounds, error <= tolerance)
+    dead = 0 if works is None else int(np.count_nonzero(~works))
+    if works is not None and dead:
+        missed = target[~works]
+        error = math.sqrt((error**2 * (target.size - dead) + missed @ missed) / target.size)
+        if count := np.count_nonzero(np.abs(missed) > tolerance):
+            warn(
+                f"{count:,} entries of W lie on stuck cells or dead lines, and count as 0, which "
+                f"makes the rms error {error:.3f}; hwlink.sketch works around such cells"
+            )
+    return WriteReport(error, float(np.abs(seen - target).max()), rounds, error <= tolerance, dead)

@@ -1,0 +1,1 @@
+"""The measurements, one to a module. `calibration.Bench` runs them."""

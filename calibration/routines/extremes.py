@@ -1,0 +1,96 @@
+"""Every cell driven to both its bounds. This shows the stuck cells, and the ADCs' gains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.curve import kept_while_read
+from calibration.measurement import Mask, Measurement, measured
+from calibration.rig import Reading
+from calibration.routines.adc import Reader
+from calibration.routines.survey import Scale
+from hwlink_base.checks import Floats
+from hwlink_base.errors import CalibrationError
+
+STUCK_SWING = 0.03  # of a typical cell's
+STUCK_ERRORS = 4.5  # or this many standard errors, if that is more
+MIN_GAIN = 0.25  # of the typical line's
+MIN_WORKING_SHARE = 0.25  # of the best line's working cells
+_GAIN_PASSES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """The cells at their upper and lower bounds, as one direction's ADCs show them."""
+
+    upper: Reading
+    lower: Reading
+    swing: Floats  # half the distance between them
+    variance: Floats  # of the swing
+    moves: Mask
+
+
+def measure_extremes(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> Extremes:
+    """Saturate the cells each way, and read them."""
+    upper, lower = (
+        reader.read(reader.rig.pulses(count), repeats, scale.reach, transposed)
+        for count in (scale.saturating_pulses, -scale.saturating_pulses)
+    )
+    swing = (upper.mean - lower.mean) / 2
+    variance = (reader.mean_variance(upper) + reader.mean_variance(lower)) / 4
+    threshold = np.maximum(STUCK_SWING * scale.reach, STUCK_ERRORS * np.sqrt(variance))
+    return Extremes(upper, lower, swing, variance, swing > threshold)
+
+
+def line_gains(
+    forward: Extremes, backward: Extremes, moves: Mask, leak_rate_per_s: Floats
+) -> tuple[Measurement, Measurement]:
+    """Return the gains of the rows' and the columns' ADCs, with their mean fixed at 1.
+
+    A cell reads `row_gain * w` one way and `column_gain * w` the other. Its own weight drops out of
+    the ratio, so only one factor, common to all gains and all weights, stays unknown.
+    """
+    seen = [
+        each.swing / kept_while_read(each.upper.duration_s, leak_rate_per_s)
+        for each in (forward, backward)
+    ]
+    # A line whose ADC is deaf shows nothing of its cells, and must not spoil the lines across it.
+    both = moves & _heard(seen[0], moves, 1)[:, None] & _heard(seen[1], moves, 0)
+    if not both.any():
+        raise CalibrationError(
+            "the cells can be read in one direction only; check the ADCs with hwlink selftest"
+        )
+    by_rows, by_columns = seen[0] * both, seen[1] * both
+    known_rows, known_columns = both.sum(axis=1) > 0, both.sum(axis=0) > 0
+    columns = np.ones(both.shape[1])
+    for _ in range(_GAIN_PASSES):
+        rows = _ratio(by_rows.sum(axis=1), (by_columns / columns).sum(axis=1), known_rows)
+        columns = _ratio(
+            by_columns.sum(axis=0), (by_rows / rows[:, None]).sum(axis=0), known_columns
+        )
+    mean = np.mean([*rows[known_rows], *columns[known_columns]])
+    variance = (forward.variance + backward.variance) * both
+
+    def result(gains: Floats, known: Mask, axis: int) -> Measurement:
+        error = _ratio(np.sqrt(variance.sum(axis=axis)), by_rows.sum(axis=axis), known)
+        is_deaf = ~known & moves.any(axis=axis)
+        return measured(np.where(known, gains / mean, 1.0 - is_deaf), error, known)
+
+    return result(rows, known_rows, 1), result(columns, known_columns, 0)
+
+
+def live_lines(moves: Mask, gain: Measurement, axis: int) -> Measurement:
+    """Return each line's share of working cells. It passes if enough work, and its ADC does."""
+    share = moves.mean(axis=axis)
+    return measured(share, 0, gain.passed & (share >= MIN_WORKING_SHARE * share.max()))
+
+
+def _heard(swing: Floats, moves: Mask, axis: int) -> Mask:
+    count = moves.sum(axis=axis)
+    mean = np.sum(swing * moves, axis=axis) / np.maximum(count, 1)
+    heard: Mask = mean > MIN_GAIN * max(float(np.quantile(mean[count > 0], 0.75)), 1e-3)
+    return heard
+
+
+def _ratio(above: Floats, below: Floats, known: Mask) -> Floats:
+    return np.divide(above, below, out=np.ones_like(above), where=known)
