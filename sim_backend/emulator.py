@@ -62,7 +62,10 @@ class Emulator:
         return self.execute(program)
 
     def close(self) -> None:
-        """Do nothing: the emulator holds no port."""
+        """Wait until no other thread works on this chip. It holds no port, and stays usable."""
+        with self._lock:
+            for state in self._arrays.values():
+                state.engine.wait()
 
     def execute(self, operations: Iterable[Operation]) -> AdcCodes:
         """Run operations that a board has already checked, as one program."""

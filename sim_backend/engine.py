@@ -55,6 +55,9 @@ class Engine(Protocol):
     def weights(self) -> Weights:
         """The weights themselves, not a copy."""
 
+    def wait(self) -> None:
+        """Return when every operation so far is done."""
+
     def reset(self, events: Events) -> None:
         """Discharge the cells."""
 

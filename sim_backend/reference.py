@@ -96,6 +96,9 @@ class ReferenceEngine:
         self.cells = cells
         self.weights: Weights = np.zeros(cells.upper.shape, np.int32)
 
+    def wait(self) -> None:
+        """Return at once: nothing is ever left running."""
+
     def reset(self, events: Events) -> None:
         """Discharge the cells."""
         reset(self.cells, self.weights, events.keys()[0])

@@ -57,10 +57,14 @@ class FastEngine:
     @property
     def weights(self) -> Weights:
         """The weights, with every operation so far applied."""
-        if self._job:
-            self._job.finish()
+        self.wait()
         rows, columns = self.cells.upper.shape
         return self._weights[:rows, :columns]
+
+    def wait(self) -> None:
+        """Return when every operation so far is done."""
+        if self._job:
+            self._job.finish()
 
     def reset(self, events: Events) -> None:
         """Discharge the cells."""
