@@ -58,7 +58,7 @@ class Tile:
         self.checks: list[Product] = []
         self.expected: list[Floats] = []
         for each, other in zip(self.checksums, sides[::-1], strict=True):
-            best = np.argmax(np.abs(each.sums).sum(axis=1))
+            best = np.argmax(np.sum(each.sums**2, axis=1))
             gain = port.output_range / 2 / max(np.abs(each.sums[best]).max(), TINY)
             top = max(int(port.info.max_input_code * min(gain, 1)), 1)
             codes = (np.outer([top, -top], each.signs[best])).astype(np.int8)
@@ -171,9 +171,13 @@ def _scales(size: Floats) -> tuple[Floats, Floats]:
 
 
 def _checksums(side: Side, cells: Floats, stream: Stream) -> Checksums:
-    signs = np.zeros((CHECKSUMS, side.width))
-    signs[:, side.lines] = stream.signs((CHECKSUMS, *side.lines.shape))
-    return Checksums(signs, signs @ cells)
+    signs, typical = np.zeros((CHECKSUMS, side.width)), np.einsum("ij,ij->", cells, cells)
+    while True:
+        signs[:, side.lines] = stream.signs((CHECKSUMS, *side.lines.shape))
+        sums = signs @ cells
+        # On a tile of low rank they may all cancel by chance, and a check would show only noise.
+        if np.sum(sums * sums, axis=1).max() >= 0.9 * typical:
+            return Checksums(signs, sums)
 
 
 def _write(port: Port, cells: Floats, stream: Stream) -> list[Operation]:
