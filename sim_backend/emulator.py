@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
-from firmware_protocol.program import Operation, Product, Program, Reset, Update, Wait
+from firmware_protocol.program import (
+    Operation,
+    Product,
+    Program,
+    Reset,
+    Update,
+    Wait,
+    check_operation,
+)
 from firmware_protocol.pulses import Words, coincidences
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, one_of, whole_number
@@ -68,7 +76,10 @@ class Emulator:
                 state.engine.wait()
 
     def execute(self, operations: Iterable[Operation]) -> AdcCodes:
-        """Run operations that a board has already checked, as one program."""
+        """Run operations as one program, whether or not a board's memories would hold them."""
+        operations = tuple(operations)
+        for operation in operations:
+            check_operation(operation, self._info)  # the kernels check no index
         codes: list[AdcCodes] = [np.empty(0, np.int16)]
         with self._lock:
             self.begin_program()

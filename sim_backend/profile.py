@@ -94,7 +94,7 @@ class Profile:
         except InputError as error:
             raise ProfileError(str(error)) from None
 
-    def replace(self, **changes: Any) -> "Profile":
+    def replace(self, /, **changes: Any) -> "Profile":
         """Return a copy with some keys changed."""
         keys = [each.name for each in dataclasses.fields(self)]
         for key in changes.keys() - keys:
@@ -171,12 +171,17 @@ class Profile:
             raise InputError(f"maps must be a table, not {self.maps!r}")
         checked = {}
         for key, given in self.maps.items():
+            if key not in MAPS and key in self.__dataclass_fields__:
+                raise InputError(f"{key} is not a map; move it above [maps]")
             if key not in MAPS:
                 raise InputError(f"maps.{key} is not a profile key; {suggestion(key, MAPS)}")
             axes, low, high = MAPS[key]
             shape = tuple(self._default_shape[axis] for axis in axes)
             try:
-                values = np.array(given, dtype=np.float64)
+                values = np.asarray(given)
+                if values.dtype.kind not in "iuf":
+                    raise TypeError
+                values = values.astype(np.float64)
             except (TypeError, ValueError):
                 raise InputError(f"maps.{key} must be numbers in rows of equal length") from None
             if values.shape not in ((), shape):
@@ -184,5 +189,6 @@ class Profile:
             allowed = (low <= values) & (values <= high) | np.isnan(values) & (key == "stuck_level")
             if not allowed.all():
                 raise InputError(f"maps.{key} must lie from {low:g} to {high:g}; correct it")
+            values.flags.writeable = False
             checked[key] = values
         self._set("maps", checked)

@@ -58,6 +58,8 @@ def save_profile(profile: Profile, path: PathLike, *, comment: str = "") -> None
 
 def _from_keys(keys: dict[str, Any], file_stem: str) -> Profile:
     version = keys.pop("format_version", FORMAT_VERSION)
+    if type(version) is not int or version < 1:
+        raise ProfileError(f"format_version must be a whole number such as 1, not {version!r}")
     if version != FORMAT_VERSION:
         raise ProfileError(
             f"format_version is {version!r}, and this hwlink reads {FORMAT_VERSION}; upgrade hwlink"

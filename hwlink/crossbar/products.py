@@ -76,7 +76,7 @@ def read_in_range(
         values = port.outputs(codes, transposed)
         if top != info.max_input_code:
             values *= port.input_gain(top)
-        return values, np.abs(codes) >= info.max_adc_code
+        return values, port.clipped(codes, transposed)
 
     top, *lower = lower_tops(info.max_input_code)
     values, clips = read(code(slice(None), top), top, before)

@@ -13,11 +13,10 @@ MAX_PAIR_WEIGHT = 100  # beyond this the units are surely wrong, and the pulses 
 
 
 def add_outer_products(
-    port: Port, u: Floats, v: Floats, settings: PulseSettings, stream: Stream
+    port: Port, u: Floats, v: Floats, settings: PulseSettings, stream: Stream, *, check: bool = True
 ) -> None:
-    """Add `u.T @ v` to the array."""
-    peak_u, peak_v = peaks(u), peaks(v)
-    _check_range(u, v, peak_u, peak_v)
+    """Add `u.T @ v` to the array. Without `check`, the caller has called `check_range`."""
+    peak_u, peak_v = check_range(u, v) if check else (peaks(u), peaks(v))
     size = port.runner.vectors_per_program(u.shape[1] + v.shape[1])
     with port.runner.lock:
         for start in range(0, len(u), size):
@@ -35,8 +34,12 @@ def add_outer_products(
         port.runner.ledger.host_flops += CODING_FLOPS * (u.size + v.size)
 
 
-def _check_range(u: Floats, v: Floats, peak_u: Floats, peak_v: Floats) -> None:
-    """Tell of saturation that shows without forming the product: in a pair or the diagonal."""
+def check_range(u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    """Tell of saturation that shows without forming the product: in a pair or the diagonal.
+
+    Return the peaks of the rows of `u` and of `v`, which it had to find.
+    """
+    peak_u, peak_v = peaks(u), peaks(v)
     with np.errstate(over="ignore"):
         pair = float((peak_u * peak_v).max())
     if pair > MAX_PAIR_WEIGHT:
@@ -44,7 +47,7 @@ def _check_range(u: Floats, v: Floats, peak_u: Floats, peak_v: Floats) -> None:
             f"one outer product reaches {pair:.3g}, but the cells end at 1; scale U or V down"
         )
     if pair * len(u) <= 1:
-        return
+        return peak_u, peak_v
     lines = min(u.shape[1], v.shape[1])
     reach = max(pair, float(np.abs(np.einsum("ki,ki->i", u[:, :lines], v[:, :lines])).max()))
     if reach > 1 + 1e-9:
@@ -53,3 +56,4 @@ def _check_range(u: Floats, v: Floats, peak_u: Floats, peak_v: Floats) -> None:
             "scale U or V down",
             ClippingWarning,
         )
+    return peak_u, peak_v

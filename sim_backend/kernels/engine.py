@@ -185,5 +185,7 @@ def _schedule(events: Events) -> Schedule:
 
 @cache
 def _patterns(slots: int, coding: Coding) -> list[Words]:
-    size = slots + 1 if coding == "counted" else 0
-    return [counted_patterns(side, slots)[:size].copy() for side in (Side.ROWS, Side.COLUMNS)]
+    if coding != "counted":
+        return [np.empty(0, np.uint64)] * 2
+    # An entry for every byte, since an Update's codes may have been changed since their check.
+    return [np.resize(counted_patterns(side, slots), 256) for side in (Side.ROWS, Side.COLUMNS)]
