@@ -1,0 +1,157 @@
+"""From a spec to its CSV and its plot."""
+
+import json
+import statistics
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hwlink.sweep.jobs import run_jobs
+from hwlink.sweep.journal import Journal, Record
+from hwlink.sweep.pools import check_choice, open_pool
+from hwlink.sweep.spec import Spec, load_spec
+from hwlink.sweep.tasks import COUNTS, TASKS, run_point
+from hwlink.tables import write_csv
+from hwlink_base.atomic import PathLike, check_writable
+from hwlink_base.errors import FileError, warn
+from hwlink_base.progress import track
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SweepResult:
+    """Where a sweep's results are, and their summary.
+
+    `summary` has an entry for each combination of the grid: its `values`, how many `seeds` gave a
+    result and how many `failed`, and the `mean` and `std` of each metric over those seeds.
+    """
+
+    task: str
+    metric: str  # the one that is plotted
+    points: int
+    resumed: int  # of those, taken from the journal
+    failed: int
+    csv: Path
+    plot: Path
+    journal: Path
+    notes: tuple[str, ...] = field(repr=False)  # which data was used
+    summary: tuple[dict[str, Any], ...] = field(repr=False)
+
+
+def run_sweep(
+    spec: PathLike,
+    out: PathLike | None = None,
+    *,
+    plot: PathLike | None = None,
+    restart: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+) -> SweepResult:
+    """Run the sweep in the TOML file `spec`, or resume it, and write its CSV and its plot.
+
+    out: the CSV; by default NAME-results.csv, in the current folder. Its journal is beside it.
+    plot: a .png, .svg or .pdf; by default the CSV's name with .png.
+    restart: discard the journal, and run every point.
+    workers, scheduler, executor: as for `sketch_in_shards`. They do not change the CSV.
+    """
+    check_choice(workers, scheduler, executor)
+    sweep = load_spec(spec)
+    csv_path, plot_path, journal_path = _destinations(sweep, out, plot)
+    journal = Journal(journal_path, sweep.identity, len(sweep), restart)
+    records = journal.records
+    # A failure may have been the machine's, so it gets another try.
+    left = [n for n in range(len(sweep)) if n not in records or records[n].error]
+    if left:
+        jobs = ((number, partial(run_point, sweep.point(number))) for number in left)
+        with (
+            open_pool(workers, scheduler, executor, len(left)) as pool,
+            closing(run_jobs(pool, jobs)) as endings,
+            track("Sweeping", len(sweep)) as advance,
+        ):
+            advance(len(sweep) - len(left))
+            for number, ending in endings:
+                warnings = tuple(text for text, _ in ending.warnings)
+                journal.add(number, Record(ending.value or {}, str(ending.error or ""), warnings))
+                advance(1)
+
+    _write_table(csv_path, sweep, records)
+    summary = tuple(_summary(sweep, records))
+    failures = [records[n].error for n in range(len(sweep)) if records[n].error]
+    if failures:
+        warn(f"{len(failures):,} of {len(sweep):,} points failed; the first: {failures[0]}")
+    if warned := sum(bool(each.warnings) for each in records.values()):
+        warn(f"{warned:,} of {len(sweep):,} points gave warnings; see that column of {csv_path}")
+
+    from hwlink.reports.plotting import save_figure
+    from hwlink.reports.sweep import sweep_figure
+
+    save_figure(sweep_figure(sweep.task, summary, sweep.metric, sweep.x), plot_path)
+    return SweepResult(
+        task=sweep.task,
+        metric=sweep.metric,
+        points=len(sweep),
+        resumed=len(sweep) - len(left),
+        failed=len(failures),
+        csv=csv_path,
+        plot=plot_path,
+        journal=journal_path,
+        notes=sweep.data.notes if sweep.data else (),
+        summary=summary,
+    )
+
+
+def _destinations(sweep: Spec, out: PathLike | None, plot: PathLike | None) -> list[Path]:
+    """Return the paths of the CSV, the plot and the journal."""
+    if out is not None and Path(out) == Path("-"):
+        raise FileError("a sweep keeps a journal beside its CSV; give --out a file name, not -")
+    table = check_writable(f"{sweep.inputs[0].stem}-results.csv" if out is None else out)
+    picture = check_writable(table.with_suffix(".png") if plot is None else plot)
+    if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise FileError(f"cannot tell a picture format from {plot}; end it in .png, .svg or .pdf")
+    paths = [table, picture, check_writable(f"{table}.journal")]
+    taken = [each.resolve() for each in sweep.inputs]
+    for path in paths:
+        if path.resolve() in taken:
+            raise FileError(f"{path} is another of this sweep's files; choose another name")
+        taken.append(path.resolve())
+    return paths
+
+
+def _write_table(path: Path, sweep: Spec, records: Mapping[int, Record]) -> None:
+    measures = [*TASKS[sweep.task].metrics, *COUNTS]
+
+    def row(number: int) -> list[Any]:
+        record = records[number]
+        given = sweep.values_at(number).values()
+        return [
+            *(json.dumps(each) if isinstance(each, list | bool) else each for each in given),
+            "failed" if record.error else "ok",
+            *map(record.values.get, measures),
+            record.error,
+            " | ".join(record.warnings),
+        ]
+
+    header = [*sweep.values_at(0), "status", *measures, "failure", "warnings"]
+    write_csv(path, header, map(row, range(len(sweep))))
+
+
+def _summary(sweep: Spec, records: Mapping[int, Record]) -> Iterator[dict[str, Any]]:
+    seeds = len(sweep.seeds)
+    for start in range(0, len(sweep), seeds):
+        good = [records[n].values for n in range(start, start + seeds) if not records[n].error]
+        found = {
+            name: [value for each in good if (value := each.get(name)) is not None]
+            for name in TASKS[sweep.task].metrics
+        }
+        values = sweep.values_at(start)
+        yield {
+            "values": {key: values[key] for key in sweep.grid},
+            "seeds": len(good),
+            "failed": seeds - len(good),
+            "mean": {name: statistics.fmean(v) if v else None for name, v in found.items()},
+            "std": {name: statistics.stdev(v) if v[1:] else None for name, v in found.items()},
+        }
