@@ -57,6 +57,8 @@ def save_profile(profile: Profile, path: PathLike, *, comment: str = "") -> None
 
 
 def _from_keys(keys: dict[str, Any], file_stem: str) -> Profile:
+    if not keys:
+        raise ProfileError('the file sets no key; write at least one, such as base = "capacitor"')
     version = keys.pop("format_version", FORMAT_VERSION)
     if type(version) is not int or version < 1:
         raise ProfileError(f"format_version must be a whole number such as 1, not {version!r}")
