@@ -83,6 +83,8 @@ class Channel:
         return max(self._progress_at, self._busy_until) + self.wire.address.timeout_s
 
     def _fill_window(self) -> None:
+        if not self._waiting:
+            return
         sizes = [each.frame_bytes for each in self._flights.values() if each.request is not PROBE]
         frames = []
         while self._waiting and len(sizes) < MAX_FRAMES_IN_FLIGHT:

@@ -10,6 +10,7 @@ from sim_backend.board.line import Line
 from sim_backend.board.virtual import ByteBoard
 
 MAX_HELD_BYTES = 1 << 18  # each way; beyond it, the host has to wait
+TURN_BYTES = 2 * MAX_FRAME_BYTES  # fed to the board at once
 _TO_BOARD, _TO_HOST = 0, 1
 
 
@@ -58,7 +59,7 @@ class Cable:
         """Give the board a turn, and move on the bytes that are due."""
         now = time.monotonic()
         if self._board_may_speak:
-            if data := self._to_board.take(now, MAX_FRAME_BYTES):
+            if data := self._to_board.take(now, TURN_BYTES):
                 self._reply(self._board.feed(data))
                 self._idle_at = time.monotonic() + IDLE_GAP_S
             elif host_is_silent and not self._to_board.held_bytes and now >= self._idle_at:

@@ -1,5 +1,6 @@
 """Serial ports, socket:// and rfc2217://, through pyserial."""
 
+import select
 import socket
 from contextlib import suppress
 from typing import Any
@@ -32,6 +33,13 @@ class _SocketPort(protocol_socket.Serial):
         send_at_once(self._socket)
         self.is_open = True
 
+    @property
+    def in_waiting(self) -> int:
+        # pyserial's own count is only 0 or 1. The short wait lets one read take a whole burst.
+        if not select.select([self._socket], [], [], POLL_S)[0]:
+            return 0
+        return len(self._socket.recv(RECEIVE_BUFFER_BYTES, socket.MSG_PEEK))
+
     def close(self) -> None:
         if self.is_open:
             self.is_open = False
@@ -44,8 +52,6 @@ class SerialTransport:
     def __init__(self, address: Address) -> None:
         self._port = _open_port(address)
         self._write_timeout_s = write_timeout_s(address)
-        # For a socket, pyserial's count is only 0 or 1.
-        self._can_count = address.scheme != "socket"
 
     def write(self, data: bytes) -> bool:
         try:
@@ -59,8 +65,7 @@ class SerialTransport:
 
     def read(self, needed: int) -> bytes:
         try:
-            waiting = self._port.in_waiting if self._can_count else 0
-            return bytes(self._port.read(max(needed, waiting)))
+            return bytes(self._port.read(max(needed, self._port.in_waiting)))
         except PORT_ERRORS as error:
             raise TransportError(str(error)) from error
 

@@ -90,7 +90,7 @@ def test_a_client_that_floods_reads_nothing_and_vanishes():
                 for _ in range(5000):
                     client.sendall(flood)
             cable = server._cable
-            assert len(cable.arrived) + cable._to_host.held_bytes < 8 * MAX_HELD_BYTES
+            assert len(cable.arrived) + cable._to_host.held_bytes < 16 * MAX_HELD_BYTES
             client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         assert_serves(server.url)
 
