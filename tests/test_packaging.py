@@ -61,7 +61,7 @@ sys.exit(", ".join({"numba", "pandas", "matplotlib", "scipy", "amaranth"} & set(
 def test_a_missing_extra_costs_one_line(module, extra, arguments, tmp_path):
     for name in ("film.mp4", "people.bed", "people.bim", "people.fam"):
         (tmp_path / name).write_bytes(b"\x6c\x1b\x01")
-    code = f"import sys; sys.modules['{module}'] = None; import hwlink.cli; sys.exit(hwlink.cli.main())"
+    code = f"import sys, hwlink.cli; sys.modules['{module}'] = None; sys.exit(hwlink.cli.main())"
     done = python(code, *arguments.split(), cwd=tmp_path)
     assert done.returncode == 1 and done.stderr.count("\n") == 1
     assert f'pip install ".[{extra}]"' in done.stderr

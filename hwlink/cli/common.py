@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,6 +17,7 @@ from hwlink.crossbar.ledger import Ledger
 from hwlink.reports.cost import projection_grids, projection_lines
 from hwlink.reports.outcome import Outcome
 from hwlink_base.atomic import check_writable
+from hwlink_base.errors import InputError
 from hwlink_base.streams import MAX_SEED
 from hwlink_base.version import __version__
 
@@ -33,6 +35,25 @@ def _checked_destination(
 def output_option(flag: str, metavar: str, help: str, **more: Any) -> Callable[[Command], Command]:
     """Return a flag for a file to write, which is refused before any work if it cannot be."""
     return click.option(flag, metavar=metavar, help=help, callback=_checked_destination, **more)
+
+
+def refuse_overwrites() -> None:
+    """Stop the running command if a file that it is to write also has another role in it."""
+    context = click.get_current_context()
+    files = [
+        (Path(value.removeprefix("replay://")).resolve(), each.callback is _checked_destination)
+        for each in context.command.params
+        if isinstance(value := context.params.get(each.name or ""), str)
+        and (
+            isinstance(each, click.Argument)
+            or (each.metavar or "").startswith("FILE")
+            or value.startswith("replay://")
+        )
+    ]
+    paths = [path for path, _ in files]
+    for path, is_written in files:
+        if is_written and paths.count(path) > 1:
+            raise InputError(f"{path} is named twice and would be overwritten; use another name")
 
 
 device_option = click.option(
@@ -139,6 +160,7 @@ def task_options(command: Command) -> Command:
     @json_option
     @functools.wraps(command)
     def with_task(**flags: Any) -> Any:
+        refuse_overwrites()
         task = Task(**{key: flags.pop(key) for key in Task.__annotations__})
         return command(task=task, **flags)
 

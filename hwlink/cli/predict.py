@@ -8,7 +8,7 @@ import click
 
 from hwlink.algorithms.regression.models import Classifier, load_model
 from hwlink.cli import terminal
-from hwlink.cli.common import json_option, output_option
+from hwlink.cli.common import json_option, output_option, refuse_overwrites
 from hwlink.cli.table_options import table_options
 from hwlink.tables import TableOptions, read_table, write_csv
 from hwlink_base.errors import FileError
@@ -27,6 +27,7 @@ def command(
 
     Columns are matched by name if both tables have a header, and otherwise by position.
     """
+    refuse_overwrites()
     loaded = load_model(model)
     fit = loaded.fit if isinstance(loaded, Classifier) else loaded
     trained = fit.notes.get("table")

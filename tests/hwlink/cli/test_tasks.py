@@ -110,6 +110,12 @@ def test_a_saved_result_is_enough_to_repeat_it(run_json, quantities, tmp_path):
     assert np.array_equal(again, saved.matrix)
 
 
+def test_a_sketch_can_be_sharded_over_workers(run_json, quantities):
+    exact = hwlink.sketch(np.column_stack([POINTS, QUANTITY]), 100, device="digital://")
+    sharded = run_json("sketch", quantities, "--workers", 2, "--device", "digital://")
+    assert np.allclose(sharded["sketch"], exact)
+
+
 @pytest.mark.parametrize("command", ["classify", "lstsq", "sketch"])
 def test_users_text_stays_text(run, tmp_path, command):
     nasty = ["<script>a</script>", r"$\frac{$ [/bold]", "\x1b[31mred", "=1+1<b>"]
@@ -142,7 +148,9 @@ def test_users_text_stays_text(run, tmp_path, command):
         (["classify", "{kinds}", "--device", "sim://?stuck_fraction=1"], "stuck"),
         (["classify", "{kinds}", "--slots", "20"], "--slots"),
         (["classify", "{kinds}", "--out", "{folder}/none/m.npz"], "no folder"),
-        (["classify", "{kinds}", "--out", "{kinds}"], "overwrite"),
+        (["classify", "{kinds}", "--out", "{kinds}"], "overwritten"),
+        (["sketch", "{kinds}", "--out", "{folder}/z", "--checkpoint", "{folder}/./z"], "twice"),
+        (["sketch", "{kinds}", "--workers", "2", "--device", "{folder}/ttyUSB9"], "sim://"),
         (["lstsq", "{quantities}", "--size", "2"], "cannot determine"),
         (["lstsq", "{quantities}", "--ridge", "nan"], "ridge"),
         (["lstsq", "{empty}"], "empty.csv"),
