@@ -104,7 +104,7 @@ def beside(folder: Path, name: str) -> Path:
 
 def _synthetic(task: str, keys: Mapping[str, Any]) -> Data:
     # With few columns or little noise, PCA is exact on any chip.
-    keys = ({"columns": 100, "noise": 1} if task == "pca" else {"columns": 20, "noise": 0.1}) | {
+    keys = ({"columns": 100, "noise": 3} if task == "pca" else {"columns": 20, "noise": 0.1}) | {
         **keys
     }
     columns = whole_number(keys["columns"], "columns", 1, MAX_COLUMNS)

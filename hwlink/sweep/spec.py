@@ -78,8 +78,8 @@ def load_spec(path: PathLike) -> Spec:
 
 
 def _from_keys(keys: dict[str, Any], path: Path) -> Spec:
-    version = keys.get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    version = whole_number(keys.get("format_version", FORMAT_VERSION), "format_version", 1)
+    if version > FORMAT_VERSION:
         raise InputError(
             f"format_version is {version!r}, and this hwlink reads {FORMAT_VERSION}; upgrade hwlink"
         )

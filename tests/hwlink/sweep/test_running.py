@@ -166,7 +166,7 @@ def test_a_bad_destination_is_refused_first(out, plot, write_spec):
 def test_users_text_stays_text(write_spec, small, read_rows):
     name = "=$x^{$.toml"
     spec = write_spec(small.replace("slots = [15, 63]", f'profile = ["ideal", "{name}"]'))
-    spec.with_name(name).write_text("")
+    spec.with_name(name).write_text('base = "worn"')
     result = run_sweep(spec, workers=1)
     assert {row["profile"] for row in read_rows(result.csv)} == {"ideal", f"'{name}"}
     for x in ("profile", "read_noise"):
