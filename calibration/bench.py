@@ -10,7 +10,7 @@ import numpy as np
 from calibration.measurement import Measurement, measured
 from calibration.record import Calibration, Curves
 from calibration.rig import Rig
-from calibration.routines.adc import Reader, measure_converters
+from calibration.routines.adc import Converters, Reader, measure_converters
 from calibration.routines.extremes import Extremes, line_gains, live_lines, measure_extremes
 from calibration.routines.leak import measure_leak
 from calibration.routines.pwm import measure_pwm, pwm_loss_codes
@@ -26,6 +26,7 @@ from hwlink_base.progress import track
 DEFAULT_REPEATS = 8
 DEFAULT_MAX_WAIT_S = 4.0
 MIN_REPEATS, MAX_REPEATS = 2, 1000
+OFFSET_ERROR_CODES = 0.05
 CURVES_KEPT = 7
 _log = logging.getLogger("calibration")
 
@@ -172,9 +173,17 @@ class Bench:
     @cached_property
     def _reader(self) -> Reader:
         self._begin("ADCs")
-        # At least enough to know the offsets to a tenth of a code.
-        rounds = max(2 * self._repeats, 8)
-        return Reader(self._rig, *(measure_converters(self._rig, t, rounds) for t in (False, True)))
+        return Reader(self._rig, self._converters(False), self._converters(True))
+
+    def _converters(self, transposed: bool) -> Converters:
+        rounds = 2 * self._repeats
+        found = measure_converters(self._rig, transposed, rounds)
+        offsets = found.offset_codes
+        # A fine ADC has more noise in its codes, and needs more reads.
+        more = float(np.median(offsets.uncertainty[offsets.passed]) / OFFSET_ERROR_CODES) ** 2
+        if more > 1.5:
+            found = measure_converters(self._rig, transposed, math.ceil(rounds * min(more, 8)))
+        return found
 
     @cached_property
     def _scale(self) -> Scale:

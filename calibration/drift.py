@@ -82,10 +82,10 @@ def check(backend: Backend, calibration: Calibration | PathLike, *, seed: int = 
     with track("Checking", len(_Check.STAGES)) as advance:
         again = _Check(rig, calibration)
         for stage in _Check.STAGES:
-            findings += stage(again)
+            # The later stages need a cell that works; if none does, the first two have said so.
+            if again.still_works.any() or stage in _Check.STAGES[:2]:
+                findings += stage(again)
             advance(1)
-            if not again.still_works.any():
-                break
     rig.clear()
     return CheckReport(tuple(findings), rig.payload_bytes, rig.chip_time_ns * 1e-9)
 

@@ -30,8 +30,7 @@ class CellFit:
     half_range: float
     shrink: float
     free_pulses: float  # those that met no bound, which is what the steps rest on
-    walk: float  # the sum of squares that pulse noise caused...
-    unit_walk: float  # ...and what a pulse spread of 1 would have
+    walk: Floats  # the squares that pulse noise caused, their error, and those of a spread of 1
     saturates: bool
     is_reversed: bool  # its readings fall under positive pulses
 
@@ -130,7 +129,7 @@ def _fit_cell(pulses: Floats, readings: Floats, name: str) -> CellFit:
     steps = np.exp(best.x[:2] if has_both else best.x[[0, 0]])
     position = (fitted - (best.x[2] + best.x[3]) / 2) / half
     is_free = np.abs(position) < 0.9
-    walk, unit_walk = _walk(y - fitted, pulses, runs, is_free, steps)
+    walk = _walk(y - fitted, pulses, runs, is_free, steps)
     at_bounds = min(np.count_nonzero(side * position > 0.999) for side in (1, -1))
     return CellFit(
         pulses=pulses,
@@ -142,7 +141,6 @@ def _fit_cell(pulses: Floats, readings: Floats, name: str) -> CellFit:
         shrink=float(best.x[4]),
         free_pulses=max(float(np.abs(pulses[is_free]).sum()), 1),
         walk=walk * unit**2,
-        unit_walk=unit_walk * unit**2,
         saturates=bool(at_bounds > 1 or best.x[4] * np.abs(position).max() > 0.7),
         is_reversed=bool(is_reversed),
     )
@@ -159,9 +157,9 @@ def _runs(pulses: Floats) -> list[tuple[int, slice]]:
 
 def _walk(
     misses: Floats, pulses: Floats, runs: list[tuple[int, slice]], is_free: Mask, steps: Floats
-) -> tuple[float, float]:
+) -> Floats:
     """Tell pulse noise from read noise: only the first grows with the pulses in between."""
-    walk = unit_walk = 0.0
+    walk = variance = unit_walk = 0.0
     for sign, run in runs:
         free = is_free[run]
         miss, count = misses[run][free], np.cumsum(np.abs(pulses[run]))[free]
@@ -170,6 +168,7 @@ def _walk(
             near, far = (np.mean((miss[n:] - miss[:-n]) ** 2) for n in (1, lag))
             between = np.mean(count[lag:] - count[:-lag]) - np.mean(np.diff(count))
             walk += len(miss) * (far - near)
+            variance += len(miss) * (3 * near**2 + lag * (far - near) ** 2)
             # The fitted curve has taken up part of the walk.
             unit_walk += (len(miss) - 1.5 * lag) * between * steps[int(sign < 0)] ** 2
-    return walk, unit_walk
+    return np.array([walk, math.sqrt(variance), unit_walk])

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 DIGITS = 4
 MIN_CELLS_FOR_SPREAD = 3
+MAX_PULSE_SPREAD_ERROR = 0.08
 MIN_COMMON_ASYMMETRY = 0.02
 
 
@@ -90,7 +91,8 @@ def fit_pulse_response(
 
     `pulses` is the signed count given before each reading. `readings` has one column for each cell;
     or it is one column, and `cells` names the cell of each row. Readings may be in any unit: the
-    cells' mean range becomes -1 to 1. Spreads between cells need three cells or more.
+    cells' mean range becomes -1 to 1. Spreads between cells need three cells or more, and pulse
+    noise needs readings fine enough to show it; otherwise these stay as in `base`.
     """
     counts, values = real_array(pulses, "pulses", (1,)), real_array(readings, "readings", (1, 2))
     names = np.zeros(len(values), str) if cells is None else np.asarray(cells, str)
@@ -122,10 +124,10 @@ def profile_of(fits: list[CellFit], base: Profile | PathLike) -> Profile:
         "steps_to_full_scale": 1 / step,
         "step_shrink": max(float(np.mean([each.shrink for each in fits])), 0),
     }
-    if unit_walk := sum(each.unit_walk for each in fits):
-        figures["pulse_spread"] = math.sqrt(max(sum(each.walk for each in fits), 0) / unit_walk)
+    spread = pulse_spread(fits)
+    figures["pulse_spread"] = profile.pulse_spread if spread is None else spread
     # Pulse noise alone makes fitted steps differ by this much.
-    doubt = figures.get("pulse_spread", 0) ** 2 * np.mean([1 / each.free_pulses for each in fits])
+    doubt = figures["pulse_spread"] ** 2 * np.mean([1 / each.free_pulses for each in fits])
     if len(fits) >= MIN_CELLS_FOR_SPREAD:
         figures["step_spread"] = math.sqrt(max(_spread(up + down) ** 2 - doubt, 0))
         figures["asymmetry"] = math.sqrt(max(np.var(lean, ddof=1) - doubt, 0))
@@ -137,6 +139,17 @@ def profile_of(fits: list[CellFit], base: Profile | PathLike) -> Profile:
     if abs(lean.mean()) > max(MIN_COMMON_ASYMMETRY, 3 * error):
         profile = _leaning(profile, float(lean.mean()))
     return profile
+
+
+def pulse_spread(fits: list[CellFit]) -> float | None:
+    """Return the pulse-to-pulse noise, unless the readings' own noise hides it."""
+    walk, errors, unit_walk = np.array([each.walk for each in fits]).T
+    if not unit_walk.any():
+        return None
+    square, error = max(walk.sum(), 0) / unit_walk.sum(), math.hypot(*errors) / unit_walk.sum()
+    spread = math.sqrt(square)
+    allowed = MAX_PULSE_SPREAD_ERROR * max(spread / 0.5, 1)
+    return spread if math.sqrt(square + error) - spread < allowed else None
 
 
 def _leaning(profile: Profile, lean: float) -> Profile:

@@ -55,7 +55,14 @@ def line_gains(
         for each in (forward, backward)
     ]
     # A line whose ADC is deaf shows nothing of its cells, and must not spoil the lines across it.
-    both = moves & _heard(seen[0], moves, 1)[:, None] & _heard(seen[1], moves, 0)
+    rows, columns = (
+        np.sum(swing * moves, axis=axis) / np.maximum(moves.sum(axis=axis), 1)
+        for swing, axis in zip(seen, (1, 0), strict=True)
+    )
+    least = MIN_GAIN * max(
+        np.quantile(each[each != 0], 0.75) for each in (rows, columns) if each.any()
+    )
+    both = moves & (rows > least)[:, None] & (columns > least)
     if not both.any():
         raise CalibrationError(
             "the cells can be read in one direction only; check the ADCs with hwlink selftest"
@@ -83,13 +90,6 @@ def live_lines(moves: Mask, gain: Measurement, axis: int) -> Measurement:
     """Return each line's share of working cells. It passes if enough work, and its ADC does."""
     share = moves.mean(axis=axis)
     return measured(share, 0, gain.passed & (share >= MIN_WORKING_SHARE * share.max()))
-
-
-def _heard(swing: Floats, moves: Mask, axis: int) -> Mask:
-    count = moves.sum(axis=axis)
-    mean = np.sum(swing * moves, axis=axis) / np.maximum(count, 1)
-    heard: Mask = mean > MIN_GAIN * max(float(np.quantile(mean[count > 0], 0.75)), 1e-3)
-    return heard
 
 
 def _ratio(above: Floats, below: Floats, known: Mask) -> Floats:

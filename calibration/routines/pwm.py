@@ -3,8 +3,10 @@
 import numpy as np
 
 from calibration.measurement import Mask, Measurement, measured
+from calibration.rig import ROUNDING_VARIANCE
 from calibration.routines.adc import Reader
 from calibration.routines.survey import Scale
+from firmware_protocol.codes import AdcCodes
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -20,14 +22,17 @@ def measure_pwm(
     """
     top = reader.rig.info.max_input_code
     codes = np.arange(top + 1)
-    total, precision = np.zeros(top + 1), 0.0
+    total, precision, rounding = np.zeros(top + 1), 0.0, 0.0
     for transposed in (False, True):
         outputs = _sweep(reader, scale, moves, leak_rate_per_s, repeats, transposed)
         per_code = outputs.T @ codes / (codes @ codes)  # of each output line
-        variance = (np.median(reader.side(transposed).variance_codes) + 0.1) / (2 * repeats)
+        noise = float(np.median(reader.side(transposed).variance_codes))
+        variance = max(noise, ROUNDING_VARIANCE) / (2 * repeats)
         total += outputs @ per_code / variance
         precision += per_code @ per_code / variance
-    widths, error = total / precision, precision**-0.5
+        # With no noise, lines that are alike round alike, so more of them do not help.
+        rounding += max(ROUNDING_VARIANCE - noise, 0) / (8 * repeats * np.mean(per_code**2))
+    widths, error = total / precision, (1 / precision + rounding) ** 0.5
     widths /= _line(widths)[0]
     return measured(widths, error, np.abs(widths - codes) <= MAX_ERROR_CODES + 3 * error)
 
@@ -60,11 +65,17 @@ def _sweep(
     levels = np.outer(np.arange(info.max_input_code + 1), [1, -1]).ravel()
     since_pulses_s = np.arange(len(levels)) % rig.part_size(preparation, transposed) * 1e-9
     kept = np.exp(-np.minimum(since_pulses_s * info.product_ns * leak_rate_per_s, 3))
-    lines = min(max(round(0.5 * info.adc_range / scale.reach), 1), len(best_first))
+    lines = min(max(round(0.5 * info.adc_range / scale.reach), 1), max(len(best_first) - 1, 1))
     while lines:
         x = np.zeros((len(levels), len(best_first)), np.int8)
         x[:, best_first[:lines]] = levels[:, None]
-        codes = np.array(list(rig.products(preparation, x, transposed, repeats)))[:, :, watched]
+        reads: list[AdcCodes] = []
+        for _ in range(repeats):
+            # One more line, the same for both signs, spreads the outputs between the ADC's codes.
+            dither = np.rint(info.max_input_code * rig.stream.uniform((len(levels) // 2, 1)))
+            x[:, best_first[lines : lines + 1]] = np.repeat(dither, 2, axis=0)
+            reads += rig.products(preparation, x.copy(), transposed)
+        codes = np.array(reads)[:, :, watched]
         in_range = np.abs(codes).max(axis=(0, 1)) < info.max_adc_code
         if in_range.mean() > 0.5:
             mean = codes.mean(axis=0)[:, in_range]

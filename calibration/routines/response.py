@@ -15,9 +15,10 @@ from calibration.routines.weights import Corrections, Weights
 from hwlink_base.checks import Floats
 
 # Of the pulses that take a typical cell from zero to its bound. The last are for slow cells.
-SWEEP_LENGTHS = (0.25, 0.6, 1.0, 1.5, 2.5, 7.0)
+SWEEP_LENGTHS = (0.25, 0.6, 1.0, 1.5, 2.5, 6.0, 24.0)
 BURSTS_TO_BOUND = 32  # short bursts, so that the steps shrink as they would pulse by pulse
 MIDWAY_LENGTH = 1.0  # the one that a check repeats
+MAX_BURSTS = 80  # the longest sweeps measure only slow cells, for which a long burst is short
 NOISE_POINTS = 2  # the first lengths, at which no cell is near the far bound
 CLEAR_OF_BOUND = 0.1  # of a cell's range: nearer than this, clipping bends the mean
 MAX_STEP_ERROR = 0.1
@@ -46,9 +47,10 @@ def sweep(
 ) -> Weights:
     """Drive the cells to the bound behind them, then give `count` pulses in `direction`."""
     rig = corrections.reader.rig
+    burst = math.ceil(max(scale.pulses / BURSTS_TO_BOUND, count / MAX_BURSTS))
     preparation = [
         *rig.pulses(-direction * scale.saturating_pulses),
-        *rig.pulses(direction * count, math.ceil(scale.pulses / BURSTS_TO_BOUND)),
+        *rig.pulses(direction * count, burst),
     ]
     level = scale.reach * min(0.3 + abs(count / scale.pulses - 1), 1)
     return corrections.weights(corrections.reader.read(preparation, repeats, level))

@@ -184,7 +184,7 @@ def _check(flags: _Flags, found: Calibration) -> None:
 
 def _fit_response(flags: _Flags, path: str) -> None:
     from calibration.trace import fit_cells
-    from calibration.twin import MIN_CELLS_FOR_SPREAD, profile_of
+    from calibration.twin import profile_of
     from hwlink.cli.pulse_table import read_pulse_table
     from sim_backend import load_profile, save_profile
 
@@ -195,7 +195,7 @@ def _fit_response(flags: _Flags, path: str) -> None:
     if flags.twin:
         comment = f"Fitted to the pulse response in {Path(path).name}; the rest is {base.name}'s."
         save_profile(profile, flags.twin, comment=terminal.plain(comment))
-    outcome = response_outcome(fits, profile, len(fits) >= MIN_CELLS_FOR_SPREAD, table.lines)
+    outcome = response_outcome(fits, profile, table.lines)
     _finish(flags, outcome, {}, "")
 
 

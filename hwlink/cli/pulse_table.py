@@ -62,7 +62,11 @@ def read_pulse_table(path: str, options: TableOptions) -> PulseTable:
             raise FileError(f"{path}: {name} is not above zero throughout; give conductances")
         columns[name] = 1 / columns[name]
         lines.append(f"{name} is a resistance, so its inverse is used")
-    lines += [f"{role}: {roles[role][0]}" for role in _ROLES if role != "unrelated" and roles[role]]
+    lines += [
+        f"column for the {role}: {roles[role][0]}"
+        for role in _ROLES
+        if role != "unrelated" and roles[role]
+    ]
     if counter is None:
         counter = table.row_numbers.astype(np.float64)
         lines.append("no column counts the pulses, so each row is taken as one pulse")

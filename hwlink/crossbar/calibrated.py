@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 
 from calibration import Calibration
 from firmware_protocol.backend import Backend
-from hwlink.crossbar import readout
+from hwlink.crossbar import readout, updates
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, Rounding, peaks
-from hwlink.crossbar.model import ArrayModel, MeasuredCells
+from hwlink.crossbar.model import ArrayModel, MeasuredCells, evened
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 
 REACH_QUANTILE = 0.1
 MIN_ASYMMETRY = 0.02  # of whole lines; below this, splitting updates by sign is not worth the time
+MIN_LEAN = 0.1  # of the whole array; below this, a sketch's two polarities cancel it well enough
 MIN_LINE_STEP = 0.25  # of a typical step; a weaker line is not driven harder still
 
 
@@ -28,6 +29,9 @@ def calibrated_model(found: Calibration) -> ArrayModel:
     works, info = found.usable, found.board
     up, down = found.up_step.values * works, found.down_step.values * works
     step = float(np.mean(up[works] + down[works])) / 2
+    lean = float(np.mean(up[works] - down[works])) / (2 * step)
+    lean = min(max(lean, MIN_LINE_STEP - 1), 1 - MIN_LINE_STEP) if abs(lean) > MIN_LEAN else 0.0
+    uneven = (up / (1 + lean) - down / (1 - lean))[works] / (2 * step)
     lower, upper = found.bounds()
     # The gains take in what the widest pulse loses, so that full inputs need nothing more.
     width = 1 - found.pwm_loss_codes / info.max_input_code
@@ -68,7 +72,8 @@ def calibrated_model(found: Calibration) -> ArrayModel:
             leak_rate_per_s=1 / found.leak_time_s.values,
             reset_noise=float(found.reset_noise.values),
             pulse_spread=float(found.pulse_spread.values),
-            asymmetry=float(np.sqrt(np.mean((up - down)[works] ** 2))) / (2 * step),
+            lean=lean,
+            asymmetry=float(np.sqrt(np.mean(uneven**2))),
             pwm_loss_codes=found.pwm_loss_codes,
             output_range=float(codes_left) * info.adc_range / info.max_adc_code,
         ),
@@ -97,14 +102,15 @@ class CalibratedCrossbar(AnalogCrossbar):
         self._regions: dict[tuple[int, int], _Region] = {}
 
     def _update(self, u: Floats, v: Floats, settings: PulseSettings) -> None:
+        updates.check_range(u, v)
         region = self._region()
-        # The first pairs leak while the later ones are written.
-        kept = self._kept(np.arange(len(u))[::-1] * self.info.update_time_ns(settings.slots))
-        u, v = u * region.row_drive / kept, v * region.column_drive
+        u, v = u * region.row_drive, v * region.column_drive
         if np.sqrt(np.mean(region.column_asymmetry**2)) > MIN_ASYMMETRY:
             u, v = _split_by_sign(u, v, region.column_asymmetry)
+        # The first pairs leak while the later ones are written.
+        u /= self._kept(np.arange(len(u))[::-1] * self.info.update_time_ns(settings.slots))
         self._count_host(CODING_FLOPS * (u.size + v.size))
-        super()._update(u, v, settings)
+        updates.add_outer_products(self._port, u, v, settings, self._stream, check=False)
 
     def _multiply(self, rows: Floats, transposed: bool, rounding: Rounding) -> Floats:
         cells, region = self._cells, self._region()
@@ -171,8 +177,7 @@ def _region(model: ArrayModel, cells: MeasuredCells, shape: tuple[int, int]) -> 
 
 def _split_by_sign(u: Floats, v: Floats, asymmetry: Floats) -> tuple[Floats, Floats]:
     """Drive positive and negative rows apart, so that each column knows which way it will step."""
-    lean = np.sign(v) * asymmetry
     halves_u = np.stack([np.maximum(u, 0), np.minimum(u, 0)], axis=1).reshape(-1, u.shape[1])
-    halves_v = np.stack([v / (1 + lean), v / (1 - lean)], axis=1).reshape(-1, v.shape[1])
+    halves_v = np.stack(evened(v, asymmetry), axis=1).reshape(-1, v.shape[1])
     wanted = halves_u.any(axis=1)
     return (halves_u[wanted], halves_v[wanted]) if wanted.any() else (u, v)

@@ -17,8 +17,9 @@ from functools import lru_cache
 import numpy as np
 
 from firmware_protocol.codes import AdcCodes, InputCodes
-from firmware_protocol.program import Product, Update
-from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, code_pairs, peaks
+from firmware_protocol.program import Operation, Product
+from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings
+from hwlink.crossbar.filling import coded, pair_time_ns, scaled
 from hwlink.crossbar.placement import CHOICE, Ground, Lines, Placement, at_random, cell_response
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.products import lower_tops, report_clipping
@@ -31,8 +32,6 @@ from hwlink_base.streams import Stream
 FILL = 0.25  # a block's rms, of the cells' range: bounds are then four deviations away
 MEASURED_FILL = 0.3  # of a reach that nine cells in ten are known to pass
 ADC_HEADROOM = 6  # deviations of a probe's output that must fit the ADC
-MAX_DECAY = 0.3  # of a block's first row, through the shrinking steps of those after it
-MAX_DRIFT = 0.35  # of the cells' range: how far unequal up and down steps may carry a typical cell
 MIN_PROBED_LINES = 47  # fewer rows are read with as many probes, to average the read noise
 MAX_REPLICAS = 32  # more would only cost link bytes
 
@@ -177,7 +176,7 @@ class _Placer:
     ) -> Ground:
         port, key = self._port, (*size, replicas, pairs)
         if key not in self._grounds:
-            busy_ns = pairs * port.info.update_time_ns(self._settings.pulses.slots)
+            busy_ns = pairs * pair_time_ns(port, self._settings.pulses.slots)
             probes = hadamard_order(probed_lines)
             busy_ns += probes * port.info.product_ns
             cells = cell_response(port, _fill(port), probes, busy_ns * 0.5e-9)
@@ -189,7 +188,7 @@ def _tile_jobs(
     port: Port, u: Floats, v: Floats, place: _Tile, pulses: PulseSettings, stream: Stream
 ) -> Iterator[tuple[Job, _Tile]]:
     fill = _fill(port)
-    weights, scale = _scaled(port, u, v, fill, pulses.slots, place.probed_lines)
+    weights, scale = scaled(port, u, v, fill, pulses.slots, place.probed_lines)
     headroom = port.output_range / (ADC_HEADROOM * fill * math.sqrt(u.shape[1]))
     top = max(int(port.info.max_input_code * min(headroom, 1)), 1)
     tile = dataclasses.replace(place, scale=scale, tops=lower_tops(top))
@@ -197,55 +196,17 @@ def _tile_jobs(
     on_rows = np.zeros((len(u), tile.lines.rows.max() + 1))
     on_rows[:, tile.lines.rows] = u
     on_columns = tile.lines.spread(weights)
-    codes = code_pairs(on_rows, on_columns, port.model.step, pulses, stream)
+    updates = coded(port, on_rows, on_columns, pulses, stream)
     port.runner.ledger.host_flops += CODING_FLOPS * (on_rows.size + on_columns.size + 2 * v.size)
     probe = _probe(port, tile)
-    job = [
-        operation
-        for invert in (False, True)
-        for operation in (
-            port.reset(stream),
-            Update(
-                port.array,
-                *codes,
-                slots=pulses.slots,
-                coding=pulses.coding,
-                first_train=stream.word(),
-                invert=invert,
-            ),
-            probe,
-        )
-    ]
+    job: list[Operation] = []
+    for invert in (False, True):
+        job += [port.reset(stream), *updates(invert), probe]
     if len(u) == 1 or port.runner.fits(job):
         yield job, tile
         return
     for half in (slice(len(u) // 2), slice(len(u) // 2, None)):
         yield from _tile_jobs(port, u[half], v[half], place, pulses, stream)
-
-
-def _scaled(
-    port: Port, u: Floats, v: Floats, fill: float, slots: int, probed_lines: int
-) -> tuple[Floats, Floats]:
-    """Return `v` as weights that fill the cells to `fill` rms, and each column's scale."""
-    model = port.model
-    peak = np.maximum(peaks(v.T), TINY)
-    unit = v / peak  # squares of this neither overflow nor vanish
-    size_u = np.sqrt(np.mean(u * u, axis=1))[:, None]
-    travel = np.abs(unit) * np.mean(np.abs(u), axis=1)[:, None]
-    scale = np.maximum(
-        np.linalg.norm(unit * size_u, axis=0) / fill,
-        model.step_shrink * travel.sum(axis=0) / MAX_DECAY,
-    )
-    if model.measured:
-        drift = model.measured.asymmetry * travel.sum(axis=0)
-        scale = np.maximum(scale, drift / (MAX_DRIFT * model.reach))
-    divisor = np.maximum(scale, TINY)
-    # Later pulses and leakage wear down what earlier rows wrote, so those are written larger.
-    later_travel = (np.cumsum(travel[::-1], axis=0)[::-1] - travel) / divisor
-    until_read_ns = np.arange(len(u), 0, -1) * port.info.update_time_ns(slots)
-    until_read_ns += hadamard_order(probed_lines) * port.info.product_ns // 2
-    leak = np.exp(np.minimum(until_read_ns * 1e-9 / model.leak_time_s, 1))[:, None]
-    return unit / divisor * leak / (1 - model.step_shrink * later_travel), scale * peak
 
 
 @lru_cache(maxsize=16)

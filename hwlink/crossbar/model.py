@@ -24,7 +24,8 @@ class MeasuredCells:
     leak_rate_per_s: Floats
     reset_noise: float
     pulse_spread: float
-    asymmetry: float  # the rms of (up - down) / 2, in typical steps
+    lean: float  # (up - down) / (up + down) of the whole array; 0 unless it is worth undoing
+    asymmetry: float  # the rms of (up - down) / 2 that is left then, in typical steps
     pwm_loss_codes: float
     output_range: float  # that every usable line can give
 
@@ -48,6 +49,12 @@ class ArrayModel:
     usable_columns: NDArray[np.intp]
     calibration: str | None = None  # names the calibration, in saved results and checkpoints
     measured: MeasuredCells | None = None
+
+
+def evened(v: Floats, lean: Floats | float) -> tuple[Floats, Floats]:
+    """Return `v` for positive rows and for negative ones, made up for steps of 1 +- `lean`."""
+    shift = np.sign(v) * lean
+    return v / (1 + shift), v / (1 - shift)
 
 
 def nominal_model(info: BoardInfo, array: int) -> ArrayModel:

@@ -96,7 +96,9 @@ def cell_response(port: Port, fill: float, probes: int, wait_s: float) -> tuple[
     model, cells = port.model, port.model.measured
     assert cells is not None
     # The two polarities' difference holds the mean of the two steps.
-    gain = (model.up_step + model.down_step) / (2 * model.step)
+    gain = (model.up_step / (1 + cells.lean) + model.down_step / (1 - cells.lean)) / (
+        2 * model.step
+    )
     room = np.minimum(cells.upper, -cells.lower) / np.maximum(gain * fill, 1e-9)
     clipping = np.exp(-room * (1.55 + 0.35 * room))  # close to what a bound cuts off a normal
     fixed = cells.reset_noise**2 + port.output_noise**2 / probes

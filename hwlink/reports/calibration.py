@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from calibration import Calibration, CheckReport, Measurement
 from calibration.trace import CellFit
+from calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
 from hwlink.reports.outcome import Grid, Outcome
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 BAUD = 921_600
 BITS_PER_BYTE = 10  # with the start and the stop bit
 _SHOWN_LINES = 12
-_FITTED_KEYS = ("steps_to_full_scale", "step_shrink", "pulse_spread")
+_FITTED_KEYS = ("steps_to_full_scale", "step_shrink")
 _SPREAD_KEYS = ("step_spread", "asymmetry", "bound_spread")
 _QUANTITIES = (
     ("up step", "up_step"),
@@ -131,17 +132,19 @@ def check_outcome(found: Calibration, report: CheckReport) -> Outcome:
     return Outcome(f"Check of array {found.array}", data, [grid], notes, figures)
 
 
-def response_outcome(
-    fits: dict[str, CellFit], profile: "Profile", spreads_fitted: bool, account: list[str]
-) -> Outcome:
+def response_outcome(fits: dict[str, CellFit], profile: "Profile", account: list[str]) -> Outcome:
     """Return the profile that was fitted to a user's pulse response."""
-    keys = (*_FITTED_KEYS, *(_SPREAD_KEYS if spreads_fitted else ()))
+    has_noise = pulse_spread(list(fits.values())) is not None
+    has_spreads = len(fits) >= MIN_CELLS_FOR_SPREAD
+    keys = (*_FITTED_KEYS, *["pulse_spread"] * has_noise, *_SPREAD_KEYS * has_spreads)
     fitted = {key: getattr(profile, key) for key in keys}
     fitted["up_to_down_step"] = float(
         sum(each.up_step for each in fits.values()) / sum(each.down_step for each in fits.values())
     )
     notes = [*account, "The cells' mean range is taken as -1 to 1."]
-    if not spreads_fitted:
+    if not has_noise:
+        notes.append("The readings are too few or noisy to show pulse noise, so it is the base's.")
+    if not has_spreads:
         notes.append("Spreads between cells need three cells or more, so they are the base's.")
     notes.append("The leak, the reset and the ADC are the base profile's.")
 
