@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import pickle  # only for the error that a damaged cache of numba's raises
 import stat
 import tempfile
 from collections.abc import Callable
@@ -14,12 +13,11 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding
 
-from firmware_protocol import pulses
+from firmware_protocol import codes, pulses
 from sim_backend import cells, noise
 
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_CACHE_TROUBLE = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(signature: str) -> Callable[[F], F]:
@@ -28,14 +26,15 @@ def kernel(signature: str) -> Callable[[F], F]:
     def compiled(function: F) -> F:
         # numba names cache files after the function, and watches no file but the function's own.
         function.__qualname__ += f"_{_fingerprint()}"
-        with suppress(*_CACHE_TROUBLE):
+        # A damaged cache can raise anything. An error that is not the cache's comes back below.
+        with suppress(Exception):
             # In NUMBA_CACHE_DIR, beside this file, or in the user's cache folder.
             return cast(F, numba.njit(signature, cache=True, **_OPTIONS)(function))
         chosen = numba.config.CACHE_DIR
         try:
             numba.config.CACHE_DIR = str(_private_folder())
             return cast(F, numba.njit(signature, cache=True, **_OPTIONS)(function))
-        except _CACHE_TROUBLE:
+        except Exception:
             return cast(F, numba.njit(signature, **_OPTIONS)(function))
         finally:
             numba.config.CACHE_DIR = chosen
@@ -49,7 +48,7 @@ def _fingerprint() -> str:
     # Unlike CPUs that share a home folder would otherwise race for the same file names.
     target = (binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     digest = hashlib.sha256(repr((*target, numba.__version__)).encode())
-    constants = [Path(str(module.__file__)) for module in (cells, noise, pulses)]
+    constants = [Path(str(module.__file__)) for module in (cells, codes, noise, pulses)]
     for path in (*sorted(Path(__file__).parent.glob("*.py")), *constants):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
