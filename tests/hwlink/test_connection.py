@@ -38,7 +38,7 @@ def test_a_backend_can_stand_in_for_a_url():
         ("sim://?seed=-1", "seed must be a whole number"),
         ("sim://?seed=1&seed=2", "twice"),
         ("sim://?step_sprad=0.1", "did you mean 'step_spread'"),
-        ("sim://?sed=1", "'sed' is not a profile key"),
+        ("sim://?sed=1", "did you mean 'seed'"),
         ("sim://?array=3", "from 0 to 2"),
         ("digital://?colums=3", "did you mean 'columns'"),
         (7, "must be a URL"),
