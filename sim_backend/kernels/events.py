@@ -10,7 +10,6 @@ from sim_backend.kernels.simd import (
     Array,
     Value,
     Variable,
-    multiply_pairs,
     span,
     traced,
     where,
@@ -71,7 +70,7 @@ def noise(key: Value, row: Value | int, column: Value) -> Value:
     x = (x ^ (x >> 15)) * MIX_SECOND
     x ^= x >> 16
     x = (x & 0x00FF00FF) + ((x >> 8) & 0x00FF00FF)
-    return multiply_pairs(x, 0x00010001) - BYTE_SUM_MEAN
+    return ((x & 0xFFFF) + (x >> 16)).to(np.int32) - BYTE_SUM_MEAN
 
 
 @traced

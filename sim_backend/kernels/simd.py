@@ -8,6 +8,7 @@ every intermediate to 64 bits, and does the end of each row one cell at a time.
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -153,7 +154,7 @@ def minimum(a: Value, b: Value | int) -> Value:
     return where(a < b, a, b)
 
 
-def multiply_pairs(a: Value, b: Value | int) -> Value:
+def multiply_pairs(a: Value, b: Value) -> Value:
     """Take each 32-bit lane as two signed 16-bit numbers; multiply them, and add the two."""
     builder = a.builder
     halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
@@ -215,14 +216,17 @@ Index = tuple[Value | int, ...] | Value | int
 class Array:
     """A C-contiguous array. Nothing checks its bounds: rows are padded to whole vectors."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, raw: Any) -> None:
-        self._builder = builder
-        self._dtype = np.dtype(kind.dtype.name)
-        parts = context.make_array(kind)(context, builder, raw)
-        self._data = builder.bitcast(parts.data, _element(self._dtype).as_pointer())
-        self.shape = [
-            Value(builder, n, np.intp) for n in cgutils.unpack_tuple(builder, parts.shape)
-        ]
+    def __init__(self, data: Any, dtype: DTypeLike, shape: list[Value]) -> None:
+        self.shape = shape
+        self._builder, self._dtype = shape[0].builder, np.dtype(dtype)
+        self._data = self._builder.bitcast(data, _element(self._dtype).as_pointer())
+
+    def scratch(self, *shape: int) -> Array:
+        """Return a small new array of this one's type, on the stack and not filled in."""
+        kind = ir.ArrayType(_element(self._dtype), math.prod(shape))
+        data = cgutils.alloca_once(self._builder, kind)
+        data.align = LANES * self._dtype.itemsize
+        return Array(data, self._dtype, [self.shape[0].constant(size) for size in shape])
 
     def __getitem__(self, index: Index) -> Value:
         return self._value(self._builder.load(self._address(index)))
@@ -264,6 +268,14 @@ class Array:
         return self._builder.gep(self._data, [offset.raw], inbounds=True)
 
 
+def _wrapped(context: Any, builder: Any, kind: Any, raw: Any) -> Array | Value:
+    if not isinstance(kind, types.Array):
+        return Value(builder, raw, kind.name)
+    parts = context.make_array(kind)(context, builder, raw)
+    shape = [Value(builder, size, np.intp) for size in cgutils.unpack_tuple(builder, parts.shape)]
+    return Array(parts.data, kind.dtype.name, shape)
+
+
 def traced(function: Callable[..., Value | None]) -> Callable[..., Any]:
     """Let kernels call `function`, which sees Arrays and Values, and returns None or an integer."""
     signature = inspect.signature(function)
@@ -271,10 +283,7 @@ def traced(function: Callable[..., Value | None]) -> Callable[..., Any]:
 
     def emit(context: Any, builder: Any, call: Any, raws: Any) -> Any:
         arguments = [
-            Array(context, builder, kind, raw)
-            if isinstance(kind, types.Array)
-            else Value(builder, raw, kind.name)
-            for kind, raw in zip(call.args, raws, strict=True)
+            _wrapped(context, builder, *each) for each in zip(call.args, raws, strict=True)
         ]
         returned = function(*arguments)
         return context.get_dummy_value() if returned is None else returned.to(np.int64).raw

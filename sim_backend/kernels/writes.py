@@ -24,25 +24,23 @@ from sim_backend.kernels.trains import HIGH, LOW, SLOT_BITS_OF_HIGH, START, STOP
 # `maps` is rows x MAP_NAMES x columns, and holds these fields of Cells.
 MAP_NAMES = ("up_step", "down_step", "up_slope", "down_slope", "lower", "upper", "reset_level")
 Maps = NDArray[np.int16]
+_PULSE_MAPS = MAP_NAMES[:-1]
+_PANEL_COLUMNS = 256  # of one row, whose maps are widened once for all its updates
 
 
 def _map(maps: Array, name: str, row: Value, column: Value) -> Value:
-    return maps.vector(row, MAP_NAMES.index(name), column)
-
-
-def _as_weight(maps: Array, name: str, row: Value, column: Value) -> Value:
-    return _map(maps, name, row, column).to(np.int32) << TO_COARSE
-
-
-def _bounded(weight: Value, maps: Array, row: Value, column: Value) -> Value:
-    return weight.clip(*(_as_weight(maps, name, row, column) for name in ("lower", "upper")))
+    """Return a map as the arithmetic wants it: levels as weights, and downward moves negative."""
+    values = maps.vector(row, MAP_NAMES.index(name), column).to(np.int32)
+    if name.startswith("down"):
+        return -values
+    return values if name.startswith("up_") else values << TO_COARSE
 
 
 @traced
 def _reset_row(weights: Array, maps: Array, row: Value, reset_noise: Value, key: Value) -> None:
     for column in span(0, weights.shape[1], LANES):
-        level = _as_weight(maps, "reset_level", row, column) + noise(key, row, column) * reset_noise
-        weights[row, column] = _bounded(level, maps, row, column)
+        level = _map(maps, "reset_level", row, column) + noise(key, row, column) * reset_noise
+        weights[row, column] = level.clip(*(_map(maps, n, row, column) for n in ("lower", "upper")))
 
 
 @kernel("i8(i8[::1], i4[:, ::1], i2[:, :, ::1], i8, i8[:, ::1])")
@@ -59,45 +57,65 @@ def reset_rows(
     return is_finished
 
 
+def _moved(
+    weight: Value,
+    cell: dict[str, Value],
+    n: Value,
+    is_down: Value,
+    xi: Value,
+    step_shift: Value,
+    pulse_noise: Value,
+) -> Value:
+    """Apply `n` coincidences. The limits of a profile keep every intermediate within 32 bits."""
+    step = where(is_down, cell["down_step"], cell["up_step"])
+    slope = where(is_down, cell["down_slope"], cell["up_slope"])
+    room = -((weight >> TO_COARSE) * slope >> COARSE_BITS) + (1 << COARSE_BITS)
+    sigma = (n.to(np.float32).call("sqrt") * pulse_noise).to(np.int32)
+    mean = n * room << (PULSE_BITS + NOISE_BITS - COARSE_BITS)
+    # Both factors fit 16 bits, and sigma's high half is zero, so this is their product.
+    count = minimum((mean + multiply_pairs(sigma, xi)).rounded(NOISE_BITS), MAX_PULSES)
+    half = step_shift.constant(1) << step_shift >> 1
+    return (weight + ((count * step + half) >> step_shift)).clip(cell["lower"], cell["upper"])
+
+
 @traced
 def _pulse_row(
     weights: Array,
     maps: Array,
-    row: Value,
     step_shift: Value,
     pulse_noise: Value,
     row_trains: Array,
     column_trains: Array,
-    k: Value,
-    key: Value,
+    schedule: Array,
+    row: Value,
+    start: Value,
+    stop: Value,
 ) -> None:
-    """Apply update `k`. The limits of a profile keep every intermediate within 32 bits."""
-    low, signed_high = row_trains[k, LOW, row], row_trains[k, HIGH, row]
-    high = signed_high & SLOT_BITS_OF_HIGH
-    half = step_shift.constant(1) << step_shift >> 1
-    with branch(low.constant(0).to(np.uint32) < (low | high)):
-        for column in span(0, column_trains.shape[2], LANES):
-            column_high = column_trains.vector(k, HIGH, column)
-            n = (column_trains.vector(k, LOW, column) & low).call("ctpop")
-            n += (column_high & high).call("ctpop")
-            is_down = (column_high ^ signed_high) < 0
-            step, slope = (
-                where(
-                    is_down,
-                    -_map(maps, f"down_{name}", row, column),
-                    _map(maps, f"up_{name}", row, column),
-                )
-                for name in ("step", "slope")
-            )
-            weight = weights.vector(row, column)
-            # Where both factors fit 16 bits, and one has no high half, a pair is a cheap product.
-            shrink = multiply_pairs(weight >> TO_COARSE, slope.to(np.uint16).to(np.int32))
-            room = -(shrink >> COARSE_BITS) + (1 << COARSE_BITS)
-            sigma = (n.to(np.float32).call("sqrt") * pulse_noise).to(np.int32)
-            mean = n * room << (PULSE_BITS + NOISE_BITS - COARSE_BITS)
-            count = (mean + multiply_pairs(sigma, noise(key, row, column))).rounded(NOISE_BITS)
-            weight += (minimum(count, MAX_PULSES) * step + half) >> step_shift
-            weights[row, column] = _bounded(weight, maps, row, column)
+    """Apply the updates from `start` to `stop`, between which nothing leaks."""
+    panel = weights.scratch(_PANEL_COLUMNS // LANES, len(_PULSE_MAPS), LANES)
+    for left in span(0, column_trains.shape[2], _PANEL_COLUMNS):
+        blocks = minimum(column_trains.shape[2] - left, _PANEL_COLUMNS) // LANES
+        for block in span(0, blocks):
+            for place, name in enumerate(_PULSE_MAPS):
+                panel[block, place, 0] = _map(maps, name, row, left + block * LANES)
+        for k in span(start, stop):
+            low, signed_high = row_trains[k, LOW, row], row_trains[k, HIGH, row]
+            high, key = signed_high & SLOT_BITS_OF_HIGH, schedule[k, KEY]
+            with branch(low.constant(0).to(np.uint32) < (low | high)):
+                for block in span(0, blocks):
+                    column = left + block * LANES
+                    column_high = column_trains.vector(k, HIGH, column)
+                    n = (column_trains.vector(k, LOW, column) & low).call("ctpop")
+                    n += (column_high & high).call("ctpop")
+                    weights[row, column] = _moved(
+                        weights.vector(row, column),
+                        {name: panel.vector(block, i, 0) for i, name in enumerate(_PULSE_MAPS)},
+                        n,
+                        (column_high ^ signed_high) < 0,
+                        noise(key, row, column),
+                        step_shift,
+                        pulse_noise,
+                    )
 
 
 @kernel(
@@ -126,10 +144,18 @@ def pulse_rows(
             if schedule[start, TICKS]:
                 leak(weights, keep, row, 1, 0, weights.shape[1], schedule[start, TICKS])
             stop = start + schedule[start, CALM]
-            for k in range(start if start > first else first, stop if stop < last else last):
-                key = schedule[k, KEY]
+            if start < last and first < stop:
                 _pulse_row(
-                    weights, maps, row, step_shift, pulse_noise, row_trains, column_trains, k, key
+                    weights,
+                    maps,
+                    step_shift,
+                    pulse_noise,
+                    row_trains,
+                    column_trains,
+                    schedule,
+                    row,
+                    start if start > first else first,
+                    stop if stop < last else last,
                 )
             start = stop
         done, row = done + 1, claim(queue)
