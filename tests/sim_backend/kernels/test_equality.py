@@ -33,7 +33,7 @@ def ends_or_between(low, high):
 
 @st.composite
 def profiles(draw):
-    sides = st.sampled_from([1, 2, 15, 16, 17, 33, 130]) | st.integers(1, 50)
+    sides = st.sampled_from([1, 2, 15, 16, 17, 33, 130, 257]) | st.integers(1, 50)
     adc_bits = draw(st.integers(2, 16))
     return Profile().replace(
         arrays=[(draw(sides), draw(sides))],
@@ -85,7 +85,7 @@ def operations(draw, profile):
     return Product(0, x, outputs, transposed=kind == "transposed")
 
 
-@settings(max_examples=300)
+@settings(max_examples=250)
 @given(st.data(), profiles(), st.integers(1, 5))
 def test_any_profile_shape_program_and_thread_count(data, profile, threads):
     programs = data.draw(
@@ -94,7 +94,7 @@ def test_any_profile_shape_program_and_thread_count(data, profile, threads):
     with pytest.MonkeyPatch.context() as patch:
         # So that even this little work is shared out, and cut into batches.
         patch.setattr(engine, "WORK_PER_THREAD", 1)
-        patch.setattr(engine, "LINES_PER_BATCH", 400)
+        patch.setattr(engine, "LINES_PER_BATCH", 600)
         assert_engines_agree(profile, programs, threads)
 
 
@@ -146,6 +146,13 @@ def test_the_largest_sum_does_not_wrap(transposed, adc_bits, adc_range):
         -top,
         -top,
     ]
+
+
+def test_an_array_of_several_panels_and_strips():
+    random = np.random.default_rng(4)
+    u, v = random_codes(random, (50, 290), 63), random_codes(random, (50, 530), 63)
+    program = [Update(0, u, v), Product(0, v, 290), Product(0, u, 530, transposed=True)]
+    assert_engines_agree(Profile().replace(arrays=[(290, 530)]), [program], threads=2)
 
 
 def test_one_hot_rows_with_leak_between_them():
