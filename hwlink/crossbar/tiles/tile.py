@@ -98,10 +98,11 @@ class Tile:
 
     def read_checks(self, reads: list[AdcCodes]) -> list[Floats]:
         """Return what the check products gave, to set beside `expected`."""
-        return [
-            difference(self.port, codes, check.transposed)[0, side.lines].ravel()
-            for codes, check, side in zip(reads, self.checks, self.sides[::-1], strict=True)
-        ]
+        seen = []
+        for codes, check, side in zip(reads, self.checks, self.sides[::-1], strict=True):
+            levels = np.sign(check.x[:1]) / self.port.input_gain(int(check.x.max()))
+            seen.append(self.read(codes, levels, check.transposed)[0, side.lines].ravel())
+        return seen
 
     def read(self, codes: AdcCodes, levels: Floats, transposed: bool) -> Floats:
         """Return the outputs for `levels`, less the part of cells that are known to be stuck."""

@@ -130,6 +130,7 @@ def test_background_without_its_extra(run, monkeypatch):
         ("pca none.csv", "none.csv"),
         ("pca none.bed", "none.bed"),
         ("pca t.csv --plot p.txt", "picture format"),
+        ("pca t.csv --out t.csv", "t.csv"),
         ("pca t.csv --labels t.csv", "for a .bed"),
         ("pca t.csv --one-pass --scale", "--one-pass"),
         ("pca t.csv --device sim://?stuck_fraction=1 --out r.npz", "does not follow"),

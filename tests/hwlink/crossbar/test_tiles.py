@@ -289,6 +289,13 @@ def test_a_calibration_helps():
     assert corrected < 0.55 * plain
 
 
+def test_cells_that_are_known_to_be_stuck_do_not_condemn_an_array():
+    url, A = "sim://?arrays=[[40,40]]&default_array=0&stuck_fraction=0.12", normal(80, 80)
+    chip = hwlink.connect(url, calibration=calibration.calibrate(hwlink.connect(url).backend))
+    # Entries on stuck cells count as 0, which leaves an error of about sqrt(0.12).
+    assert product_error(hwlink.TiledMatrix(A, device=chip), A) < 0.42
+
+
 def test_closing_lets_go_only_of_a_device_that_it_opened():
     chip = hwlink.connect()
     hwlink.TiledMatrix(normal(4, 4), device=chip).close()
