@@ -17,6 +17,7 @@ from hwlink.cli.common import (
     json_option,
     output_option,
     record_option,
+    refuse_overwrites,
     seed_option,
 )
 from hwlink.cli.table_options import table_options
@@ -63,7 +64,7 @@ class _Flags:
 @click.option("--check", metavar="FILE", help="Say whether this calibration still holds.")
 @output_option("--twin", "FILE.toml", "Save an emulator profile, for sim://?profile=FILE.toml.")
 @click.option("--calibration", metavar="FILE", help="Use this saved calibration; measure nothing.")
-@click.option("--pulse-response", metavar="TABLE", help="Fit the twin to this measured curve.")
+@click.option("--pulse-response", metavar="FILE.csv", help="Fit the twin to this measured curve.")
 @click.option(
     "--base",
     metavar="PROFILE",
@@ -148,10 +149,7 @@ def _refuse_misuse(flags: _Flags) -> None:
             raise click.UsageError(f"{flag} {clash}; leave it out.", context)
     if flags.report and Path(flags.report).suffix.lower() not in (*_PAGES, *_PICTURES):
         raise InputError(f"cannot tell a format from {flags.report}; use .html, .png, .pdf or .svg")
-    named = (getattr(flags, way, None), flags.out, flags.twin, flags.report, flags.record)
-    paths = [Path(each).resolve() for each in named if each]
-    if twice := [path for path in paths if paths.count(path) > 1]:
-        raise InputError(f"{twice[0]} is named twice and would be overwritten; use another name")
+    refuse_overwrites()
 
 
 def _show(flags: _Flags, found: Calibration, chip: Crossbar | None) -> None:

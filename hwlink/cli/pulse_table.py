@@ -51,7 +51,10 @@ def read_pulse_table(path: str, options: TableOptions) -> PulseTable:
     )
     table = read_table(path if held is None else io.BytesIO(held), options)
     columns = dict(zip(table.names, table.values.T, strict=True))
-    lines, rows = table.usage.lines(), table.row_numbers - 1
+    others = tuple(each for each in table.usage.columns_left_out if each.name not in left_out)
+    lines = dataclasses.replace(table.usage, columns_left_out=others).lines()
+    lines += [f"left out {name}: by its header it is no reading" for name in roles["unrelated"]]
+    rows = table.row_numbers - 1
     counter = columns.pop(roles["pulses"][0]) if roles["pulses"] else None
     if counter is None and not table.usage.has_header and _is_counter(table.values):
         counter, roles["pulses"] = columns.pop(table.names[0]), [table.names[0]]

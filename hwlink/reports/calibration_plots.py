@@ -129,7 +129,8 @@ def _histogram(axes: Axes, title: str, least_margin: float, **sets: Floats) -> N
     for (name, values), colour in zip(finite.items(), (ANALOG, DIGITAL), strict=False):
         axes.hist(np.clip(values, edges[0], edges[-1]), edges, color=colour, alpha=0.6, label=name)
     axes.set(title=title, ylabel="cells")
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    axes.margins(y=0.3)
     if len(sets) > 1:
         axes.legend()
 
