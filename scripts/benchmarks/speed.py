@@ -76,9 +76,13 @@ def race(rounds: int, *entries: Entry) -> list[Answer]:
     return [min(each, key=lambda answer: answer["seconds"]) for each in zip(*runs, strict=True)]
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
+
+
 def show(label: str, *cells: str | float) -> None:
     """Print a row of a table."""
-    texts = [c if isinstance(c, str) else "-" if np.isnan(c) else f"{c:.4g}" for c in cells]
+    texts = [c if isinstance(c, str) else "-" if np.isnan(c) else _figure(c) for c in cells]
     print(f"{label:38}" + "".join(f"{text:>12}" for text in texts), flush=True)
 
 
@@ -144,14 +148,13 @@ def numpy_loops(sides: Sides, rounds: int) -> None:
 def writing(sides: Sides, rounds: int) -> None:
     """Writing a matrix, judged by the true weights."""
     entries: dict[str, Entry] = {
-        "write_matrix, tolerance=0.025": (sides.ours, "write", {"tolerance": 0.025}),
         "write_matrix": (sides.ours, "write", {}),
         "program_weights, max_iter=30": (sides.peer, "write", {"max_iter": 30}),
         "program_weights, max_iter=50": (sides.peer, "write", {"max_iter": 50}),
     }
     answers = dict(zip(entries, race(rounds, *entries.values()), strict=True))
     (answers["program_weights"],) = race(1, (sides.peer, "write", {}))
-    show("writing 100x100", "ms", "rms error", "over first")
+    show("writing 100x100", "ms", "rms error", "over hwlink")
     first_s = next(iter(answers.values()))["seconds"]
     for label, answer in answers.items():
         seconds = answer["seconds"]

@@ -70,22 +70,26 @@ def update(
 
 
 def product(lines: int, count: int, threads: int = 1) -> dict[str, float]:
-    """Time a batch of products."""
-    chip, _ = fresh_chip(lines, threads, charged=True)
-    x = operands(lines)["v"][:count].T
-    start = now()
-    y = chip.matvec(x)
-    return {"seconds": (now() - start) / count, "digest": zlib.crc32(y.tobytes())}
+    """Time a batch of products twice, as aihwkit's side does, and give the faster."""
+    x, times = operands(lines)["v"][:count].T, []
+    for _ in range(2):
+        chip, _backend = fresh_chip(lines, threads, charged=True)
+        start = now()
+        y = chip.matvec(x)
+        times.append(now() - start)
+    return {"seconds": min(times) / count, "digest": zlib.crc32(y.tobytes())}
 
 
-def write(lines: int, **options: Any) -> dict[str, float]:
-    """Time writing a matrix."""
-    (chip, backend), target = fresh_chip(lines), operands(lines)["w"]
-    start = now()
-    chip.write_matrix(target, **options)
-    seconds = now() - start
+def write(lines: int) -> dict[str, float]:
+    """Time writing a matrix, three times: so short a task would mostly measure cold caches."""
+    target, times = operands(lines)["w"], []
+    for _ in range(3):
+        chip, backend = fresh_chip(lines)
+        start = now()
+        chip.write_matrix(target)
+        times.append(now() - start)
     error = np.sqrt(np.mean((backend.true_weights() - target) ** 2))
-    return {"seconds": seconds, "error": float(error)}
+    return {"seconds": min(times), "error": float(error)}
 
 
 def numpy_loop(lines: int, count: int) -> dict[str, float]:
