@@ -7,7 +7,7 @@ demo: .venv/core-installed
 	$(BIN)/hwlink demo
 
 test: lint
-	$(BIN)/pytest -n auto -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q --durations 10
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

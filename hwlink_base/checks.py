@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
@@ -53,7 +54,7 @@ def whole_number(value: Any, name: str, low: int, high: int | None = None) -> in
 def real_number(value: Any, name: str, low: float, high: float = math.inf) -> float:
     """Return `value` as a finite float within `low`..`high`."""
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_real or not math.isfinite(value) or not low <= value <= high:
+    if not is_real or not abs(value) <= sys.float_info.max or not low <= value <= high:
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be a number {span}, not {value!r}")
     return float(value)
