@@ -54,7 +54,8 @@ def whole_number(value: Any, name: str, low: int, high: int | None = None) -> in
 def real_number(value: Any, name: str, low: float, high: float = math.inf) -> float:
     """Return `value` as a finite float within `low`..`high`."""
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_real or not abs(value) <= sys.float_info.max or not low <= value <= high:
+    is_huge = isinstance(value, int) and abs(value) > sys.float_info.max
+    if not is_real or is_huge or not math.isfinite(value) or not low <= value <= high:
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be a number {span}, not {value!r}")
     return float(value)
