@@ -28,7 +28,7 @@ def test_the_examples_run(page, least, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_scripts_exist(page):
     text = page.read_text("utf-8")
-    for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^)]*)\)", text):
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:
