@@ -91,7 +91,8 @@ class Crossbar(ABC):
     def region(self, rows: int, columns: int, *, seed: int | None = None) -> Self:
         """Return a Crossbar on the first `rows` x `columns` cells, over the same connection.
 
-        Its reset still clears the whole array. Given `seed`, it has random numbers of its own.
+        Its reset and `write_matrix` still clear the whole array, and closing it closes the
+        connection. Given `seed`, it has random numbers of its own.
         """
         view = copy.copy(self)
         view._shape = (
@@ -107,7 +108,8 @@ class Crossbar(ABC):
         """Inside this block, send resets, updates and waits in one program with the next read.
 
         Cells leak while a link talks, so use it around a write and the read that depends on it.
-        If the block raises, what it still holds back is not sent.
+        It warns if the two cannot share a program. If the block raises, what it still holds back
+        is not sent. Other threads wait until it ends.
         """
 
     @abstractmethod
@@ -130,6 +132,7 @@ class Crossbar(ABC):
         """Do `W += U.T @ V`: one outer product for each pair of rows, or for two vectors.
 
         `slots` is 15, 31 or 63. "counted" trains are less noisy than the paper's "stochastic".
+        With `rounding="nearest"`, outer products far below one step are lost, however many.
         """
         settings = PulseSettings(slots, coding, rounding)
         u, v = np.atleast_2d(real_array(U, "U", (1, 2)), real_array(V, "V", (1, 2)))

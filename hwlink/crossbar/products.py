@@ -79,7 +79,15 @@ def read_in_range(
         return values, port.clipped(codes, transposed)
 
     top, *lower = lower_tops(info.max_input_code)
-    values, clips = read(code(slice(None), top), top, before)
+    with port.runner.lock:
+        is_batched = port.runner.holds_charge
+        values, clips = read(code(slice(None), top), top, before)
+    if is_batched and lower and clips.any():
+        warn(
+            f"{np.count_nonzero(clips)} outputs of this batch clipped, and are read again in later "
+            "programs, after the cells have leaked; store smaller weights or drive fewer lines",
+            ClippingWarning,
+        )
     for top in lower:
         if not clips.any():
             break

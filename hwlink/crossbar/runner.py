@@ -1,6 +1,7 @@
 """Packs operations into programs that fit the board, runs them, and keeps the ledger."""
 
 import dataclasses
+import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ from firmware_protocol.program import (
     operands_of,
 )
 from hwlink.crossbar.ledger import Ledger
-from hwlink_base.errors import InputError
+from hwlink_base.errors import InputError, warn
 
 T = TypeVar("T")
 Job = Sequence[Operation]
@@ -38,6 +39,12 @@ class Runner:
         self.lock = threading.RLock()
         self.is_closed = False
         self._held: list[Operation] | None = None
+
+    @property
+    def holds_charge(self) -> bool:
+        """Whether a batch is holding back updates of cells that leak. Ask with the lock held."""
+        has_update = any(isinstance(each, Update) for each in self._held or ())
+        return has_update and math.isfinite(self.info.leak_time_s)
 
     def fits(self, job: Job) -> bool:
         """Say whether one program can hold the job, so that no charge waits for the link."""
@@ -82,8 +89,15 @@ class Runner:
     def holding(self) -> Iterator[None]:
         """Hold back jobs that read nothing, to send them with the next one that does."""
         with self.lock:
-            if self._held is not None:
-                yield
+            if (outer := self._held) is not None:
+                count = len(outer)
+                try:
+                    yield
+                except BaseException:
+                    # A read in the block has sent the outer list, and begun a new one.
+                    assert self._held is not None
+                    del self._held[count if self._held is outer else 0 :]
+                    raise
                 return
             self._held = []
             try:
@@ -96,10 +110,18 @@ class Runner:
     def _run_packed(self, packed: list[tuple[Job, T]]) -> list[tuple[list[AdcCodes], T]]:
         with self.lock:
             operations = [each for job, _ in packed for each in job]
+            holds_charge = self.holds_charge
             if self._held:
                 operations, self._held = self._held + operations, []
             program = Program(operations)
             fits = program.fits(self.info)
+            if holds_charge and not fits:
+                warn(
+                    f"this batch needs {program.memory_bytes:,} bytes and {program.result_codes:,} "
+                    f"result codes, but a program holds {self.info.memory_bytes:,} and "
+                    f"{self.info.result_codes:,}, so the cells leak between its parts; "
+                    "use fewer vectors or a smaller region"
+                )
             codes = self._send(program) if fits else self._send_in_pieces(program)
         reads = iter(program.split(codes))
         return [

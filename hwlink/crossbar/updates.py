@@ -35,7 +35,7 @@ def add_outer_products(
 
 
 def check_range(u: Floats, v: Floats) -> tuple[Floats, Floats]:
-    """Tell of saturation that shows without forming the product: in a pair or the diagonal.
+    """Tell of saturation that shows without forming the product: in a pair or the busiest lines.
 
     Return the peaks of the rows of `u` and of `v`, which it had to find.
     """
@@ -48,8 +48,10 @@ def check_range(u: Floats, v: Floats) -> tuple[Floats, Floats]:
         )
     if pair * len(u) <= 1:
         return peak_u, peak_v
-    lines = min(u.shape[1], v.shape[1])
-    reach = max(pair, float(np.abs(np.einsum("ki,ki->i", u[:, :lines], v[:, :lines])).max()))
+    reach = pair
+    for own, other in ((u, v), (v, u)):
+        busiest = own[:, np.einsum("ki,ki->i", own, own).argmax()]
+        reach = max(reach, float(np.abs(np.einsum("k,kj->j", busiest, other)).max()))
     if reach > 1 + 1e-9:
         warn(
             f"this update moves some weights by {reach:.3g}, but the cells saturate near 1; "

@@ -78,7 +78,8 @@ def write_matrix(
         if error <= tolerance or (error > 0.97 * previous and rounds >= belief.least_rounds):
             break
         belief.learn(seen)
-    if error > 2 * tolerance:
+    # Over a few cells, the read's own noise cannot be taken out exactly.
+    if error**2 > (2 * tolerance) ** 2 + 4 * read_variance * math.sqrt(2 / target.size):
         warn(
             f"write_matrix reached an rms error of {error:.3f}, not {tolerance:g}: cells are "
             "stuck, at their bounds or leaking; use smaller weights or a wider tolerance"

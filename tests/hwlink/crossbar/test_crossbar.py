@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -200,3 +202,53 @@ def test_bad_input_is_named_and_costs_no_chip_time(url, call, cause):
         with pytest.raises(hwlink.InputError, match=cause):
             call(chip)
         assert chip.ledger == hwlink.Ledger()
+
+
+def test_a_batch_that_outgrows_a_program_says_so():
+    small = "sim://?memory_bytes=4096"
+    chip = hwlink.connect(small)
+    with chip.batch():
+        chip.update(U, V)
+        with pytest.warns(hwlink.HwlinkWarning, match="leak between its parts"):
+            chip.matvec(V[0])
+    with hwlink.connect(f"{small}&leak_time_s=inf") as chip, chip.batch():
+        chip.update(U, V)  # nothing is lost here, so nothing is said
+
+
+def test_a_batch_whose_read_is_retried_says_so():
+    chip, ones = hwlink.connect("sim://?program_gap_s=0.5"), np.ones(100)
+    with chip.batch():
+        chip.update(0.6 * ones, 0.5 * ones)
+        with pytest.warns(hwlink.ClippingWarning, match="after the cells have leaked"):
+            assert chip.matvec(ones).mean() < 25  # of 30
+
+
+@pytest.mark.parametrize(("reads", "updates"), [(False, 1), (True, 2)])
+def test_an_inner_batch_that_raises_sends_no_more(reads, updates):
+    chip = hwlink.connect()
+    with chip.batch():
+        chip.update(U[0], V[0])
+        with suppress(KeyError), chip.batch():
+            if reads:
+                chip.update(U[1], V[1])
+                chip.matvec(V[0])
+            chip.update(U[2], V[2])
+            raise KeyError
+    assert chip.ledger.updates == updates
+
+
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_saturation_is_seen_off_the_diagonal(scale):
+    u, v = np.zeros((2, 20, 100))
+    u[:, 3], v[:, 7] = scale, 0.5 / scale
+    with pytest.warns(hwlink.ClippingWarning, match="by 10,"):
+        hwlink.connect().update(u, v)
+
+
+def test_read_noise_is_not_taken_for_stuck_cells_in_a_small_write():
+    for seed in range(40):
+        chip = hwlink.connect("sim://?arrays=[[2,2]]", seed=seed)
+        chip.write_matrix(W[:2, :2])  # a warning would be an error
+        assert rms(chip.backend.true_weights() - W[:2, :2]) < 0.04
+    with pytest.warns(hwlink.HwlinkWarning, match="stuck"):
+        hwlink.connect("sim://?arrays=[[2,2]]&stuck_fraction=1").write_matrix(W[:2, :2])
