@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from hwlink.crossbar.base import Crossbar
 
 _REPLAY = "replay://"
-_FAILED = pytest.StashKey[bool]()
+_IS_WHOLE = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -46,10 +46,10 @@ def pytest_report_header(config: pytest.Config) -> str | None:
 def pytest_runtest_makereport(
     item: pytest.Item,
 ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
-    """Note a test that did not pass, so that its recording does not pass as complete."""
+    """Note a test that ended as it meant to. After a failure or Ctrl-C, a recording is partial."""
     report = yield
-    if not report.passed:
-        item.stash[_FAILED] = True
+    if report.when == "call" or report.skipped:
+        item.stash[_IS_WHOLE] = not report.failed
     return report
 
 
@@ -78,7 +78,11 @@ def crossbar(request: pytest.FixtureRequest, hwlink_device: str) -> Iterator[Cro
         calibration = config.invocation_params.dir / given
     if given := config.getoption("--hwlink-record"):
         record = config.invocation_params.dir / given / name
-        record.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            record.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            message = f"cannot record in {given}: {error.strerror}; --hwlink-record takes a folder"
+            raise pytest.fail.Exception(message, pytrace=False) from None
     try:
         chip = connect(url, calibration=calibration, record=record)
     except HwlinkError as error:
@@ -87,12 +91,12 @@ def crossbar(request: pytest.FixtureRequest, hwlink_device: str) -> Iterator[Cro
     try:
         chip.reset()
         yield chip
-        has_failed = request.node.stash.get(_FAILED, False)
+        has_failed = not request.node.stash.get(_IS_WHOLE, False)
     finally:
         chip._close(failed=has_failed)
 
 
 def _recording_name(test_id: str) -> Path:
     """Return a file name that any system takes, and that no other test has."""
-    readable = re.sub(r"[^A-Za-z0-9_.-]+", "-", test_id.rpartition("/")[2]).strip("-")[:100]
+    readable = re.sub(r"^[^:]*/|[^A-Za-z0-9_.-]+", "-", test_id).strip("-")[:100]
     return Path(f"{readable}-{zlib.crc32(test_id.encode(errors='replace')):08x}.jsonl")

@@ -48,6 +48,43 @@ def test_a_day_on_the_chip_becomes_a_test_with_no_board(tmp_path, monkeypatch, c
     assert missing.returncode == 1 and "there is no such port" in missing.stdout
 
 
+ENDINGS = """
+import os
+import pytest
+
+def test_skips(crossbar):
+    pytest.skip("not on this chip")
+
+@pytest.mark.xfail(raises=AssertionError)
+def test_is_known_to_fail(crossbar):
+    assert crossbar.shape == (1, 1)
+
+@pytest.mark.parametrize("path", ["a/b"])
+def test_long(crossbar, path):
+    if os.environ.get("CTRL_C"):
+        raise KeyboardInterrupt
+    crossbar.reset()
+"""
+
+
+def test_skips_replay_and_ctrl_c_keeps_the_earlier_recording(tmp_path, monkeypatch, capsys):
+    def run_pytest(flag):
+        return pytest.main(["--import-mode=importlib", flag], plugins=[pytest_plugin])
+
+    (tmp_path / "test_endings.py").write_text(ENDINGS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+    assert run_pytest("--hwlink-record=day") == 0
+    assert len(list(tmp_path.glob("day/test_endings.py-*.jsonl"))) == 3
+    with monkeypatch.context() as patch:
+        patch.setenv("CTRL_C", "1")
+        assert run_pytest("--hwlink-record=day") == pytest.ExitCode.INTERRUPTED
+    assert run_pytest("--hwlink-device=replay://day") == 0
+
+    assert run_pytest("--hwlink-record=test_endings.py") == 1
+    assert "--hwlink-record takes a folder" in capsys.readouterr().out
+
+
 def test_it_is_installed_and_light(pytestconfig):
     assert pytestconfig.pluginmanager.has_plugin("hwlink")
     script = "import sys, hwlink.pytest_plugin; sys.exit('numpy' in sys.modules)"
