@@ -13,10 +13,11 @@ from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.crossbar.model import nominal_model
-from hwlink_base.atomic import PathLike
+from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import suggestion, whole_number
 from hwlink_base.errors import InputError, ProfileError
 from hwlink_base.limits import MAX_ARRAY_LINES
+from hwlink_base.streams import MAX_SEED
 
 if TYPE_CHECKING:
     from calibration import Calibration
@@ -44,6 +45,11 @@ def connect(
     `calibration` is a file from `hwlink calibrate`, or a `calibration.Calibration`. It must be of
     this chip, and its array becomes the default.
     """
+    seed = whole_number(seed, "seed", 0, MAX_SEED)
+    if record is not None:
+        if not isinstance(record, str | os.PathLike):
+            raise InputError(f"record must be the path of a file to write, not {record!r}")
+        check_writable(record)
     found = None if calibration is None else _loaded(calibration)
     if url is None or isinstance(url, str | os.PathLike):
         name = default_url() if url is None else os.fspath(url)
@@ -75,7 +81,8 @@ def connect(
         array = info.default_array if array is None else array
         return AnalogCrossbar(name, backend, array, nominal_model(info, array), seed)
     except BaseException:
-        getattr(backend, "abort", backend.close)()
+        if backend is not url:  # a caller's own Backend may be in use, or recording
+            getattr(backend, "abort", backend.close)()
         raise
 
 
@@ -133,11 +140,13 @@ def _take_array(url: str) -> tuple[str, int | None]:
     """Split off the `array` option, which any URL may have."""
     address, _, query = url.partition("?")
     options = query.split("&")
-    for option in options:
-        if option.startswith("array="):
-            rest = "&".join(each for each in options if each != option)
-            return f"{address}?{rest}".removesuffix("?"), _value(option.partition("=")[2])
-    return url, None
+    stated = [each for each in options if each.startswith("array=")]
+    if not stated:
+        return url, None
+    if stated[1:]:
+        raise InputError(f"{url!r} gives array twice; keep one")
+    options.remove(stated[0])
+    return f"{address}?{'&'.join(options)}".removesuffix("?"), _value(stated[0].partition("=")[2])
 
 
 def _options(url: str) -> dict[str, Any]:
@@ -168,6 +177,10 @@ def _open_emulator(url: str) -> Backend:
     from sim_backend import Emulator, load_profile
 
     options = _options(url)
+    if "array" in options:
+        raise InputError(
+            f"{url!r} is opened here as a whole chip; move array= to the URL that you connect to"
+        )
     ours = {key: options.pop(key) for key in ("seed", "engine", "threads") if key in options}
     profile = load_profile(options.pop("profile", "capacitor"))
     known = ["profile", "seed", "array", "engine", "threads", *vars(profile)]

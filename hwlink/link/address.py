@@ -1,5 +1,6 @@
 """Board URLs: where the board is, and the options of the link."""
 
+import re
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, urlsplit
 
@@ -40,6 +41,9 @@ def parse_address(url: str, baud: int | None = None, timeout_s: float | None = N
     scheme, target = (scheme.lower(), target) if separator else ("", place)
     if separator and scheme not in _SCHEMES:
         raise InputError(f"{url} has an unknown scheme; {suggestion(scheme, _SCHEMES)}")
+    if not separator and re.fullmatch(r"[A-Za-z].*::.+|[\w.-]+:\d+", place):
+        meant = "visa" if "::" in place else "socket"
+        raise InputError(f"{place} is not the name of a serial port; write {meant}://{place}")
     if scheme in ("socket", "rfc2217"):
         target = _host_and_port(scheme, target)
     if not target:

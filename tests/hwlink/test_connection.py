@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import hwlink
+from hwlink.cli import main
 from sim_backend import Emulator
 
 
@@ -40,6 +41,9 @@ def test_a_backend_can_stand_in_for_a_url():
         ("sim://?step_sprad=0.1", "did you mean 'step_spread'"),
         ("sim://?sed=1", "did you mean 'seed'"),
         ("sim://?array=3", "from 0 to 2"),
+        ("sim://?array=0&array=0", "array twice"),
+        ("127.0.0.1:5025", "write socket://127.0.0.1:5025"),
+        ("ASRL7::INSTR", "write visa://ASRL7::INSTR"),
         ("digital://?colums=3", "did you mean 'columns'"),
         (7, "must be a URL"),
     ],
@@ -55,3 +59,22 @@ def test_a_closed_connection_says_so():
     chip.close()
     with pytest.raises(hwlink.InputError, match="closed"):
         chip.reset()
+
+
+def test_record_takes_a_path():
+    with pytest.raises(hwlink.InputError, match="record must be the path"):
+        hwlink.connect(record=True)
+
+
+def test_a_served_chip_leaves_the_array_to_its_client(capsys):
+    assert main(["serve", "--tcp", "127.0.0.1:0", "--device", "sim://?array=2"]) == 1
+    assert "move array= to the URL that you connect to" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("mistake", [{"array": 9}, {"seed": -1}, {"record": "no/such/folder"}])
+def test_a_refusal_leaves_the_callers_backend_open(mistake, tmp_path):
+    with hwlink.connect(record=tmp_path / "day.jsonl") as chip:
+        with pytest.raises(hwlink.HwlinkError):
+            hwlink.connect(chip.backend, **mistake)
+        chip.reset()
+    assert (tmp_path / "day.jsonl").is_file()
