@@ -1,11 +1,13 @@
 """The flags that commands share, and the one way in which a task ends."""
 
 import functools
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import click
 
@@ -17,7 +19,7 @@ from hwlink.crossbar.ledger import Ledger
 from hwlink.reports.cost import projection_grids, projection_lines
 from hwlink.reports.outcome import Outcome
 from hwlink_base.atomic import check_writable
-from hwlink_base.errors import InputError
+from hwlink_base.errors import FileError, InputError
 from hwlink_base.streams import MAX_SEED
 from hwlink_base.version import __version__
 
@@ -37,18 +39,22 @@ def output_option(flag: str, metavar: str, help: str, **more: Any) -> Callable[[
     return click.option(flag, metavar=metavar, help=help, callback=_checked_destination, **more)
 
 
+def _file_named(parameter: click.Parameter, value: str) -> str | None:
+    """Return the file that a value names, be it a recording or a profile inside a URL."""
+    if found := re.match(r"replay://([^?]+)|sim://.*[?&]profile=([^&]+)", value):
+        return found[1] or unquote(found[2])
+    takes_file = (parameter.metavar or "").startswith(("FILE", "PROFILE", "NAME_OR_FILE"))
+    return value if takes_file or isinstance(parameter, click.Argument) else None
+
+
 def refuse_overwrites() -> None:
     """Stop the running command if a file that it is to write also has another role in it."""
     context = click.get_current_context()
     files = [
-        (Path(value.removeprefix("replay://")).resolve(), each.callback is _checked_destination)
+        (Path(name).resolve(), each.callback is _checked_destination)
         for each in context.command.params
         if isinstance(value := context.params.get(each.name or ""), str)
-        and (
-            isinstance(each, click.Argument)
-            or (each.metavar or "").startswith("FILE")
-            or value.startswith("replay://")
-        )
+        and (name := _file_named(each, value))
     ]
     paths = [path for path, _ in files]
     for path, is_written in files:
@@ -114,9 +120,17 @@ class Task:
         )
         return record
 
-    def finish(self, chip: Crossbar, outcome: Outcome, *, ledger: Ledger | None = None) -> None:
-        """Print the outcome with its device and ledger, and write the report if one is wanted.
+    def finish(
+        self,
+        chip: Crossbar,
+        outcome: Outcome,
+        *,
+        ledger: Ledger | None = None,
+        saves: Sequence[Callable[[], None]] = (),
+    ) -> None:
+        """Run `saves`, print the outcome with its device and ledger, and write any report.
 
+        A full disk or a closed pipe fails one of these alone, and is raised after the others.
         Give a result's own `ledger` if it counts more than the chip saw, such as a solve.
         """
         ledger = ledger or chip.ledger
@@ -124,9 +138,11 @@ class Task:
         data = {**self.provenance(chip), **outcome.data, "ledger": ledger.as_dict()}
         data["projection"] = projection.as_dict()
         data["warnings"] = terminal.warnings_so_far()
-        if self.as_json:
-            terminal.say_json(data)
-        else:
+
+        def show() -> None:
+            if self.as_json:
+                terminal.say_json(data)
+                return
             terminal.say(f"{outcome.title}, on {device_line(chip)}, seed {self.seed}")
             terminal.say()
             for grid in outcome.grids:
@@ -137,10 +153,21 @@ class Task:
                 terminal.say()
             for line in projection_lines(ledger, projection):
                 terminal.say(line)
-        if self.report:
-            from hwlink.reports.page import write_report
 
-            write_report(self.report, outcome, data, projection_grids(ledger, projection))
+        def report() -> None:
+            if self.report:
+                from hwlink.reports.page import write_report
+
+                write_report(self.report, outcome, data, projection_grids(ledger, projection))
+
+        failures: list[Exception] = []
+        for step in (*saves, show, report):
+            try:
+                step()
+            except (FileError, OSError) as error:
+                failures.append(error)
+        if failures:
+            raise next((each for each in failures if isinstance(each, FileError)), failures[0])
 
 
 def device_line(chip: Crossbar) -> str:

@@ -6,7 +6,7 @@ import re
 import click
 
 from firmware_protocol.backend import CHIP_ID_BYTES
-from hwlink.cli.common import output_option
+from hwlink.cli.common import output_option, refuse_overwrites
 from hwlink.cli.terminal import say
 from hwlink_base.atomic import write_text
 from hwlink_base.checks import real_number
@@ -63,6 +63,7 @@ def command(
     from firmware_protocol.gateware.verilog import MODULE_NAME
     from sim_backend import load_profile
 
+    refuse_overwrites()
     base = load_profile(profile or "capacitor")
     changes: dict[str, object] = {key: size for key, size in sizes.items() if size is not None}
     if arrays or profile is None:

@@ -145,3 +145,20 @@ def test_a_pulse_response_is_drawn_or_refused(run):
     ):
         write_table(columns)
         assert cause in run("--pulse-response", "curve.csv", status=1)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "calibrate --device sim://?seed=1&profile=mine.toml --twin mine.toml",
+        "calibrate --pulse-response curve.csv --base mine.toml --twin mine.toml",
+        "calibrate --device replay://mine.toml?array=0 --out mine.toml",
+        "gateware --profile mine.toml --out mine.toml",
+    ],
+)
+def test_a_file_that_is_read_is_not_overwritten(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.toml").write_text("arrays = [[4, 4]]")
+    assert main(command.split()) == 1
+    assert "named twice" in capsys.readouterr().err
+    assert (tmp_path / "mine.toml").read_text() == "arrays = [[4, 4]]"
