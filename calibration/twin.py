@@ -25,7 +25,7 @@ MAX_PULSE_SPREAD_ERROR = 0.08
 MIN_COMMON_ASYMMETRY = 0.02
 
 
-def fit_twin(calibration: Calibration) -> Profile:
+def fit_twin(calibration: Calibration | PathLike) -> Profile:
     """Return a profile whose default array has the measured cells and ADCs, whatever the seed.
 
     Its board states what the chip's did, id included, so the chip's calibration applies to it.
@@ -33,7 +33,8 @@ def fit_twin(calibration: Calibration) -> Profile:
     """
     from sim_backend.profile import MAPS, MAX_NAME_BYTES, Profile
 
-    found, works = calibration, calibration.usable
+    found = calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)
+    works = found.usable
     lower, upper = found.bounds()
     maps = {
         "up_step": found.up_step.values,

@@ -22,7 +22,8 @@ def test_a_twin_predicts_its_chip_on_unseen_data(emulate, tmp_path):
     steps = {key: 0.8 * emulate(shape=None).true_map(key) for key in ("up_step", "down_step")}
     chip = emulate(shape=None, maps=steps)
     found = calibrate(chip)
-    save_profile(fit_twin(found), tmp_path / "twin.toml")
+    found.save(tmp_path / "chip.cal")
+    save_profile(fit_twin(tmp_path / "chip.cal"), tmp_path / "twin.toml")
     twin = Emulator(tmp_path / "twin.toml", seed=77, threads=1)
     assert twin.info.chip_id == chip.info.chip_id and check(twin, found).holds
     for calibration in (None, found):
