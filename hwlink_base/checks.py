@@ -27,7 +27,7 @@ def real_array(value: ArrayLike, name: str, ndim: Collection[int], first_row: in
         if raw.dtype.kind not in "biufO":
             raise TypeError(f"its type is {raw.dtype}")
         array = raw.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error})") from error
     if array.size == 0:
         raise InputError(f"{name} is empty (shape {array.shape}); pass at least one value")

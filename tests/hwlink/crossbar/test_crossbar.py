@@ -190,6 +190,8 @@ def test_work_is_cut_to_fit_a_small_board():
         (lambda c: c.matvec(np.ones(101)), r"shape \(100,\)"),
         (lambda c: c.matvec(np.ones(100) * 1j), "real numbers"),
         (lambda c: c.rmatvec([[1, 2], [3]]), "real numbers"),
+        (lambda c: c.rmatvec([10**400] * 100), "real numbers"),
+        (lambda c: c.wait(10**400), "duration_s"),
         (lambda c: c.read_matrix("onehot"), "one of hadamard, one-hot, random"),
         (lambda c: c.write_matrix(3 * W), "beyond the full scale"),
         (lambda c: c.write_matrix(W[:5]), "must have shape"),
