@@ -13,7 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from hwlink.algorithms.pca.api import pca, pca_from_sketch
 from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.pca.subspace import DEFAULT_PASSES
-from hwlink.algorithms.regression.api import class_targets, classes_of, lstsq, lstsq_from_sketch
+from hwlink.algorithms.regression.api import (
+    class_targets,
+    classes_of,
+    judged,
+    lstsq,
+    lstsq_from_sketch,
+)
 from hwlink.algorithms.regression.models import Fit, winners
 from hwlink.algorithms.sketching.api import default_size, feed
 from hwlink.algorithms.sketching.result import Sketch
@@ -107,6 +113,8 @@ class _SketchLinearModel(_AnalogEstimator):
             rows = np.column_stack([X, b])
             sketch = self._extended(earlier, rows, size, **options)
             fit = lstsq_from_sketch(sketch, targets=rows.shape[1] - X.shape[1], **problem)
+            if earlier is None:  # all the rows are at hand
+                fit = judged(fit, sketch, X, rows[:, X.shape[1] :])
         self.sketch_, self.rank_, self.ledger_ = sketch, fit.rank, fit.ledger
         return fit
 

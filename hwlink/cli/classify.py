@@ -1,16 +1,17 @@
 """`hwlink classify`."""
 
+from functools import partial
 from typing import Any
 
 import click
 import numpy as np
 
 from hwlink.algorithms.regression.api import class_targets, classes_of, classify
-from hwlink.algorithms.regression.baselines import exact_lstsq, held_out
+from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq, held_out
 from hwlink.algorithms.regression.models import winners
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
-from hwlink.cli.fitting import METHOD_NAMES, baseline_url, fit_facts, model_notes, sketch_note
+from hwlink.cli.fitting import METHOD_NAMES, fit_facts, model_notes, sketch_note
 from hwlink.cli.sketch_options import ridge_option, sketch_options
 from hwlink.cli.table_options import table_options
 from hwlink.reports.outcome import Grid, Outcome
@@ -70,9 +71,8 @@ def command(
         "exact": winners(test @ x + intercept, classes),
     }
     accuracy = {key: float(np.mean(each == truth)) for key, each in predicted.items()}
-    if out:
-        analog.fit.notes.update(model_notes(task, chip, table.usage), accuracy=accuracy)
-        analog.save(out)
+    analog.fit.notes.update(model_notes(task, chip, table.usage), accuracy=accuracy)
+    saves = [partial(analog.save, out)] if out else []
 
     def figures() -> list[Any]:
         from hwlink.reports.regression import confusion_figure
@@ -101,4 +101,4 @@ def command(
         ],
         figures,
     )
-    task.finish(chip, outcome, ledger=analog.fit.ledger)
+    task.finish(chip, outcome, ledger=analog.fit.ledger, saves=saves)

@@ -10,11 +10,6 @@ from hwlink.tables import Usage
 METHOD_NAMES = {"analog": "analog", "digital_sketch": "digital sketch", "exact": "exact"}
 
 
-def baseline_url(chip: Crossbar) -> str:
-    """Return the URL of the exact baseline with room for whatever `chip` has room for."""
-    return f"digital://?rows={chip.shape[0]}&columns={chip.shape[1]}"
-
-
 def fit_facts(fit: Fit, usage: Usage) -> dict[str, Any]:
     """Return the entries that both commands' JSON has."""
     return {

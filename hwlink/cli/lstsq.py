@@ -1,17 +1,18 @@
 """`hwlink lstsq`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import click
 import numpy as np
 
 from hwlink.algorithms.regression.api import lstsq
-from hwlink.algorithms.regression.baselines import exact_lstsq
+from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
 from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
-from hwlink.cli.fitting import METHOD_NAMES, baseline_url, fit_facts, model_notes, sketch_note
+from hwlink.cli.fitting import METHOD_NAMES, fit_facts, model_notes, sketch_note
 from hwlink.cli.sketch_options import ridge_option, sketch_options
 from hwlink.cli.table_options import table_options
 from hwlink.reports.outcome import Grid, Outcome
@@ -67,9 +68,8 @@ def command(
             )
             for device in (chip, baseline_url(chip))
         )
-    if out:
-        analog.notes.update(model_notes(task, chip, table.usage))
-        analog.save(out)
+    analog.notes.update(model_notes(task, chip, table.usage))
+    saves = [partial(analog.save, out)] if out else []
 
     solutions = {
         "analog": (analog.x, analog.intercept),
@@ -129,7 +129,7 @@ def command(
     }
     title = f"Least squares on {table.usage.source}"
     outcome = Outcome(title, data, grids, [*notes, *table.usage.lines()], figures)
-    task.finish(chip, outcome, ledger=analog.ledger)
+    task.finish(chip, outcome, ledger=analog.ledger, saves=saves)
 
 
 def _coefficients(

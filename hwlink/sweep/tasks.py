@@ -12,7 +12,7 @@ from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings as PcaSettings
 from hwlink.algorithms.regression.api import class_targets, classify, lstsq
-from hwlink.algorithms.regression.baselines import exact_lstsq
+from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
 from hwlink.algorithms.regression.models import winners
 from hwlink.algorithms.sketching.api import default_size, sketch
 from hwlink.algorithms.sketching.audit import column_norms
@@ -82,10 +82,6 @@ def _arguments(options: Options) -> dict[str, Any]:
     return {k: None if v == _WORDS_FOR_NONE.get(k) else v for k, v in options.items()}
 
 
-def _digital(chip: Crossbar) -> str:
-    return f"digital://?rows={chip.shape[0]}&columns={chip.shape[1]}"
-
-
 def _length(matrix: Floats) -> float:
     return math.hypot(*column_norms(matrix))
 
@@ -114,7 +110,7 @@ def _run_sketch(chip: Crossbar, seed: int, options: Options, data: Data) -> tupl
     arguments = {"size": default_size(data.values.shape[1]), **_arguments(options)}
     analog, digital = (
         sketch(data.values, device=device, seed=seed, details=True, **arguments)
-        for device in (chip, _digital(chip))
+        for device in (chip, baseline_url(chip))
     )
     error = _length(analog.centred - digital.centred)
     return (
@@ -138,7 +134,7 @@ def _run_classify(chip: Crossbar, seed: int, options: Options, data: Data) -> tu
     test, truth = data.values[data.is_test], data.targets[data.is_test]
     analog, digital = (
         classify(train, labels, device=device, seed=seed, **_arguments(options))
-        for device in (chip, _digital(chip))
+        for device in (chip, baseline_url(chip))
     )
     targets = class_targets(labels, len(analog.classes))
     x, intercept = exact_lstsq(train, targets, True, options.get("ridge", 0))
@@ -151,7 +147,7 @@ def _run_lstsq(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple
     assert data.targets is not None
     a, b, arguments = data.values, data.targets, {"intercept": True, **_arguments(options)}
     analog, digital = (
-        lstsq(a, b, device=device, seed=seed, **arguments) for device in (chip, _digital(chip))
+        lstsq(a, b, device=device, seed=seed, **arguments) for device in (chip, baseline_url(chip))
     )
     x, intercept = exact_lstsq(a, b, arguments["intercept"], options.get("ridge", 0))
     ours, theirs, best = (

@@ -71,3 +71,9 @@ def test_pca_in_several_passes_and_in_one():
     assert streamed.transform(X).var(axis=0, ddof=1).sum() > 0.95 * best
     with pytest.warns(hwlink.HwlinkWarning, match="starts anew"):
         assert AnalogPCA(5).fit(X[:50]).partial_fit(X[:20]).sketch_.rows == 20
+
+
+def test_a_poor_fit_warns():
+    x = np.linspace(0, 10, 500)
+    with pytest.warns(hwlink.HwlinkWarning, match="this fit is poor"):
+        SketchRegressor().fit(np.vander(x, 5), np.sin(x))

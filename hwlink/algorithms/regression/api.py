@@ -1,6 +1,7 @@
 """The public functions for least squares and classification."""
 
 import dataclasses
+import math
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,14 +11,19 @@ from hwlink.algorithms.regression.models import Classifier, Fit
 from hwlink.algorithms.regression.refine import refine as refine_by_lsqr
 from hwlink.algorithms.regression.solve import Problem, preconditioner, solve
 from hwlink.algorithms.sketching.api import default_size, sketch
+from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.connection import Device, using
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.checks import Floats, real_array, real_number, whole_number
-from hwlink_base.errors import InputError
+from hwlink_base.errors import InputError, warn
 
 MAX_CLASSES = 1000
+JUDGING_ITERATIONS = 8
+JUDGED_TARGETS = 4
+POOR_RESIDUAL = 1.25  # times one that is known to be within reach
+POOR_EXCESS = 0.1  # of the centred target's length: twice what the noise of a full array leaves
 
 
 def lstsq(
@@ -45,7 +51,7 @@ def lstsq(
     if len(given) != len(a):
         raise InputError(f"A has {len(a)} rows and b has {len(given)}; give each row its target")
     features, targets = a.shape[1], given.reshape(len(a), -1)
-    problem = Problem(features, intercept, real_number(ridge, "ridge", 0))
+    problem = Problem(features, bool(intercept), real_number(ridge, "ridge", 0))
     size = default_size(features + 1) if size is None else size
     _check_size(size, features)
     with using(device) as chip:
@@ -53,8 +59,7 @@ def lstsq(
             np.hstack([a, targets]), size, device=chip, seed=seed, details=True, **options
         )
     fit = _fit(found, problem, correct_noise)
-    if refine:
-        fit = _refined(fit, found, problem, a, targets)
+    fit = _refined(fit, found, problem, a, targets) if refine else judged(fit, found, a, targets)
     return fit if given.ndim == 2 else _single_target(fit)
 
 
@@ -71,7 +76,9 @@ def lstsq_from_sketch(
         raise InputError(f"expected a Sketch, not {type(found).__name__}; sketch with details=True")
     features = len(found.mean) - whole_number(targets, "targets", 1, len(found.mean) - 1)
     _check_size(len(found.centred), features)
-    fit = _fit(found, Problem(features, intercept, real_number(ridge, "ridge", 0)), correct_noise)
+    fit = _fit(
+        found, Problem(features, bool(intercept), real_number(ridge, "ridge", 0)), correct_noise
+    )
     return fit if targets > 1 else _single_target(fit)
 
 
@@ -103,6 +110,8 @@ def classes_of(labels: ArrayLike) -> tuple[NDArray[Any], NDArray[np.intp]]:
     if given.ndim != 1:
         raise InputError(f"labels must be 1-D, one for each row, but have shape {given.shape}")
     try:
+        if given.dtype.kind == "U" and not isinstance(labels, np.ndarray):
+            np.unique(np.asarray(labels, object))  # or a NaN among words would become a word
         classes, indices = np.unique(given, return_inverse=True)
     except TypeError as error:
         raise InputError("labels mix text with numbers or gaps; use one kind") from error
@@ -135,7 +144,11 @@ def _check_size(size: int, features: int) -> None:
 def _fit(found: Sketch, problem: Problem, correct_noise: bool) -> Fit:
     x, rank = solve(found, problem, correct_noise)
     solve_flops = 4 * found.centred.size * problem.features
-    asked = {"intercept": problem.intercept, "ridge": problem.ridge, "correct_noise": correct_noise}
+    asked = {
+        "intercept": problem.intercept,
+        "ridge": problem.ridge,
+        "correct_noise": bool(correct_noise),
+    }
     return Fit(
         x=x,
         intercept=_intercept(found, problem, x),
@@ -154,12 +167,44 @@ def _intercept(found: Sketch, problem: Problem, x: Floats) -> Floats:
     return found.mean[problem.features :] - found.mean[: problem.features] @ x
 
 
+def _centred(found: Sketch, problem: Problem, a: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    if not problem.intercept:
+        return a, targets
+    return a - found.mean[: problem.features], targets - found.mean[problem.features :]
+
+
+def judged(fit: Fit, found: Sketch, a: Floats, targets: Floats) -> Fit:
+    """Warn if a few steps of LSQR find a far lower residual. Only the fit's ledger changes.
+
+    The sketch cannot show this by itself: what its noise hides looks like a dependent column.
+    """
+    if found.centred_error_estimate < 1e-9:  # a digital baseline
+        return fit
+    problem = Problem(a.shape[1], fit.settings["intercept"], fit.settings["ridge"])
+    a, targets = _centred(found, problem, a, targets)
+    n, rounding = preconditioner(found, problem)
+    flops = 0
+    for b, x in zip(targets.T[:JUDGED_TARGETS], fit.x.reshape(len(n), -1).T, strict=False):
+        better, steps = refine_by_lsqr(a, b, problem.ridge, n, rounding, x, JUDGING_ITERATIONS)
+        flops += 4 * a.size * (steps + 2)
+        ours, best, spread = column_norms(
+            np.column_stack([b - a @ x, b - a @ better, b - b.mean()])
+        )
+        if ours > max(POOR_RESIDUAL * best, math.hypot(best, POOR_EXCESS * spread)) and np.ptp(b):
+            warn(
+                f"this fit is poor: its residual is {ours / spread:.2g} of the target's spread, "
+                f"and {best / spread:.2g} is within reach; set a tolerance or a larger size, or "
+                "refine it"
+            )
+            break
+    return dataclasses.replace(fit, ledger=fit.ledger + Ledger(host_flops=flops))
+
+
 def _refined(fit: Fit, found: Sketch, problem: Problem, a: Floats, targets: Floats) -> Fit:
-    if problem.intercept:
-        a, targets = a - found.mean[: problem.features], targets - found.mean[problem.features :]
-    n, scale = preconditioner(found, problem)
+    a, targets = _centred(found, problem, a, targets)
+    n, rounding = preconditioner(found, problem)
     solved = [
-        refine_by_lsqr(a, b, problem.ridge, n, scale, start)
+        refine_by_lsqr(a, b, problem.ridge, n, rounding, start)
         for b, start in zip(targets.T, fit.x.T, strict=True)
     ]
     x, iterations = np.column_stack([each for each, _ in solved]), sum(i for _, i in solved)

@@ -65,6 +65,11 @@ class Classifier:
         predicted, given = self.predict(X), np.asarray(labels)
         if given.shape != predicted.shape:
             raise InputError(f"labels must have shape {predicted.shape}, not {given.shape}")
+        if isinstance(given.flat[0], str) != isinstance(self.classes[0], str):
+            raise InputError(
+                f"the classes are like {self.classes.tolist()[0]!r}, but the labels like "
+                f"{given.ravel().tolist()[0]!r}; give text for text, and numbers for numbers"
+            )
         return float(np.mean(predicted == given))
 
     def save(self, path: PathLike) -> None:

@@ -11,19 +11,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hwlink.algorithms.regression.rank import EPSILON, least_norm
 from hwlink_base.checks import Floats
 
-EPSILON = float(np.finfo(float).eps)
 PASSES = 2  # the second, on a fresh residual, wins back what rounding cost the first
 Operator = Callable[[Floats], Floats]
 
 
 def refine(
-    a: Floats, b: Floats, ridge: float, n: Floats, scale: Floats, start: Floats
+    a: Floats, b: Floats, ridge: float, n: Floats, rounding: Floats, start: Floats, limit: int = 0
 ) -> tuple[Floats, int]:
     """Minimise |a x - b|^2 + ridge |x|^2 from `start`; return x and the iterations.
 
-    `n` is the preconditioner, and `scale` the columns' lengths, by which rank is judged.
+    `n` is the preconditioner, and `rounding` the length of each column's rounding error, by which
+    rank is judged. Given a `limit`, there is one pass of at most so many iterations.
     """
     rows, damping = len(a), math.sqrt(ridge)
 
@@ -35,22 +36,26 @@ def refine(
 
     target = np.concatenate([b, np.zeros(len(start))])
     x, iterations = start, 0
-    for _ in range(PASSES):
+    for _ in range(1 if limit else PASSES):
         residual = target - forward(x)
         length = math.hypot(*residual)
         if not length:
             break
-        right, bidiagonal = _bidiagonalise(lambda y: forward(n @ y), backward, residual / length)
+        right, bidiagonal = _bidiagonalise(
+            lambda y: forward(n @ y), backward, residual / length, limit or len(n)
+        )
         if not len(right):
             break
-        basis, triangle = np.linalg.qr(scale[:, None] * (n @ right.T))
+        basis, triangle = np.linalg.qr(rounding[:, None] * (n @ right.T))
         small = np.linalg.solve(triangle.T, bidiagonal.T).T
-        step = np.linalg.lstsq(small, np.eye(len(small), 1), rcond=EPSILON * max(a.shape))[0]
-        x, iterations = x + length * (basis @ step).ravel() / scale, iterations + len(right)
+        step = least_norm(small, np.eye(len(small), 1), np.ones(len(right)))[0]
+        x, iterations = x + length * (basis @ step).ravel() / rounding, iterations + len(right)
     return x, iterations
 
 
-def _bidiagonalise(forward: Operator, backward: Operator, u: Floats) -> tuple[Floats, Floats]:
+def _bidiagonalise(
+    forward: Operator, backward: Operator, u: Floats, limit: int
+) -> tuple[Floats, Floats]:
     """Run Golub and Kahan's process from `u` until the least-squares gradient is at rounding level.
 
     Return the right vectors (k x columns) and the bidiagonal matrix (k + 1 x k).
@@ -58,7 +63,7 @@ def _bidiagonalise(forward: Operator, backward: Operator, u: Floats) -> tuple[Fl
     v = backward(u)
     right, alphas, betas = np.empty((0, len(v))), list[float](), list[float]()
     cosine, residual = 1.0, 1.0  # of Paige and Saunders's rotations
-    while len(right) < len(v):
+    while len(right) < min(len(v), limit):
         for _ in range(2):
             v = v - (right @ v) @ right
         alpha = float(np.linalg.norm(v))

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.algorithms.regression.refine import EPSILON
+from hwlink.algorithms.regression.rank import EPSILON, least_norm, rounding_levels
 from hwlink.algorithms.sketching.api import noise_edge
 from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink_base.checks import Floats
+
+DAMPING = 0.4  # what a swamped direction may really weigh, as a share of the noise
 
 
 @dataclass(frozen=True)
@@ -23,25 +25,36 @@ class Problem:
 
 def solve(sketch: Sketch, problem: Problem, correct_noise: bool) -> tuple[Floats, int]:
     """Return the coefficients (features x targets), and the rank that the sketch could resolve."""
-    rows = _sketched_rows(sketch)
+    rows, exact = _sketched_rows(sketch), _exact_rows(sketch, problem)
+    swamped = rows[:0]
     if correct_noise:
-        rows = _without_noise(rows, sketch.column_errors / math.sqrt(len(rows)), problem.features)
-    system = np.vstack([rows, _exact_rows(sketch, problem)])
+        noise = sketch.column_errors / math.sqrt(len(rows))
+        rows, swamped = _without_noise(rows, noise, problem.features)
+    # Left free, a swamped direction would go wherever an exact row pulls it, however faintly.
+    damping = DAMPING * swamped if len(exact) else swamped[:0]
+    system = np.vstack([rows, exact, damping])
     scale = _scale(sketch, problem)
     a, b = system[:, : problem.features] / scale, system[:, problem.features :]
-    if not len(a):
-        return np.zeros((problem.features, b.shape[1])), 0
-    x, _, rank, _ = np.linalg.lstsq(a, b, rcond=EPSILON * max(len(sketch.centred), sketch.rows))
-    return x / scale[:, None], int(rank)
+    x, rank = least_norm(a, b, _rounding(sketch, scale))
+    return x / scale[:, None], rank - len(damping)
 
 
 def preconditioner(sketch: Sketch, problem: Problem) -> tuple[Floats, Floats]:
-    """Return N, for which A N has nearly orthonormal columns if noise allows, and A's lengths."""
+    """Return N, for which A N has nearly orthonormal columns if noise allows.
+
+    Return also the length of the rounding error in each of A's columns.
+    """
     system = np.vstack([_sketched_rows(sketch), _exact_rows(sketch, problem)])
     scale = _scale(sketch, problem)
     _, lengths, right = np.linalg.svd(system[:, : problem.features] / scale, full_matrices=False)
     kept = lengths > lengths[0] * EPSILON * len(system)
-    return np.asarray(right[kept].T / lengths[kept] / scale[:, None], np.float64), scale
+    n = np.asarray(right[kept].T / lengths[kept] / scale[:, None], np.float64)
+    return n, _rounding(sketch, scale) * scale
+
+
+def _rounding(sketch: Sketch, scale: Floats) -> Floats:
+    longer_side = max(len(sketch.centred), sketch.rows)
+    return rounding_levels(scale, sketch.mean[: len(scale)], sketch.rows, longer_side)
 
 
 def _sketched_rows(sketch: Sketch) -> Floats:
@@ -64,8 +77,8 @@ def _scale(sketch: Sketch, problem: Problem) -> Floats:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _without_noise(rows: Floats, noise: Floats, features: int) -> Floats:
-    """Return rows whose Gram matrix lacks the noise's part.
+def _without_noise(rows: Floats, noise: Floats, features: int) -> tuple[Floats, Floats]:
+    """Return rows whose Gram matrix lacks the noise's part, and a row for each swamped direction.
 
     Noise in the features adds its variance to the Gram matrix's diagonal, which shrinks the
     coefficients as a ridge would. It is taken out; a direction that it swamps is dropped.
@@ -73,10 +86,12 @@ def _without_noise(rows: Floats, noise: Floats, features: int) -> Floats:
     a, b, noise = rows[:, :features], rows[:, features:], noise[:features]
     lengths = column_norms(a)
     if np.all(noise <= 1e-9 * lengths):
-        return rows
+        return rows, rows[:0]
     unit = np.where(lengths > 0, np.maximum(noise, 1e-9 * lengths), 1)
     left, seen, right = np.linalg.svd(a / unit, full_matrices=False)
     kept = seen > noise_edge(*a.shape)
     true = np.sqrt(seen[kept] ** 2 - 1)[:, None]
     cleaned = true * right[kept] * unit * (lengths > 0)
-    return np.hstack([cleaned, seen[kept, None] / true * (left[:, kept].T @ b)])
+    swamped = right[~kept & (seen > 1e-6)] * unit * (lengths > 0)  # constant columns have no noise
+    targets = seen[kept, None] / true * (left[:, kept].T @ b)
+    return np.hstack([cleaned, targets]), np.pad(swamped, [(0, 0), (0, b.shape[1])])

@@ -100,6 +100,50 @@ def test_classification_and_its_file(names, tmp_path):
     assert loaded.predict(points[0]) == labels[0] and loaded.fit.ledger == model.fit.ledger
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("offset", [0, 50])
+def test_a_repeated_column_without_an_intercept(seed, offset):
+    random = np.random.default_rng(seed)
+    a = random.normal(size=(600, 6))
+    b = a.sum(axis=1) + random.normal(size=600)
+    a = np.column_stack([a, a[:, 0]]) + offset
+    fit = hwlink.lstsq(a, b, seed=seed)
+    assert fit.rank == 6 and excess(fit.predict(a), a, b) < 1.06
+    assert offset or np.abs(fit.x).max() < 1.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rounding_in_a_column_of_totals_is_not_fitted(seed):
+    random = np.random.default_rng(seed)
+    parts = 1000 + random.normal(size=(60, 6))
+    b = parts.sum(axis=1) + random.normal(size=60)
+    a = np.column_stack([parts, parts.sum(axis=1)])
+    x, intercept = exact_lstsq(a, b, True, 0)
+    refined = hwlink.lstsq(a, b, intercept=True, refine=True)
+    digital = hwlink.lstsq(a, b, intercept=True, device="digital://")
+    assert max(np.abs(each).max() for each in (x, refined.x, digital.x)) < 100
+    for fitted in (a @ x + intercept, refined.predict(a)):
+        assert excess(fitted, np.column_stack([parts, np.ones(60)]), b) == pytest.approx(1, 1e-9)
+
+
+def test_a_fit_that_the_noise_has_spoilt_warns():
+    x = np.linspace(0, 10, 1000)
+    a = np.column_stack([x, x**2, x**3, x**4])
+    b = np.sin(x) + 0.3 * np.random.default_rng(0).normal(size=1000)
+    with pytest.warns(hwlink.HwlinkWarning, match="this fit is poor"):
+        fit = hwlink.lstsq(a, b, intercept=True)
+    assert excess(fit.predict(a), np.column_stack([a, np.ones(1000)]), b) > 1.25
+    unjudged = hwlink.sketch(np.column_stack([a, b]), fit.settings["size"], details=True)
+    assert np.array_equal(fit.x, hwlink.lstsq_from_sketch(unjudged, intercept=True).x)
+    hwlink.lstsq(a, b, intercept=True, refine=True)
+    hwlink.lstsq(A, A @ X, intercept=True)  # the array's usual noise is no cause for a warning
+
+
+def test_numpy_flags_can_be_saved(tmp_path):
+    hwlink.lstsq(A[:50], B[:50], intercept=np.True_, correct_noise=np.True_).save(tmp_path / "m")
+    assert hwlink.load_model(tmp_path / "m").settings["intercept"] is True
+
+
 def test_every_class_is_held_out_in_proportion_from_sorted_rows():
     indices = np.repeat([0, 1, 2], [400, 40, 1])
     is_held = held_out(indices, 0.25, seed=0)
@@ -118,6 +162,10 @@ def test_every_class_is_held_out_in_proportion_from_sorted_rows():
         (lambda: hwlink.classify(A, np.zeros(3000)), "two or more"),
         (lambda: hwlink.classify(A, B), "use lstsq"),
         (lambda: hwlink.classify(A[:3], [0, 1, np.nan]), "NaN"),
+        (lambda: hwlink.classify(A[:3], ["a", np.nan, "b"]), "mix"),
+        (lambda: hwlink.classify(A[:2], ["0", "1"]).accuracy(A[:2], [0, 1]), "text for text"),
+        (lambda: hwlink.lstsq(A * 1e304, B), "may overflow"),
+        (lambda: held_out(np.arange(100) % 90, 0.25, 0), "use lstsq"),
         (lambda: hwlink.classify(A[:3], ["a", None, "b"]), "mix"),
         (lambda: hwlink.lstsq(A[:50], B[:50]).predict(A[:, :4]), "5 features"),
     ],
