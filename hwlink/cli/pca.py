@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -170,15 +171,17 @@ def _finish(
     analog = comparison.results["analog"]
     data = {**shown.comparison_data(comparison), **source.facts}
     notes = [*shown.method_notes(analog), *source.lines]
+    saves = []
     if out:
-        analog.save(out, notes={"run": task.provenance(chip), **source.facts, **source.saved})
+        kept = {"run": task.provenance(chip), **source.facts, **source.saved}
+        saves.append(partial(analog.save, out, notes=kept))
     else:
         data |= {"components": analog.components, "mean": analog.mean, "scale": analog.scale}
         notes.append("The components were not saved; --out saves them, and --json prints them.")
     if plot:
         from hwlink.reports.plotting import save_figure
 
-        save_figure(shown.scores_figure(comparison, source.labels), plot)
+        saves.append(partial(save_figure, shown.scores_figure(comparison, source.labels), plot))
 
     def figures() -> list[Any]:
         scores = [shown.scores_figure(comparison, source.labels)] if len(analog.scores) else []
@@ -186,4 +189,5 @@ def _finish(
         return [*scores, shown.spectrum_figure(comparison), loadings]
 
     title = f"Principal components of {source.name}"
-    task.finish(chip, Outcome(title, data, shown.comparison_grids(comparison), notes, figures))
+    outcome = Outcome(title, data, shown.comparison_grids(comparison), notes, figures)
+    task.finish(chip, outcome, saves=saves)

@@ -11,6 +11,7 @@ from hwlink.cli import terminal
 from hwlink.cli.common import json_option, output_option, refuse_overwrites
 from hwlink.cli.table_options import table_options
 from hwlink.tables import TableOptions, read_table, write_csv
+from hwlink.tables.usage import counted
 from hwlink_base.errors import FileError
 
 
@@ -37,7 +38,7 @@ def command(
     by_row = predictions.reshape(len(predictions), -1)
     names = trained["targets"] if trained else range(1, by_row.shape[1] + 1)
     header = ["row", *(f"predicted {name}" for name in names)]
-    if out or not as_json:
+    if not as_json or out not in (None, "-"):
         rows = zip(table.row_numbers.tolist(), by_row.tolist(), strict=True)
         write_csv(out, header, ([number, *values] for number, values in rows))
     if as_json:
@@ -62,6 +63,6 @@ def _columns(
     if count == len(numbers):
         return range(1, count + 1)
     raise FileError(
-        f"{file} has {count} columns, which cannot be matched by name; give it the "
+        f"{file} has {counted(count, 'column')}, which cannot be matched by name; give it the "
         f"{trained['column_count']} of {trained['source']}, or just the model's {len(numbers)}"
     )

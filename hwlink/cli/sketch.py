@@ -1,20 +1,26 @@
 """`hwlink sketch`."""
 
 import hashlib
+import math
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import sketch_options
 from hwlink.cli.sweep import scheduler_option, workers_option
 from hwlink.cli.table_options import table_options
+from hwlink.connection import connect
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import TableOptions, open_table
+from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 
 
@@ -41,17 +47,24 @@ def command(
     """Sketch the table FILE in one pass, in memory that does not grow with its rows.
 
     With --workers or --scheduler, shards of it are sketched on emulators in parallel, and merged.
+    With --report, the digital sketch is formed too, for the true error.
     """
     is_sharded = workers is not None or scheduler is not None
     if is_sharded and (checkpoint or task.record):
         raise InputError("shards run on several emulators at once; omit --checkpoint and --record")
     with open_table(file, table_options) as table:
         size = default_size(len(table.names)) if size is None else size
+        blocks: Iterable[Floats] = table
+        digital = None
+        if task.report:
+            distribution = options["distribution"]
+            digital = Sketcher(connect("digital://"), size, task.seed, distribution=distribution)
+            blocks = digital.alongside(table)
         if is_sharded:
             from hwlink.sweep import sketch_in_shards
 
             sketch = sketch_in_shards(
-                table,
+                blocks,
                 size,
                 device=task.device,
                 seed=task.seed,
@@ -65,7 +78,7 @@ def command(
                 sketcher = Sketcher(chip, size, task.seed, **options)
                 if checkpoint:
                     sketcher.keep_checkpoint(checkpoint, _digest(file))
-                sketch = feed(sketcher, table, None)
+                sketch = feed(sketcher, blocks, None)
     usage = table.usage
     facts = {
         "rows": sketch.rows,
@@ -74,10 +87,19 @@ def command(
         "error_estimate": sketch.error_estimate,
         "centred_error_estimate": sketch.centred_error_estimate,
     }
+    if digital:
+        exact = digital.finish()
+        error, length = (
+            math.hypot(*column_norms(each))
+            for each in (sketch.centred - exact.centred, exact.matrix)
+        )
+        facts["error_against_digital"] = error / length if length else 0.0
     data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}
     notes = usage.lines()
+    saves = []
     if out:
-        sketch.save(out, notes={"run": task.provenance(chip), "table": usage.as_dict()})
+        kept = {"run": task.provenance(chip), "table": usage.as_dict()}
+        saves.append(partial(sketch.save, out, notes=kept))
     else:
         data["sketch"] = sketch.matrix
         notes.append("The sketch was not saved; --out saves it, and --json prints it.")
@@ -89,7 +111,7 @@ def command(
 
     grid = Grid("Sketch", [key.replace("_", " ") for key in facts], [list(facts.values())])
     outcome = Outcome(f"Sketch of {usage.source}", data, [grid], notes, figures)
-    task.finish(chip, outcome, ledger=sketch.ledger)
+    task.finish(chip, outcome, ledger=sketch.ledger, saves=saves)
 
 
 def _digest(file: str) -> str | None:

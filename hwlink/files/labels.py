@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hwlink.files.genotypes import Genotypes
-from hwlink.tables import TableOptions, read_text_columns
+from hwlink.tables import TableOptions
+from hwlink.tables.reading import text_columns_and_notes
 from hwlink.tables.usage import listed
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import suggestion
@@ -30,10 +31,10 @@ def read_labels(
 ) -> Labels:
     """Return the column `label`, or else the last that is not the ids, in the samples' order."""
     samples = genotypes.samples
-    columns = read_text_columns(path, options)
+    columns, notes = text_columns_and_notes(path, options)
     # In a table of text alone, only the ids can tell that the first row is no header.
     if options.header is None and set(columns) & set(samples):
-        columns = read_text_columns(path, dataclasses.replace(options, header=False))
+        columns, notes = text_columns_and_notes(path, dataclasses.replace(options, header=False))
     ids = _id_column(path, columns, set(samples))
     name = _label_column(path, columns, ids, label)
     theirs: Sequence[object] = columns[ids]
@@ -48,7 +49,7 @@ def read_labels(
     if absent := [sample for sample, key in zip(samples, ours, strict=True) if key not in found]:
         warn(f"{path} has no label for {len(absent):,} of the samples: {listed(absent)}")
     note = f"labels: {name} of {path}, matched by {ids} to {len(samples) - len(absent):,} samples"
-    return Labels([found.get(key, UNLABELLED) for key in ours], note)
+    return Labels([found.get(key, UNLABELLED) for key in ours], "; ".join([note, *notes]))
 
 
 def _plain(name: str) -> str:

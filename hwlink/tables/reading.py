@@ -242,8 +242,15 @@ def read_table(
 
 def read_text_columns(source: Source, options: TableOptions | None = None) -> dict[str, list[str]]:
     """Read every column as trimmed text, by name. No row is left out."""
+    return text_columns_and_notes(source, options or TableOptions())[0]
+
+
+def text_columns_and_notes(
+    source: Source, options: TableOptions
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Return also what the reader guessed or skipped, such as a code page."""
     with ExitStack() as files:
-        grid = open_grid(source, options or TableOptions(), files)
+        grid = open_grid(source, options, files)
         names = column_names(grid)
         columns: dict[str, list[str]] = {name: [] for name in names}
         with file_errors(grid.name):
@@ -252,4 +259,4 @@ def read_text_columns(source: Source, options: TableOptions | None = None) -> di
                 _check_decoded(grid, batch, names)
                 for name, texts in zip(names, batch.texts, strict=True):
                     columns[name] += map(tidy, texts)
-    return columns
+    return columns, grid.notes

@@ -58,7 +58,7 @@ class Usage:
             where = listed([f"{count:,} in {name}" for name, count in self.missing_cells.items()])
             rows = listed([str(row) for row in self.rows_left_out], dropped)
             lines.append(f"left out {counted(dropped, 'row')} with missing cells ({where}): {rows}")
-        return [_printable(line) for line in (*lines, *self.notes)]
+        return [printable(line) for line in (*lines, *self.notes)]
 
 
 def counted(count: int, noun: str) -> str:
@@ -69,8 +69,9 @@ def counted(count: int, noun: str) -> str:
 def listed(items: Sequence[str], total: int | None = None) -> str:
     """Return the first few items, and how many more there are."""
     more = (total or len(items)) - _SHOWN
-    return _printable(", ".join(items[:_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
+    return printable(", ".join(items[:_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """Return text with its control characters spelt out."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

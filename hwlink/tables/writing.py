@@ -5,9 +5,10 @@ import itertools
 import numbers
 import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any, TextIO
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
+from hwlink.tables.usage import printable
 from hwlink_base.atomic import PathLike, atomic_path
 
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -23,24 +24,37 @@ def write_csv(
     a formula gets a leading apostrophe.
     """
     if path is None or path == "-":
-        _write(sys.stdout, header, rows)
+        sys.stdout.flush()
+        _write(_print, header, rows)
+        sys.stdout.flush()
         return
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        _write(file, header, rows)
+        _write(file.write, header, rows)
 
 
 class _LineFeeds:
     """Ends rows with LF. The csv module quotes a CR only if its own line end has one."""
 
-    def __init__(self, file: TextIO) -> None:
-        self._file = file
+    def __init__(self, write: Callable[[str], object]) -> None:
+        self._write = write
 
     def write(self, row: str) -> None:
-        self._file.write(row.removesuffix("\r\n") + "\n")
+        self._write(row.removesuffix("\r\n") + "\n")
 
 
-def _write(file: TextIO, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    writer = csv.writer(_LineFeeds(file))
+def _print(row: str) -> None:
+    """Give a pipe UTF-8 whatever the locale, and a terminal no control codes."""
+    if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        encoding = sys.stdout.encoding or "utf-8"
+        print(printable(row[:-1]).encode(encoding, "backslashreplace").decode(encoding))
+    else:
+        sys.stdout.buffer.write(row.encode())
+
+
+def _write(
+    write: Callable[[str], object], header: Sequence[str], rows: Iterable[Iterable[object]]
+) -> None:
+    writer = csv.writer(_LineFeeds(write))
     writer.writerows(map(_cell, row) for row in itertools.chain([header], rows))
 
 

@@ -45,8 +45,7 @@ def compare_one_pass(
     scatter = _Scatter(columns) if columns <= MAX_GRAM_SIDE else None
 
     def shared() -> Iterator[Floats]:
-        for block in blocks:
-            digital.add(block)
+        for block in digital.alongside(blocks):
             if scatter:
                 scatter.add(block)
             yield block

@@ -4,6 +4,7 @@ import hashlib
 import time
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl
 
 from hwlink.algorithms.sketching.planning import Plan
 from hwlink.algorithms.sketching.result import Sketch, pack, unpack
@@ -18,6 +19,14 @@ MIN_INTERVAL_S = 1.0
 MAX_SAVING_SHARE = 0.05  # of the run's time
 
 
+def _profile_changes(url: str) -> dict[str, str] | None:
+    """Return what an emulator's URL changes in its chip without changing the chip's id."""
+    if not url.startswith("sim://"):
+        return None
+    options = parse_qsl(url.partition("?")[2])
+    return {k: v for k, v in options if k not in ("profile", "seed", "threads", "engine")}
+
+
 class Checkpoint:
     """The file at `path`, and the rows that it has already seen.
 
@@ -25,9 +34,11 @@ class Checkpoint:
     one can be had beforehand; the rows already sketched are compared in any case.
     """
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], source: str | None) -> None:
+    def __init__(
+        self, path: PathLike, identity: dict[str, Any], source: str | None, url: str
+    ) -> None:
         self._path = check_writable(path)
-        self._identity, self._source = identity, source
+        self._identity, self._source, self._url = identity, source, url
         self._digest = hashlib.sha256()
         self._due_s = 0.0
         self._saved_digest, self._is_finished, self._rows_to_pass = "", False, 0
@@ -90,6 +101,9 @@ class Checkpoint:
         for key, value in identity.items():
             if self._identity.get(key) != value:
                 raise self._refusal(f"{key} {value!r}, not {self._identity.get(key)!r}")
+        changes = [_profile_changes(url) for url in (self.saved[0].device["url"], self._url)]
+        if None not in changes and changes[0] != changes[1]:
+            raise self._refusal(f"the device {self.saved[0].device['url']}, not {self._url}")
         comparable = source and self._source and source[:5] == self._source[:5]
         if comparable and source != self._source:
             raise self._refusal("other data")

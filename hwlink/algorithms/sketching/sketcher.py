@@ -1,7 +1,8 @@
 """A sketch in the making."""
 
 import dataclasses
-from typing import Unpack
+from collections.abc import Iterable, Iterator
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 
+MAX_VALUE = 1e300
 TOLERANCE_SLACK = 1.2  # the estimate is itself uncertain
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
 
@@ -53,22 +55,34 @@ class Sketcher:
             )
         device = self._chip.describe()
         identity = dataclasses.asdict(self._settings) | {k: device.get(k) for k in _DEVICE_IDENTITY}
-        self._checkpoint = Checkpoint(path, identity, source)
+        self._checkpoint = Checkpoint(path, identity, source, device["url"])
         self._start = self._checkpoint.saved
 
     @classmethod
     def continuing(cls, chip: Crossbar, sketch: Sketch) -> "Sketcher":
         """Return a Sketcher that adds rows to the end of a drained sketch."""
-        sketcher = cls(chip, **{**sketch.settings, "tolerance": None})
+        settings: dict[str, Any] = {**sketch.settings, "tolerance": None}
+        sketcher = cls(chip, **settings)
         sketcher._start = sketch, Plan(sketch.settings["drain_every"], sketch.settings["repeats"])
         return sketcher
 
     def add(self, block: Floats) -> None:
         """Take the next rows."""
+        if (peak := float(np.abs(block).max())) > MAX_VALUE:
+            raise InputError(
+                f"the data hold {peak:.3g}, and sums of values over {MAX_VALUE:g} may overflow; "
+                "use larger units, or remove the rows in which it stands for a gap"
+            )
         new = self._checkpoint.pass_over(block) if self._checkpoint else block
         accumulator = self._accumulator = self._accumulator or self._begin(block.shape[1])
         for batch in self._buffer.batches(new, accumulator.batch_rows):
             self._spend(accumulator, batch, is_last=False)
+
+    def alongside(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
+        """Take each block as it goes by, on its way to another Sketcher."""
+        for block in blocks:
+            self.add(block)
+            yield block
 
     def finish(self) -> Sketch:
         """Return the sketch of all the rows. At least one must have been added."""

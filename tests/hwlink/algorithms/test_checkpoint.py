@@ -54,6 +54,7 @@ def test_a_finished_checkpoint_gives_its_result_without_the_chip(checkpoint):
         ({"seed": 1}, "seed 0, not 1"),
         ({"slots": 31}, "slots 63, not 31"),
         ({"device": "sim://?seed=1"}, "chip_id"),
+        ({"device": "sim://?stuck_fraction=0.1"}, "the device sim://, not"),
         ({"drain_every": None}, "no checkpoint"),
     ],
 )
@@ -62,6 +63,12 @@ def test_other_data_or_settings_are_refused_and_the_file_is_kept(checkpoint, cha
     with pytest.raises(hwlink.InputError, match=cause):
         hwlink.sketch(**{"A": A, "size": 20, "checkpoint": checkpoint, **change})
     assert checkpoint.read_bytes() == before
+
+
+def test_the_same_emulated_chip_may_be_named_another_way(checkpoint):
+    device = "sim://?profile=capacitor&seed=0&threads=1"
+    resumed = hwlink.sketch(A, 20, device=device, checkpoint=checkpoint)
+    assert np.array_equal(resumed, hwlink.sketch(A, 20))
 
 
 def test_a_file_that_is_no_checkpoint_is_not_overwritten(tmp_path):

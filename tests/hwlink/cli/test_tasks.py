@@ -141,7 +141,9 @@ def test_users_text_stays_text(run, tmp_path, command):
     [
         (["classify", "missing.csv"], "missing.csv"),
         (["classify", "{kinds}", "--label", "knd"], "did you mean 'kind'"),
-        (["classify", "{quantities}"], "none to hold out"),
+        (["classify", "{quantities}"], "400 classes are too few"),
+        (["classify", "{kinds}", "--test-fraction", "0.0001"], "none to hold out"),
+        (["classify", "{kinds}", "--test-fraction", "nan"], "test fraction"),
         (["classify", "{kinds}", "--device", "usb://1"], "unknown kind of device"),
         (["classify", "{kinds}", "--device", "sim://?profile=nope"], "no profile"),
         (["classify", "{kinds}", "--device", "{folder}/ttyUSB9"], "ttyUSB9"),
@@ -201,3 +203,32 @@ def test_progress_is_drawn_on_a_terminal_and_not_in_a_pipe(quantities):
     assert b"Sketching rows" in os.read(ours, 4096)
     os.close(ours)
     os.close(theirs)
+
+
+@pytest.mark.parametrize("flags", [[], ["--workers", "1"]])
+def test_a_sketch_report_has_the_true_error(run_json, quantities, tmp_path, flags):
+    found = run_json("sketch", quantities, "--report", tmp_path / "r.html", *flags)
+    digital = hwlink.sketch(np.column_stack([POINTS, QUANTITY]), found["size"], device="digital://")
+    error = np.linalg.norm(found["sketch"] - digital) / np.linalg.norm(digital)
+    assert found["error_against_digital"] == pytest.approx(error)
+    assert "error against digital" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_a_full_disk_loses_neither_the_printed_result_nor_the_report(
+    run, quantities, tmp_path, mocker
+):
+    mocker.patch.object(hwlink.Fit, "save", side_effect=hwlink.FileError("no space"))
+    status, out, err = run("lstsq", quantities, "--out", tmp_path / "m", "--report", tmp_path / "r")
+    assert (status, err) == (1, "Error: no space\n")
+    assert "Coefficients for y" in out and (tmp_path / "r").exists()
+
+
+def test_a_failed_standard_output_does_not_lose_the_report(run, kinds, tmp_path, mocker):
+    mocker.patch("hwlink.cli.terminal.say", side_effect=OSError("no space"))
+    assert run("classify", kinds, "--report", tmp_path / "r.html")[0] == 1
+    assert (tmp_path / "r.html").exists()
+
+
+def test_predict_prints_one_object_if_out_is_standard_output(run_json, kinds, tmp_path):
+    run_json("classify", kinds, "--out", tmp_path / "m.npz")
+    assert len(run_json("predict", tmp_path / "m.npz", kinds, "--out", "-")["rows"]) == 400

@@ -90,6 +90,12 @@ def test_a_label_column_can_be_named(tmp_path, label):
     assert labels(tmp_path, "id,Home Town,sex\na,X,1\nb,Y,2\nc,Z,1\n", label) == ["X", "Y", "Z"]
 
 
+def test_a_guessed_code_page_is_reported(tmp_path):
+    (tmp_path / "labels").write_bytes("id,town\na,Zürich\nb,Genève\nc,Bern\n".encode("cp1252"))
+    found = read_labels(tmp_path / "labels", read_genotypes(write(tmp_path)), None, TableOptions())
+    assert found.values[0] == "Zürich" and "--encoding" in found.note
+
+
 def test_numbered_samples_follow_their_heading(tmp_path):
     ids = {"iid": ("1", "2", "3")}
     assert labels(tmp_path, "FID,IID,pop\n1,3,Z\n2,1,X\n3,2,Y\n", **ids) == ["X", "Y", "Z"]

@@ -1,6 +1,8 @@
 """The CSV writer."""
 
 import csv
+import io
+import sys
 
 import numpy as np
 import pytest
@@ -26,6 +28,17 @@ def test_numbers_read_back_exactly(tmp_path):
 def test_standard_output(capsys):
     write_csv(None, ["a", "b", "c"], [[np.int64(-3), None, np.float32(0.5)]])
     assert capsys.readouterr().out == "a,b,c\n-3,,0.5\n"
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "expected"), [(False, "é\x1b[2J\n".encode()), (True, b"\\xe9\\x1b[2J\n")]
+)
+def test_standard_output_in_a_narrow_locale(monkeypatch, is_terminal, expected):
+    stdout = io.TextIOWrapper(io.BytesIO(), encoding="ascii", newline="")
+    stdout.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stdout", stdout)
+    write_csv(None, ["é\x1b[2J"], [])
+    assert stdout.buffer.getvalue() == expected
 
 
 def test_a_failure_leaves_the_old_file(tmp_path):
