@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from hwlink.connection import connect
     from hwlink.crossbar.base import Crossbar
     from hwlink.crossbar.ledger import Ledger
+    from hwlink.crossbar.operations.writing import WriteReport
     from hwlink.crossbar.tiles.held import TileReport
-    from hwlink.crossbar.writing import WriteReport
 
 __all__ = [
     "CalibrationError",

@@ -10,22 +10,27 @@ from hwlink_base.errors import HwlinkError
 from hwlink_base.version import __version__
 
 # Each is `command` in the module of its name, loaded only when it runs, so that --help is quick.
-COMMANDS = {
-    "demo": "Run the paper's experiment.",
-    "classify": "Fit a classifier to a table, and score it on held-out rows.",
-    "lstsq": "Fit a least-squares regression to a table.",
-    "predict": "Apply a saved classifier or regression to a table.",
-    "pca": "Find the principal components of a table or of genotypes.",
-    "background": "Split a video into background and foreground.",
-    "sketch": "Sketch a table of any length, with checkpoints.",
-    "info": "Show what a board says it is, or list the serial ports.",
-    "selftest": "Check that a board conforms.",
-    "calibrate": "Measure a chip, check a calibration or fit a twin.",
-    "serve": "Serve an emulated chip as a virtual board.",
-    "cost": "Print the paper's time and energy model.",
-    "sweep": "Run a task over a grid of emulated chips.",
-    "gateware": "Write the reference FPGA design as Verilog.",
+_SECTIONS = {
+    "tasks": {
+        "demo": "Run the paper's experiment.",
+        "classify": "Fit a classifier to a table, and score it on held-out rows.",
+        "lstsq": "Fit a least-squares regression to a table.",
+        "predict": "Apply a saved classifier or regression to a table.",
+        "pca": "Find the principal components of a table or of genotypes.",
+        "background": "Split a video into background and foreground.",
+        "sketch": "Sketch a table of any length, with checkpoints.",
+        "sweep": "Run a task over a grid of emulated chips.",
+        "cost": "Print the paper's time and energy model.",
+    },
+    "bench": {
+        "info": "Show what a board says it is, or list the serial ports.",
+        "selftest": "Check that a board conforms.",
+        "calibrate": "Measure a chip, check a calibration or fit a twin.",
+        "serve": "Serve an emulated chip as a virtual board.",
+        "gateware": "Write the reference FPGA design as Verilog.",
+    },
 }
+COMMANDS = {name: f"hwlink.cli.{at}.{name}" for at, names in _SECTIONS.items() for name in names}
 INTERRUPTED = 130
 
 
@@ -36,12 +41,13 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
         if name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"hwlink.cli.{name}").command
+        command: click.Command = importlib.import_module(COMMANDS[name]).command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+        for section, summaries in _SECTIONS.items():
+            with formatter.section(section.capitalize()):
+                formatter.write_dl(list(summaries.items()))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

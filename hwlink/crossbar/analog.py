@@ -6,10 +6,11 @@ from typing import Any
 
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.program import Wait
-from hwlink.crossbar import drain, products, readout, updates, writing
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import PulseSettings, Rounding
+from hwlink.crossbar.draining import drain
 from hwlink.crossbar.model import ArrayModel, nominal_model
+from hwlink.crossbar.operations import products, readout, updates, writing
+from hwlink.crossbar.operations.coding import PulseSettings, Rounding
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.runner import Runner
 from hwlink.crossbar.tiles.held import HeldMatrix

@@ -16,17 +16,17 @@ from numpy.typing import ArrayLike
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.program import MAX_WAIT_NS
 from firmware_protocol.pulses import Coding
-from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.readout import METHODS, Method
+from hwlink.crossbar.operations.coding import ROUNDINGS, PulseSettings, Rounding
+from hwlink.crossbar.operations.readout import METHODS, Method
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 
 if TYPE_CHECKING:
-    from hwlink.crossbar.drain import Block, DrainSettings
+    from hwlink.crossbar.draining.drain import Block, DrainSettings
+    from hwlink.crossbar.operations.writing import WriteReport
     from hwlink.crossbar.tiles.held import HeldMatrix
-    from hwlink.crossbar.writing import WriteReport
 
 MAX_READ_REPEATS = 1000
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from calibration import Calibration
 from firmware_protocol.backend import Backend
-from hwlink.crossbar import readout, updates
 from hwlink.crossbar.analog import AnalogCrossbar
-from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, Rounding, peaks
 from hwlink.crossbar.model import ArrayModel, MeasuredCells, evened
+from hwlink.crossbar.operations import readout, updates
+from hwlink.crossbar.operations.coding import CODING_FLOPS, TINY, PulseSettings, Rounding, peaks
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 

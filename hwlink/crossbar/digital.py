@@ -7,11 +7,11 @@ import numpy as np
 
 from firmware_protocol.backend import Backend, BoardInfo
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import PulseSettings, Rounding
-from hwlink.crossbar.drain import Block, DrainSettings
-from hwlink.crossbar.readout import Method
+from hwlink.crossbar.draining.drain import Block, DrainSettings
+from hwlink.crossbar.operations.coding import PulseSettings, Rounding
+from hwlink.crossbar.operations.readout import Method
+from hwlink.crossbar.operations.writing import WriteReport
 from hwlink.crossbar.tiles.held import ExactMatrix, HeldMatrix
-from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 

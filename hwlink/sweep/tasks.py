@@ -19,7 +19,7 @@ from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import PulseSettings
+from hwlink.crossbar.operations.coding import PulseSettings
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
 from hwlink_base.checks import Floats, real_number, whole_number

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import peaks
+from hwlink.crossbar.operations.coding import peaks
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES

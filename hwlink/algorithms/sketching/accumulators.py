@@ -15,8 +15,8 @@ from hwlink.algorithms.sketching.planning import Plan
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.settings import Settings
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.drain import FILL, Block, replica_count
-from hwlink.crossbar.readout import RANDOM_PROBES_PER_LINE
+from hwlink.crossbar.draining.drain import FILL, Block, replica_count
+from hwlink.crossbar.operations.readout import RANDOM_PROBES_PER_LINE
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream

@@ -9,7 +9,7 @@ from hwlink.algorithms.sketching.audit import Audit
 from hwlink.algorithms.sketching.matrix import sketching_matrix
 from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS, MAX_REPEATS, Settings
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.drain import Block
+from hwlink.crossbar.draining.drain import Block
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 

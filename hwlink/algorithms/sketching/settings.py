@@ -6,8 +6,8 @@ from typing import Any, Literal, TypedDict
 
 from firmware_protocol.pulses import Coding
 from hwlink.algorithms.sketching.matrix import DISTRIBUTIONS, Distribution
-from hwlink.crossbar.coding import PulseSettings
-from hwlink.crossbar.drain import DrainSettings
+from hwlink.crossbar.draining.drain import DrainSettings
+from hwlink.crossbar.operations.coding import PulseSettings
 from hwlink_base.checks import one_of, real_number, suggestion, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.streams import MAX_SEED

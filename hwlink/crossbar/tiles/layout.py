@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.program import INSTRUCTION_BYTES
+from hwlink.crossbar.operations.writing import SLOTS
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.writing import SLOTS
 from hwlink_base.checks import Floats
 from hwlink_base.errors import DeviceError
 from hwlink_base.streams import Stream

@@ -8,7 +8,8 @@ import numpy as np
 
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Operation, Product, Program
-from hwlink.crossbar.coding import TINY, peaks, rounded
+from hwlink.crossbar.operations.coding import TINY, peaks, rounded
+from hwlink.crossbar.operations.writing import SLOTS, row_updates
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.tiles.layout import (
     LOAD_SHARE,
@@ -19,7 +20,6 @@ from hwlink.crossbar.tiles.layout import (
     travel,
     write_rounds,
 )
-from hwlink.crossbar.writing import SLOTS, row_updates
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 

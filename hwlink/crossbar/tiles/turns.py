@@ -18,15 +18,15 @@ from numpy.typing import NDArray
 
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.program import Operation, Product, Update
-from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.operations.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.operations.products import RETRIES, report_clipping
+from hwlink.crossbar.operations.writing import SLOTS
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.products import RETRIES, report_clipping
 from hwlink.crossbar.runner import Job
 from hwlink.crossbar.tiles.checking import Residence, Verdict
 from hwlink.crossbar.tiles.held import TileReport
 from hwlink.crossbar.tiles.layout import MAX_AGE, Indices, cuts, usable_lines
 from hwlink.crossbar.tiles.tile import CHECKSUMS, Tile, both_ways, weights_of
-from hwlink.crossbar.writing import SLOTS
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 

@@ -6,7 +6,7 @@ import pytest
 from bed_reader import to_bed
 
 import hwlink
-from hwlink.cli import background
+from hwlink.cli.tasks import background
 from hwlink.files import read_video
 
 RNG = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from firmware_protocol.program import Update
-from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.operations.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
 from hwlink.crossbar.port import Port
 from hwlink_base.checks import Floats
 from hwlink_base.errors import ClippingWarning, InputError, warn

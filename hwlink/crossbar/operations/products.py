@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import InputCodes
 from firmware_protocol.program import Product
-from hwlink.crossbar.coding import CODING_FLOPS, TINY, Rounding, peaks, rounded
+from hwlink.crossbar.operations.coding import CODING_FLOPS, TINY, Rounding, peaks, rounded
 from hwlink.crossbar.port import Port
 from hwlink.crossbar.runner import Job
 from hwlink_base.checks import Floats

@@ -12,9 +12,9 @@ from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
 from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
-from hwlink.cli.fitting import METHOD_NAMES, fit_facts, model_notes, sketch_note
 from hwlink.cli.sketch_options import ridge_option, sketch_options
 from hwlink.cli.table_options import table_options
+from hwlink.cli.tasks.fitting import METHOD_NAMES, fit_facts, model_notes, sketch_note
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import TableOptions, read_table
 from hwlink_base.checks import Floats

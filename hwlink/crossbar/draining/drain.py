@@ -18,11 +18,18 @@ import numpy as np
 
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Operation, Product
-from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings
-from hwlink.crossbar.filling import coded, pair_time_ns, scaled
-from hwlink.crossbar.placement import CHOICE, Ground, Lines, Placement, at_random, cell_response
+from hwlink.crossbar.draining.filling import coded, pair_time_ns, scaled
+from hwlink.crossbar.draining.placement import (
+    CHOICE,
+    Ground,
+    Lines,
+    Placement,
+    at_random,
+    cell_response,
+)
+from hwlink.crossbar.operations.coding import CODING_FLOPS, PulseSettings
+from hwlink.crossbar.operations.products import lower_tops, report_clipping
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.products import lower_tops, report_clipping
 from hwlink.crossbar.runner import Job
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError, InputError

@@ -6,8 +6,8 @@ import numpy as np
 
 from firmware_protocol.codes import InputCodes
 from firmware_protocol.program import Update
-from hwlink.crossbar.coding import TINY, PulseSettings, code_pairs, peaks
 from hwlink.crossbar.model import evened
+from hwlink.crossbar.operations.coding import TINY, PulseSettings, code_pairs, peaks
 from hwlink.crossbar.port import Port
 from hwlink_base.checks import Floats
 from hwlink_base.hadamard import hadamard_order

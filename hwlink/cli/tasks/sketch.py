@@ -15,8 +15,8 @@ from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import sketch_options
-from hwlink.cli.sweep import scheduler_option, workers_option
 from hwlink.cli.table_options import table_options
+from hwlink.cli.tasks.sweep import scheduler_option, workers_option
 from hwlink.connection import connect
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import TableOptions, open_table

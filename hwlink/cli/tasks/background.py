@@ -10,7 +10,7 @@ from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings
 from hwlink.cli.common import Task, task_options
-from hwlink.cli.pca import k_option, passes_option, size_option
+from hwlink.cli.tasks.pca import k_option, passes_option, size_option
 from hwlink.files.video import read_video
 from hwlink.files.video_writing import encode_video
 from hwlink.reports.outcome import Outcome

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.program import Operation, Update
-from hwlink.crossbar.beliefs import MIN_GAIN, MeasuredBelief, NominalBelief
+from hwlink.crossbar.operations.beliefs import MIN_GAIN, MeasuredBelief, NominalBelief
+from hwlink.crossbar.operations.readout import read_matrix
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.readout import read_matrix
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order

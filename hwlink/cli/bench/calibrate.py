@@ -183,7 +183,7 @@ def _check(flags: _Flags, found: Calibration) -> None:
 def _fit_response(flags: _Flags, path: str) -> None:
     from calibration.trace import fit_cells
     from calibration.twin import profile_of
-    from hwlink.cli.pulse_table import read_pulse_table
+    from hwlink.cli.bench.pulse_table import read_pulse_table
     from sim_backend import load_profile, save_profile
 
     base = load_profile(flags.base)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.codes import InputCodes, round_codes
+from hwlink.crossbar.operations.products import read_in_range, report_clipping
 from hwlink.crossbar.port import Port
-from hwlink.crossbar.products import read_in_range, report_clipping
 from hwlink.crossbar.runner import Job
 from hwlink_base.checks import Floats
 from hwlink_base.hadamard import hadamard_order, hadamard_signs

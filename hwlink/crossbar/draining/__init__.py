@@ -1,0 +1,1 @@
+"""Sums of outer products in short blocks, from which sketches are made."""

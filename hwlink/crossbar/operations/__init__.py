@@ -1,0 +1,1 @@
+"""Updates, products, readout and writing of the matrix that one array holds."""
