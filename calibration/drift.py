@@ -220,7 +220,9 @@ class _Check:
         expected = own_variance + adc
         ratio = math.sqrt(max(float(now.scatter[used].mean()) + adc, 0) / expected)
         allowed = (MAX_NOISE_GROWTH**2 * own_variance + 1.3 * adc) / expected
-        return Finding(name, max(ratio - 1, 0), math.sqrt(allowed * _chi_limit(used.sum())) - 1)
+        return Finding(
+            name, max(ratio - 1, 0), math.sqrt(allowed * _chi_limit(int(used.sum()))) - 1
+        )
 
     STAGES: tuple[Callable[["_Check"], Iterator[Finding]], ...] = (
         converters, cells, gains, steps, reset, leak, pwm,

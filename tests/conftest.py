@@ -44,3 +44,8 @@ def serve_on_link(request):
     if sys.platform == "win32" and "socket" not in request.param:
         pytest.skip("Windows has no pseudo-terminals")
     return serve_on
+
+
+def pytest_make_parametrize_id(val, argname):
+    # A file's bytes may hold the time, and parallel workers must agree on the tests' names.
+    return argname if isinstance(val, bytes) else None

@@ -126,7 +126,8 @@ def _synthetic(task: str, keys: Mapping[str, Any]) -> Data:
         most = min(rows, columns)
         rank = whole_number(keys.get("rank", min(5, most)), "rank", 1, most)
         return Data(mixed(normal(0, rows, rank), columns), notes=notes)
-    values, targets = normal(0, rows, columns), None
+    values = normal(0, rows, columns)
+    targets: NDArray[Any] | None = None
     if task == "lstsq":
         targets = mixed(values, 1)
     elif task == "classify":
