@@ -202,8 +202,9 @@ def _video_frames(reading: _Reading) -> _Frames:
             stated = stream.frames
             if not stated and stream.duration:
                 stated = int(stream.duration * stream.time_base * reading.fps)
-            if stream.height and stream.width:
-                reading.check_size(stated, stream.height, stream.width)
+            codec = stream.codec_context
+            if codec and codec.height and codec.width:
+                reading.check_size(stated, codec.height, codec.width)
             for count, frame in enumerate(container.decode(stream), 1):
                 if frame.is_corrupt:
                     warn(f"{path} has damaged frames; they are used as FFmpeg has mended them")

@@ -19,11 +19,12 @@ def encode_video(path: Path, frames: Iterable[NDArray[np.uint8]], fps: Fraction)
     try:
         with path.open("wb") as file, av.open(file, "w", format="mp4") as container:
             stream = container.add_stream("libx264", fps.limit_denominator(1001), _QUALITY)
+            codec = stream.codec_context
             for number, pixels in enumerate(frames):
                 if not number:
-                    stream.height, stream.width = pixels.shape[:2]
+                    codec.height, codec.width = pixels.shape[:2]
                     # More players show halved colour, but it needs even sides.
-                    stream.pix_fmt = "yuv444p" if (stream.height | stream.width) & 1 else "yuv420p"
+                    codec.pix_fmt = "yuv444p" if (codec.height | codec.width) & 1 else "yuv420p"
                 rgb = np.ascontiguousarray(pixels if pixels.ndim == 3 else np.dstack([pixels] * 3))
                 container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
             container.mux(stream.encode())

@@ -197,7 +197,7 @@ def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
         check_size(name, math.prod(shape[:-1]), 1 if shape[0] == 1 < len(keys) else shape[-1])
         with library_errors(name), warnings.catch_warnings():
             warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
-            value = scipy.io.loadmat(seekable, variable_names=[key])[key]
+            value = scipy.io.loadmat(seekable, variable_names=[key], spmatrix=False)[key]
             value = value.toarray() if hasattr(value, "toarray") else value
         if value.ndim == 2 and len(value) == 1 and len(keys) > 1:  # MATLAB has no 1-D arrays
             value = value.T
