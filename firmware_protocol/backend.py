@@ -98,3 +98,8 @@ class Backend(Protocol):
 
     def close(self) -> None:
         """Let go of the board. Closing twice is harmless."""
+
+
+def abandon(backend: Backend) -> None:
+    """Let go of a backend after an error, which a recording's own complaints must not hide."""
+    getattr(backend, "abort", backend.close)()

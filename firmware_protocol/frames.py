@@ -18,6 +18,8 @@ OVERHEAD_BYTES = HEADER_BYTES + FRAME_CRC.size
 MAX_FRAME_BYTES = 4096  # PyVISA splits longer writes, which stalls a socket
 MIN_FRAME_LIMIT_BYTES = 64
 IDLE_GAP_S = 0.02
+DEFAULT_BAUD = 921_600
+BITS_PER_BYTE = 10  # on a UART: start, eight of data, stop
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from firmware_protocol.backend import Backend
+from firmware_protocol.backend import Backend, abandon
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
@@ -82,7 +82,7 @@ def connect(
         return AnalogCrossbar(name, backend, array, nominal_model(info, array), seed)
     except BaseException:
         if backend is not url:  # a caller's own Backend may be in use, or recording
-            getattr(backend, "abort", backend.close)()
+            abandon(backend)
         raise
 
 
@@ -149,13 +149,19 @@ def _take_array(url: str) -> tuple[str, int | None]:
     return f"{address}?{'&'.join(options)}".removesuffix("?"), _value(stated[0].partition("=")[2])
 
 
+def option_texts(url: str) -> list[tuple[str, str]]:
+    """Return the keys and values after a URL's question mark."""
+    # Not parse_qs: it would turn the + of a path or an exponent into a space.
+    pairs = (unquote(each).partition("=") for each in url.partition("?")[2].split("&") if each)
+    return [(key, text) for key, _, text in pairs]
+
+
 def _options(url: str) -> dict[str, Any]:
-    place, _, query = url.partition("://")[2].partition("?")
+    place = url.partition("://")[2].partition("?")[0]
     if place.strip("/"):
         raise InputError(f"{url!r} has {place!r} before its options; write them as ?key=value")
     options: dict[str, Any] = {}
-    # Not parse_qs: it would turn the + of a path or an exponent into a space.
-    for key, _, text in (unquote(each).partition("=") for each in query.split("&") if each):
+    for key, text in option_texts(url):
         if key in options:
             raise InputError(f"{url!r} gives {key} twice; keep one")
         options[key] = text if key in _TEXT_OPTIONS else _value(text)

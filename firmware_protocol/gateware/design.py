@@ -3,11 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 
 from firmware_protocol.backend import BoardInfo
-from firmware_protocol.frames import IDLE_GAP_S
+from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD, IDLE_GAP_S
 from hwlink_base.checks import whole_number
 from hwlink_base.errors import InputError
 
-BITS_PER_BYTE = 10  # start, eight of data, stop
 MIN_BAUD = round(2 * BITS_PER_BYTE / IDLE_GAP_S)  # or a slow byte would pass for a silence
 MIN_CYCLES_PER_BIT = 4
 MAX_BAUD_ERROR = 0.02
@@ -25,7 +24,7 @@ class Design:
     info: BoardInfo
     _: KW_ONLY
     clock_hz: int = 50_000_000
-    baud: int = 921_600
+    baud: int = DEFAULT_BAUD
 
     def __post_init__(self) -> None:
         whole_number(self.clock_hz, "the clock, in Hz,", 1, MAX_CLOCK_HZ)

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
 from hwlink.cost import model
 from hwlink.cost.model import Cost, Range
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.checks import whole_number
 from hwlink_base.errors import InputError
 
-SERIAL_BAUD = 921_600
-_BITS_PER_SERIAL_BYTE = 10
 _GPU_ASSUMPTIONS = (
     "These figures are a model's, from the counts in the ledger. None was measured.",
     "Digital is the paper's GPU doing the same products, with 16-bit numbers. Its high value is "
@@ -115,7 +114,7 @@ def _array_cost(ledger: Ledger, rows: int, columns: int) -> Cost:
 
 
 def _array_assumptions(ledger: Ledger, rows: int, columns: int) -> list[str]:
-    serial_s = ledger.payload_bytes * _BITS_PER_SERIAL_BYTE / SERIAL_BAUD
+    serial_s = ledger.payload_bytes * BITS_PER_BYTE / DEFAULT_BAUD
     energy = "The array's energy is the paper's, for a 2048x2048 tile."
     if (rows, columns) != (model.PAPER_SIZE, model.PAPER_SIZE):
         energy = (
@@ -129,7 +128,7 @@ def _array_assumptions(ledger: Ledger, rows: int, columns: int) -> list[str]:
         f"{energy} A reset is charged as one update, where the paper would charge a matrix write.",
         "The host's arithmetic runs on the same GPU, and does not overlap with the array.",
         f"The link is left out. Its {ledger.payload_bytes:,} bytes would add up to "
-        f"{_figure(serial_s)} s on a serial port at {SERIAL_BAUD:,} baud.",
+        f"{_figure(serial_s)} s on a serial port at {DEFAULT_BAUD:,} baud.",
     ]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol.backend import Backend, BoardInfo, abandon
 from firmware_protocol.program import Wait
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.draining import drain
@@ -88,5 +88,7 @@ class AnalogCrossbar(Crossbar):
             if self._runner.is_closed:
                 return
             self._runner.is_closed = True
-            # A recording's own complaints must not hide the error that ended the run.
-            getattr(self.backend, "abort" if failed else "close", self.backend.close)()
+            if failed:
+                abandon(self.backend)
+            else:
+                self.backend.close()

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, urlsplit
 
+from firmware_protocol.frames import DEFAULT_BAUD
 from hwlink_base.checks import real_number, suggestion, whole_number
 from hwlink_base.errors import InputError
 
-DEFAULT_BAUD = 921_600
 DEFAULT_TIMEOUT_S = 8.0  # with the last blocking call, an error comes within 10 s
 MIN_BAUD, MAX_BAUD = 300, 100_000_000
 _OPTIONS = {"baud": int, "timeout_s": float}

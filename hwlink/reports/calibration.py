@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from calibration import Calibration, CheckReport, Measurement
 from calibration.trace import CellFit
 from calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
+from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
 from hwlink.reports.outcome import Grid, Outcome
 
 if TYPE_CHECKING:
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
     from sim_backend import Profile
 
-BAUD = 921_600
-BITS_PER_BYTE = 10  # with the start and the stop bit
 _SHOWN_LINES = 12
 _FITTED_KEYS = ("steps_to_full_scale", "step_shrink")
 _SPREAD_KEYS = ("step_spread", "asymmetry", "bound_spread")
@@ -43,7 +42,7 @@ _QUANTITIES = (
 
 def serial_time_s(byte_count: int, chip_time_s: float) -> float:
     """Return how long these bytes take at the default baud rate, with the chip's own time."""
-    return byte_count * BITS_PER_BYTE / BAUD + chip_time_s
+    return byte_count * BITS_PER_BYTE / DEFAULT_BAUD + chip_time_s
 
 
 def calibration_outcome(found: Calibration) -> Outcome:
@@ -187,5 +186,5 @@ def _listed(lines: NDArray[np.intp]) -> str:
 def _cost(payload_bytes: int, chip_time_s: float) -> str:
     return (
         f"It took {payload_bytes:,} bytes and {chip_time_s:.1f} s of chip time: "
-        f"about {serial_time_s(payload_bytes, chip_time_s):.0f} s at {BAUD:,} baud."
+        f"about {serial_time_s(payload_bytes, chip_time_s):.0f} s at {DEFAULT_BAUD:,} baud."
     )

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import Unpack
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import RowBuffer, Rows, checked_blocks, is_stream
 from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS, Settings, SketchOptions
-from hwlink.connection import connect, default_url
+from hwlink.connection import connect, default_url, option_texts
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.pools import check_choice, open_pool
 from hwlink_base.atomic import PathLike
@@ -111,16 +111,15 @@ def _workers_url(url: object) -> str:
             f"shards need a sim:// or digital:// URL, not {url!r}: workers cannot share one board "
             "or connection; sketch on it without workers"
         )
-    address, _, query = url.partition("?")
+    address = url.partition("?")[0]
     if address.lower().startswith("digital"):
         return url
     options = ["threads=1"]
-    for option in filter(None, query.split("&")):
-        key, _, value = unquote(option).partition("=")
+    for key, value in option_texts(url):
         if key == "profile" and value not in profile_names():
-            options.append(f"profile={quote(str(Path(value).resolve()))}")
-        elif key != "threads":
-            options.append(option)
+            value = str(Path(value).resolve())
+        if key != "threads":
+            options.append(f"{key}={quote(value)}")
     return f"{address}?{'&'.join(options)}"
 
 

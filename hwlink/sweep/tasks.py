@@ -15,14 +15,14 @@ from hwlink.algorithms.regression.api import class_targets, classify, lstsq
 from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
 from hwlink.algorithms.regression.models import winners
 from hwlink.algorithms.sketching.api import default_size, sketch
-from hwlink.algorithms.sketching.audit import column_norms
+from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.operations.coding import PulseSettings
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
-from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink_base.checks import real_number, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from sim_backend import Emulator, Profile
@@ -82,10 +82,6 @@ def _arguments(options: Options) -> dict[str, Any]:
     return {k: None if v == _WORDS_FOR_NONE.get(k) else v for k, v in options.items()}
 
 
-def _length(matrix: Floats) -> float:
-    return math.hypot(*column_norms(matrix))
-
-
 def _ratio(part: float, whole: float) -> float:
     return part / whole if whole else math.nan
 
@@ -112,10 +108,10 @@ def _run_sketch(chip: Crossbar, seed: int, options: Options, data: Data) -> tupl
         sketch(data.values, device=device, seed=seed, details=True, **arguments)
         for device in (chip, baseline_url(chip))
     )
-    error = _length(analog.centred - digital.centred)
+    error = frobenius_norm(analog.centred - digital.centred)
     return (
-        _ratio(error, _length(digital.matrix)),
-        _ratio(error, _length(digital.centred)),
+        _ratio(error, frobenius_norm(digital.matrix)),
+        _ratio(error, frobenius_norm(digital.centred)),
         analog.error_estimate,
     )
 
@@ -151,7 +147,8 @@ def _run_lstsq(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple
     )
     x, intercept = exact_lstsq(a, b, arguments["intercept"], options.get("ridge", 0))
     ours, theirs, best = (
-        _length(fitted - b) for fitted in (analog.predict(a), digital.predict(a), a @ x + intercept)
+        frobenius_norm(fitted - b)
+        for fitted in (analog.predict(a), digital.predict(a), a @ x + intercept)
     )
     rms = ours / math.sqrt(b.size)
     return _ratio(ours, best), _ratio(theirs, best), rms, analog.centred_error_estimate

@@ -10,13 +10,13 @@ from contextlib import contextmanager
 import numpy as np
 
 import hwlink
+from firmware_protocol.frames import BITS_PER_BYTE
 from hwlink import paper
 from hwlink.link import Driver, LinkStats
 from hwlink_base.checks import Floats
 from sim_backend.board import visa_url
 
 BAUD, LATENCY_MS = 921_600, 16
-BITS_PER_BYTE = 10
 ROUNDS = 15
 PTY, TCP = ("--pty",), ("--tcp", "127.0.0.1:0")
 MATRIX = paper.cube_task(0).matrix

@@ -3,7 +3,8 @@
 import math
 from collections import deque
 
-BITS_PER_BYTE = 10  # with the start and stop bits
+from firmware_protocol.frames import BITS_PER_BYTE
+
 PIECE_S = 0.002
 PIECE_BYTES = 4096  # where there is no baud rate
 

@@ -4,7 +4,7 @@ from amaranth import Cat, Module, Signal
 from amaranth.lib.cdc import FFSynchronizer
 from amaranth.lib.wiring import In, Out
 
-from firmware_protocol.gateware.design import BITS_PER_BYTE
+from firmware_protocol.frames import BITS_PER_BYTE
 from firmware_protocol.gateware.shapes import Block
 
 

@@ -26,6 +26,11 @@ def column_norms(matrix: Floats) -> Floats:
     return norms
 
 
+def frobenius_norm(matrix: Floats) -> float:
+    """Return a matrix's length, as safely as `column_norms`."""
+    return math.hypot(*column_norms(matrix))
+
+
 def checksum_vectors(size: int, stream: Stream) -> Floats:
     """Return the vectors c (CHECKSUMS x size)."""
     return stream.signs((CHECKSUMS, size))

@@ -4,10 +4,10 @@ import hashlib
 import time
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl
 
 from hwlink.algorithms.sketching.planning import Plan
 from hwlink.algorithms.sketching.result import Sketch, pack, unpack
+from hwlink.connection import option_texts
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import Floats
@@ -23,7 +23,7 @@ def _profile_changes(url: str) -> dict[str, str] | None:
     """Return what an emulator's URL changes in its chip without changing the chip's id."""
     if not url.startswith("sim://"):
         return None
-    options = parse_qsl(url.partition("?")[2])
+    options = option_texts(url)
     return {k: v for k, v in options if k not in ("profile", "seed", "threads", "engine")}
 
 

@@ -6,6 +6,7 @@ import re
 import click
 
 from firmware_protocol.backend import CHIP_ID_BYTES
+from firmware_protocol.frames import DEFAULT_BAUD
 from hwlink.cli.common import output_option, refuse_overwrites
 from hwlink.cli.terminal import say
 from hwlink_base.atomic import write_text
@@ -32,7 +33,7 @@ DEFAULT_CHIP_ID = "unnamed"
 )
 @click.option("--default-array", type=int, help="The array that hosts use unless told, from 0.")
 @click.option("--clock-mhz", default=50.0, show_default=True, help="The clock that you supply.")
-@click.option("--baud", default=921_600, show_default=True, help="The UART's rate.")
+@click.option("--baud", default=DEFAULT_BAUD, show_default=True, help="The UART's rate.")
 @click.option("--memory-bytes", type=int, help="The memory for operands and instructions.")
 @click.option("--result-codes", type=int, help="The memory for a run's ADC codes.")
 @click.option("--window-bytes", type=int, help="The receive buffer.")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from calibration.trace import directions
 from hwlink.tables import TableOptions, read_table, read_text_columns
+from hwlink.tables.options import as_tuple
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
 
@@ -46,8 +47,8 @@ def read_pulse_table(path: str, options: TableOptions) -> PulseTable:
     left_out = [name for role in ("direction", "cell", "unrelated") for name in roles[role]]
     options = dataclasses.replace(
         options,
-        ignore=(*_listed(options.ignore), *left_out),
-        keep=(*_listed(options.keep), *roles["pulses"]),
+        ignore=(*as_tuple(options.ignore), *left_out),
+        keep=(*as_tuple(options.keep), *roles["pulses"]),
     )
     table = read_table(path if held is None else io.BytesIO(held), options)
     columns = dict(zip(table.names, table.values.T, strict=True))
@@ -89,10 +90,6 @@ def read_pulse_table(path: str, options: TableOptions) -> PulseTable:
     return PulseTable(traces, [*lines, how])
 
 
-def _listed(given: object) -> tuple[str | int, ...]:
-    return tuple(given) if isinstance(given, list | tuple) else (str(given),)
-
-
 def _words(name: str) -> str:
     bare = re.sub(r"\(.*\)|\[.*\]", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     return " ".join(re.findall(r"[^\W_]+", bare.lower()))
@@ -104,7 +101,7 @@ def _is_resistance(name: str) -> bool:
 
 def _roles(texts: dict[str, list[str]], options: TableOptions, path: str) -> dict[str, list[str]]:
     """Say what each column is by its header. The rest are readings, as is any that is kept."""
-    chosen = {_words(str(each)) for each in (*_listed(options.ignore), *_listed(options.keep))}
+    chosen = {_words(str(each)) for each in (*as_tuple(options.ignore), *as_tuple(options.keep))}
     roles: dict[str, list[str]] = {role: [] for role in _ROLES}
     for number, (name, cells) in enumerate(texts.items(), 1):
         role = next((r for r, pattern in _ROLES.items() if re.fullmatch(pattern, _words(name))), "")

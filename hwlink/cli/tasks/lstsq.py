@@ -9,7 +9,7 @@ import numpy as np
 
 from hwlink.algorithms.regression.api import lstsq
 from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
-from hwlink.algorithms.sketching.audit import column_norms
+from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import ridge_option, sketch_options
@@ -79,9 +79,7 @@ def command(
     fitted = {
         key: (a @ x + constant).reshape(len(a), -1) for key, (x, constant) in solutions.items()
     }
-    residual = {
-        key: float(math.hypot(*column_norms(each - table.targets))) for key, each in fitted.items()
-    }
+    residual = {key: frobenius_norm(each - table.targets) for key, each in fitted.items()}
     rows = [
         (
             METHOD_NAMES[key],

@@ -1,7 +1,6 @@
 """`hwlink sketch`."""
 
 import hashlib
-import math
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import click
 
 from hwlink.algorithms.sketching.api import default_size, feed
-from hwlink.algorithms.sketching.audit import column_norms
+from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.cli.common import Task, output_option, task_options
@@ -90,8 +89,7 @@ def command(
     if digital:
         exact = digital.finish()
         error, length = (
-            math.hypot(*column_norms(each))
-            for each in (sketch.centred - exact.centred, exact.matrix)
+            frobenius_norm(each) for each in (sketch.centred - exact.centred, exact.matrix)
         )
         facts["error_against_digital"] = error / length if length else 0.0
     data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self, TextIO
 
-from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol.backend import Backend, BoardInfo, abandon
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.program import Program
 from hwlink.link.recording import file_format
@@ -59,7 +59,7 @@ class Recorder(_EndsWithItsBlock):
             self._partial_path, self._file = _create_partial(self._path)
             self._write(file_format.header_line(backend.info))
         except BaseException:
-            _abort(backend)
+            abandon(backend)
             raise
 
     @property
@@ -115,7 +115,7 @@ class Recorder(_EndsWithItsBlock):
             if self._runs:
                 # Logged, because a warning may be set to raise, which would mask the real error.
                 log.warning("the %d runs so far are recorded in %s", self._runs, self._partial_path)
-            _abort(self.backend)
+            abandon(self.backend)
 
     def _write(self, line: str) -> None:
         try:
@@ -133,10 +133,6 @@ class Recorder(_EndsWithItsBlock):
             f"cannot write {self._path}: {cause}; check the disk "
             f"(the {self._runs} runs so far are in {self._partial_path})"
         )
-
-
-def _abort(backend: Backend) -> None:
-    getattr(backend, "abort", backend.close)()
 
 
 def _create_partial(path: Path) -> tuple[Path, TextIO]:

@@ -7,14 +7,13 @@ import socket
 import sys
 from typing import Any, Protocol
 
-from firmware_protocol.frames import MAX_FRAME_BYTES
+from firmware_protocol.frames import BITS_PER_BYTE, MAX_FRAME_BYTES
 from hwlink.link.address import Address
 from hwlink_base.errors import LinkError
 
 POLL_S = 0.01
 WRITE_TIMEOUT_S = 0.5
 RECEIVE_BUFFER_BYTES = 1 << 17
-BITS_PER_BYTE = 10  # with the start and stop bits
 
 # pyserial's SerialException is an OSError, but termios.error, which it lets through, is not.
 if sys.platform == "win32":
