@@ -1,19 +1,4 @@
-"""Measure a chip through its Backend, keep the result, and model it. See docs/calibration.md."""
+"""Another name for `hwlink.calibration`. hwlink never imports it, as labs have their own."""
 
-from calibration.bench import Bench, calibrate
-from calibration.drift import CheckReport, Finding, check
-from calibration.measurement import Measurement
-from calibration.record import Calibration
-from calibration.twin import fit_pulse_response, fit_twin
-
-__all__ = [
-    "Bench",
-    "Calibration",
-    "CheckReport",
-    "Finding",
-    "Measurement",
-    "calibrate",
-    "check",
-    "fit_pulse_response",
-    "fit_twin",
-]
+from hwlink.calibration import *  # noqa: F403
+from hwlink.calibration import __all__ as __all__

@@ -20,7 +20,7 @@ from hwlink_base.limits import MAX_ARRAY_LINES
 from hwlink_base.streams import MAX_SEED
 
 if TYPE_CHECKING:
-    from calibration import Calibration
+    from hwlink.calibration import Calibration
 
 Device = Crossbar | Backend | PathLike | None
 DEFAULT_URL = "sim://"
@@ -116,7 +116,7 @@ def open_backend(url: str) -> Backend:
 
 
 def _loaded(given: "PathLike | Calibration") -> "Calibration":
-    from calibration import Calibration
+    from hwlink.calibration import Calibration
 
     if isinstance(given, str | os.PathLike):
         return Calibration.load(given)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration import Calibration
 from firmware_protocol.backend import Backend
+from hwlink.calibration import Calibration
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.model import ArrayModel, MeasuredCells, evened
 from hwlink.crossbar.operations import readout, updates

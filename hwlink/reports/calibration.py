@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration import Calibration, CheckReport, Measurement
-from calibration.trace import CellFit
-from calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
 from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
+from hwlink.calibration import Calibration, CheckReport, Measurement
+from hwlink.calibration.trace import CellFit
+from hwlink.calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
 from hwlink.reports.outcome import Grid, Outcome
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibration import Calibration, CheckReport
-from calibration.curve import weight_after
-from calibration.trace import CellFit
+from hwlink.calibration import Calibration, CheckReport
+from hwlink.calibration.curve import weight_after
+from hwlink.calibration.trace import CellFit
 from hwlink.reports.plotting import ANALOG, DIGITAL, EXACT, label, new_figure
 from hwlink_base.checks import Floats
 

@@ -15,11 +15,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from calibration import Calibration
 from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import RowBuffer, Rows, checked_blocks, is_stream
 from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS, Settings, SketchOptions
+from hwlink.calibration import Calibration
 from hwlink.connection import connect, default_url, option_texts
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.pools import check_choice, open_pool

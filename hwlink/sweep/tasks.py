@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from calibration import calibrate
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings as PcaSettings
@@ -17,6 +16,7 @@ from hwlink.algorithms.regression.models import winners
 from hwlink.algorithms.sketching.api import default_size, sketch
 from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
+from hwlink.calibration import calibrate
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.operations.coding import PulseSettings

@@ -7,8 +7,8 @@ import sys
 
 import numpy as np
 
-import calibration
 import hwlink
+from hwlink import calibration
 
 
 def main(url: str) -> None:

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-import calibration
 import hwlink
 from firmware_protocol import Backend
+from hwlink import calibration
 from hwlink.algorithms.pca.exact import exact_pca, variance_captured
 from hwlink.link import Driver, open_board
 from hwlink.paper import run_trial

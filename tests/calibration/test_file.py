@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hwlink
-from calibration import Calibration, calibrate, check
-from calibration.record import LAYOUT
+from hwlink.calibration import Calibration, calibrate, check
+from hwlink.calibration.record import LAYOUT
 
 SAMPLE = Path(__file__).with_name("version-1.cal")
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from calibration import Calibration, calibrate, check, fit_twin
-from calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_REPEATS, MIN_REPEATS
+from hwlink.calibration import Calibration, calibrate, check, fit_twin
+from hwlink.calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_REPEATS, MIN_REPEATS
 from hwlink.cli import terminal
 from hwlink.cli.common import (
     device_line,
@@ -181,9 +181,9 @@ def _check(flags: _Flags, found: Calibration) -> None:
 
 
 def _fit_response(flags: _Flags, path: str) -> None:
-    from calibration.trace import fit_cells
-    from calibration.twin import profile_of
-    from hwlink.cli.bench.pulse_table import read_pulse_table
+    from hwlink.calibration.trace import fit_cells
+    from hwlink.calibration.twin import profile_of
+    from hwlink.tables.pulse_response import read_pulse_table
     from sim_backend import load_profile, save_profile
 
     base = load_profile(flags.base)

@@ -93,7 +93,7 @@ class MeasuredBelief:
         return np.exp(-duration_s * self._leak_rate)
 
     def _plan(self, busy_s: float) -> None:
-        from calibration.curve import travel_between, weight_after
+        from hwlink.calibration.curve import travel_between, weight_after
 
         held = self._weight * self._kept(self._idle_s + busy_s)
         is_up = self._target > held

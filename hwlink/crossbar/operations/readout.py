@@ -62,7 +62,7 @@ def read_matrix(
             port.runner.ledger.host_flops += 2 * once.size * outputs
     found = np.ascontiguousarray(weights if transposed else weights.T, np.float64)
     if cells:
-        from calibration.curve import kept_while_read
+        from hwlink.calibration.curve import kept_while_read
 
         used = np.s_[: shape[0], : shape[1]]
         duration_s = len(probes) * port.info.product_ns * 1e-9

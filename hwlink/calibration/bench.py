@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.measurement import Measurement, measured
-from calibration.record import Calibration, Curves
-from calibration.rig import Rig
-from calibration.routines.adc import Converters, Reader, measure_converters
-from calibration.routines.extremes import Extremes, line_gains, live_lines, measure_extremes
-from calibration.routines.leak import measure_leak
-from calibration.routines.pwm import measure_pwm, pwm_loss_codes
-from calibration.routines.reset import measure_reset
-from calibration.routines.response import Response, measure_response
-from calibration.routines.survey import Scale, survey
-from calibration.routines.weights import Corrections
 from firmware_protocol.backend import Backend
+from hwlink.calibration.measurement import Measurement, measured
+from hwlink.calibration.record import Calibration, Curves
+from hwlink.calibration.rig import Rig
+from hwlink.calibration.routines.adc import Converters, Reader, measure_converters
+from hwlink.calibration.routines.extremes import Extremes, line_gains, live_lines, measure_extremes
+from hwlink.calibration.routines.leak import measure_leak
+from hwlink.calibration.routines.pwm import measure_pwm, pwm_loss_codes
+from hwlink.calibration.routines.reset import measure_reset
+from hwlink.calibration.routines.response import Response, measure_response
+from hwlink.calibration.routines.survey import Scale, survey
+from hwlink.calibration.routines.weights import Corrections
 from hwlink_base.checks import real_number, whole_number
 from hwlink_base.errors import CalibrationError
 from hwlink_base.progress import track

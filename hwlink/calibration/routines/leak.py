@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from calibration.measurement import Measurement, measured
-from calibration.routines.adc import Reader
-from calibration.routines.extremes import Extremes
-from calibration.routines.survey import SIGNIFICANT, Scale
 from firmware_protocol.program import Wait
+from hwlink.calibration.measurement import Measurement, measured
+from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.routines.extremes import Extremes
+from hwlink.calibration.routines.survey import SIGNIFICANT, Scale
 from hwlink_base.checks import Floats
 
 SHORT_WAIT = 1 / 6  # of the long one, for cells that have emptied by then

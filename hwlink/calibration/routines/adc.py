@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from calibration.measurement import Mask, Measurement, measured
-from calibration.rig import ROUNDING_VARIANCE, Preparation, Reading, Rig
 from firmware_protocol.codes import average_reads
+from hwlink.calibration.measurement import Mask, Measurement, measured
+from hwlink.calibration.rig import ROUNDING_VARIANCE, Preparation, Reading, Rig
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 

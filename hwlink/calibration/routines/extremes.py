@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.curve import kept_while_read
-from calibration.measurement import Mask, Measurement, measured
-from calibration.rig import Reading
-from calibration.routines.adc import Reader
-from calibration.routines.survey import Scale
+from hwlink.calibration.curve import kept_while_read
+from hwlink.calibration.measurement import Mask, Measurement, measured
+from hwlink.calibration.rig import Reading
+from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.routines.survey import Scale
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 

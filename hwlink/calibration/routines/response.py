@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.curve import mean_decay, weight_after
-from calibration.measurement import Mask, Measurement, measured, pooled
-from calibration.routines.survey import Scale
-from calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.curve import mean_decay, weight_after
+from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
+from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink_base.checks import Floats
 
 # Of the pulses that take a typical cell from zero to its bound. The last are for slow cells.

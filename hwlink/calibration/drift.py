@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.measurement import Mask
-from calibration.record import Calibration
-from calibration.rig import Rig, board_of
-from calibration.routines.adc import Reader, measure_converters
-from calibration.routines.extremes import Extremes, measure_extremes
-from calibration.routines.leak import swing_after
-from calibration.routines.pwm import measure_pwm
-from calibration.routines.response import sweep
-from calibration.routines.weights import Corrections, Weights
 from firmware_protocol.backend import Backend
+from hwlink.calibration.measurement import Mask
+from hwlink.calibration.record import Calibration
+from hwlink.calibration.rig import Rig, board_of
+from hwlink.calibration.routines.adc import Reader, measure_converters
+from hwlink.calibration.routines.extremes import Extremes, measure_extremes
+from hwlink.calibration.routines.leak import swing_after
+from hwlink.calibration.routines.pwm import measure_pwm
+from hwlink.calibration.routines.response import sweep
+from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.progress import track

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.curve import kept_while_read
-from calibration.measurement import Measurement
-from calibration.rig import Reading
-from calibration.routines.adc import Reader
+from hwlink.calibration.curve import kept_while_read
+from hwlink.calibration.measurement import Measurement
+from hwlink.calibration.rig import Reading
+from hwlink.calibration.routines.adc import Reader
 from hwlink_base.checks import Floats
 
 

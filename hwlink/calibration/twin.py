@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.record import Calibration
-from calibration.trace import CellFit, fit_cells
+from hwlink.calibration.record import Calibration
+from hwlink.calibration.trace import CellFit, fit_cells
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError, warn

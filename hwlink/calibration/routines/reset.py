@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from calibration.measurement import Mask, Measurement, measured, pooled
-from calibration.routines.survey import Scale
-from calibration.routines.weights import Corrections
+from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
+from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.weights import Corrections
 
 MAX_LEVEL = 0.1  # of a typical bound
 

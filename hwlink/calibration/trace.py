@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.curve import weight_after
-from calibration.measurement import Mask
+from hwlink.calibration.curve import weight_after
+from hwlink.calibration.measurement import Mask
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track

@@ -12,10 +12,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from calibration.measurement import Mask
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import INSTRUCTION_BYTES, Operation, Product, Program, Reset, Update
+from hwlink.calibration.measurement import Mask
 from hwlink_base.checks import Floats, whole_number
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.hadamard import hadamard_signs

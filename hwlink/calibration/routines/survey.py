@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.routines.adc import Reader
+from hwlink.calibration.routines.adc import Reader
 from hwlink_base.errors import CalibrationError
 
 SIGNIFICANT = 6  # standard errors

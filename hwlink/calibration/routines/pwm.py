@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from calibration.measurement import Mask, Measurement, measured
-from calibration.rig import ROUNDING_VARIANCE
-from calibration.routines.adc import Reader
-from calibration.routines.survey import Scale
 from firmware_protocol.codes import AdcCodes
+from hwlink.calibration.measurement import Mask, Measurement, measured
+from hwlink.calibration.rig import ROUNDING_VARIANCE
+from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.routines.survey import Scale
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 

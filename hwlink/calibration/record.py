@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.measurement import Mask, Measurement, measured
-from calibration.rig import MAX_PULSES
-from calibration.routines.pwm import pwm_loss_codes
-from calibration.routines.survey import Scale
 from firmware_protocol.backend import BoardInfo
+from hwlink.calibration.measurement import Mask, Measurement, measured
+from hwlink.calibration.rig import MAX_PULSES
+from hwlink.calibration.routines.pwm import pwm_loss_codes
+from hwlink.calibration.routines.survey import Scale
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_number, whole_number

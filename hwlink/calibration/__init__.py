@@ -1,0 +1,19 @@
+"""Measure a chip through its Backend, keep the result, and model it. See docs/calibration.md."""
+
+from hwlink.calibration.bench import Bench, calibrate
+from hwlink.calibration.drift import CheckReport, Finding, check
+from hwlink.calibration.measurement import Measurement
+from hwlink.calibration.record import Calibration
+from hwlink.calibration.twin import fit_pulse_response, fit_twin
+
+__all__ = [
+    "Bench",
+    "Calibration",
+    "CheckReport",
+    "Finding",
+    "Measurement",
+    "calibrate",
+    "check",
+    "fit_pulse_response",
+    "fit_twin",
+]

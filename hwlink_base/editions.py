@@ -1,0 +1,33 @@
+"""Editions. One fixes the programs that a call sends, so that its recordings keep replaying."""
+
+from dataclasses import dataclass
+
+from hwlink_base.checks import whole_number
+
+
+@dataclass(frozen=True)
+class Edition:
+    """The choices in which editions differ. Code asks for a choice, never for the number."""
+
+    number: int
+    compact: bool  # the board unpacks operands and sums codes, and methods are shaped to suit
+    measures_chip: bool  # jobs probe the chip and cancel what they can, in place of trusting it
+    takes_wild_rows: bool  # the host keeps a few rows that would swamp the rest of a fit
+
+
+EDITIONS = (
+    Edition(1, compact=False, measures_chip=False, takes_wild_rows=False),
+    Edition(2, compact=True, measures_chip=True, takes_wild_rows=True),
+)
+NEWEST = EDITIONS[-1]
+
+
+def edition_numbered(number: object) -> Edition:
+    """Return an edition, or raise InputError if this release does not have it."""
+    return EDITIONS[whole_number(number, "edition, in this release,", 1, NEWEST.number) - 1]
+
+
+def edition_of(backend: object) -> Edition:
+    """Return the edition that a connection's Backend or a recording names; else the newest."""
+    named = getattr(backend, "edition", None)
+    return named if isinstance(named, Edition) else NEWEST
