@@ -53,14 +53,13 @@ class TableStream:
             self._grid = open_grid(source, options, files)
             plan = plan_columns(self._grid, options, target, labels, columns)
             self._files = files.pop_all()
-        self._plan = plan
+        self._plan, self._missing = plan, options.missing
         self.names = tuple(plan.names[index] for index in plan.features)
         self.target_names = tuple(plan.names[index] for index in plan.targets)
         self._labels = plan.targets if labels else []
         self._numeric = plan.features + ([] if labels else plan.targets)
         # These were left out on the evidence of the first rows, so the rest must bear it out.
         self._watched = [i for i, why in plan.left_out.items() if why in (EMPTY, RUNNING_COUNT)]
-        self._missing = options.missing
         self._rows_read = self._rows_used = 0
         self._rows_left_out: list[int] = []
         self._missing_cells = np.zeros(len(self._numeric + self._labels), np.int64)
@@ -93,6 +92,26 @@ class TableStream:
     def __iter__(self) -> Iterator[Floats]:
         return (numbers[:, : len(self.names)] for numbers, _, _ in self._parts())
 
+    def read(self) -> Table:
+        """Read all rows into one table and close the file. Raises FileError if it is too large."""
+        width, parts = len(self.names), []
+        with self:
+            check_size(self._grid.name, self._grid.row_count or 0, width)
+            for part in self._parts():
+                check_size(self._grid.name, self._rows_used, width)
+                parts.append(part)
+        numbers, classes, rows = zip(*parts, strict=True)
+        targets = [part[:, width:] for part in numbers]
+        return Table(
+            values=np.concatenate([part[:, :width] for part in numbers]),
+            names=self.names,
+            targets=np.concatenate(targets) if self.target_names and not self._labels else None,
+            labels=np.concatenate(classes) if self._labels else None,
+            target_names=self.target_names,
+            row_numbers=np.concatenate(rows),
+            usage=self.usage,
+        )
+
     def close(self) -> None:
         """Close the file. The end of the stream, or an error in it, does so too."""
         self._is_spent = True
@@ -114,8 +133,7 @@ class TableStream:
         sums = last = np.zeros(len(self._numeric))
         with self._files, file_errors(grid.name):
             for batch in grid.batches(request):
-                part = self._complete_rows(batch)
-                if len(part[0]):
+                if len((part := self._complete_rows(batch))[0]):
                     with np.errstate(all="ignore"):
                         sums, last = sums + part[0].sum(axis=0), part[0][-1].copy()
                     yield part
@@ -219,25 +237,7 @@ def read_table(
     picks and orders the features, or is a function of (has_header, column_count) that does;
     without it they are all columns of numbers that are not IDs.
     """
-    options = options or TableOptions()
-    with TableStream(source, options, target, labels, columns) as stream:
-        grid, width = stream._grid, len(stream.names)
-        check_size(grid.name, grid.row_count or 0, width)
-        parts = []
-        for part in stream._parts():
-            check_size(grid.name, stream._rows_used, width)
-            parts.append(part)
-    numbers, classes, rows = zip(*parts, strict=True)
-    has_targets = bool(stream.target_names) and not labels
-    return Table(
-        values=np.concatenate([block[:, :width] for block in numbers]),
-        names=stream.names,
-        targets=np.concatenate([block[:, width:] for block in numbers]) if has_targets else None,
-        labels=np.concatenate(classes) if stream.target_names and labels else None,
-        target_names=stream.target_names,
-        row_numbers=np.concatenate(rows),
-        usage=stream.usage,
-    )
+    return open_table(source, options, target=target, labels=labels, columns=columns).read()
 
 
 def read_text_columns(source: Source, options: TableOptions | None = None) -> dict[str, list[str]]:
