@@ -1,0 +1,54 @@
+"""Make the files in stored/. Run it only under the first release, never to make a test pass:
+
+git worktree add ../first-release 850d2cd
+PYTHONPATH=../first-release python tests/released/record.py [CASE ...]
+"""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import scenarios
+from scenarios import CASES, CHIPS, STORED
+
+import calibration
+import hwlink
+
+LEANING = """\
+format_version = 1
+name = "leaning"
+arrays = [[14, 10]]
+default_array = 0
+pwm_loss_codes = 2.0
+
+[maps]
+up_step = 0.0065
+down_step = 0.0035
+"""
+
+
+def store_inputs():
+    STORED.mkdir(exist_ok=True)
+    (STORED / "leaning.toml").write_text(LEANING)
+    for name in {chip[:-1].partition("-")[0] for _, chip in CASES.values() if chip.endswith("+")}:
+        with hwlink.connect(CHIPS[name]) as chip:
+            calibration.calibrate(chip.backend).save(STORED / f"{name}.cal")
+    for kind, found in (("plain", None), ("calibrated", STORED / "healthy.cal")):
+        path = STORED / f"half-done-{kind}.ckpt"
+        path.unlink(missing_ok=True)
+        with (
+            suppress(KeyboardInterrupt),
+            hwlink.connect(CHIPS["healthy"], calibration=found) as chip,
+        ):
+            scenarios.interrupted_sketch(chip, path, 100)
+
+
+if __name__ == "__main__":
+    if Path(hwlink.__file__).with_name("calibration").exists():
+        sys.exit(f"{hwlink.__file__} is not the first release; see the top of this script")
+    if not sys.argv[1:]:
+        store_inputs()
+    for case in sys.argv[1:] or CASES:
+        results = scenarios.run(case, scenarios.url_of(case), STORED / f"{case}.jsonl")
+        np.savez_compressed(STORED / f"{case}.npz", **results)
