@@ -1,86 +1,12 @@
 """The one interface that the driver and the emulator both implement."""
 
-from __future__ import annotations
+from typing import Protocol
 
-import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from firmware_protocol.board_info import BoardInfo
+from firmware_protocol.codes import AdcCodes
+from firmware_protocol.program import Program
 
-from firmware_protocol.codes import ADC_BITS, INPUT_BITS, AdcCodes
-from firmware_protocol.frames import MAX_FRAME_BYTES, MIN_FRAME_LIMIT_BYTES, PROTOCOL_VERSION
-from hwlink_base.errors import ProtocolError
-from hwlink_base.limits import MAX_ARRAY_LINES, MAX_ARRAYS
-
-if TYPE_CHECKING:
-    from firmware_protocol.program import Program
-
-CHIP_ID_BYTES = 64
-
-
-@dataclass(frozen=True, kw_only=True)
-class BoardInfo:
-    """What a board says it is. The analog figures are nominal: design values, not measurements."""
-
-    chip_id: str
-    arrays: tuple[tuple[int, int], ...]  # rows, columns
-    default_array: int = 0
-    simulated: bool = False
-    boot_id: int = 0
-    protocol_version: int = PROTOCOL_VERSION
-    input_bits: int = INPUT_BITS
-    adc_bits: int = ADC_BITS
-    memory_bytes: int = 65536
-    result_codes: int = 65536
-    window_bytes: int = 16384
-    max_frame_bytes: int = MAX_FRAME_BYTES
-    update_ns: int = 6350  # at 63 slots
-    product_ns: int = 4485
-    reset_ns: int = 1000
-    steps_to_full_scale: float = 200.0
-    step_shrink: float = 0.0
-    leak_time_s: float = math.inf
-    read_noise: float = 0.1  # in weights of full scale, as is adc_range
-    adc_range: float = 20.0
-
-    def __post_init__(self) -> None:
-        lines = [size for shape in self.arrays for size in shape]
-        sound = {
-            "chip_id": self.chip_id.isprintable() and len(self.chip_id.encode()) <= CHIP_ID_BYTES,
-            "arrays": 0 < len(self.arrays) <= MAX_ARRAYS
-            and all(0 < size <= MAX_ARRAY_LINES for size in lines),
-            "default_array": 0 <= self.default_array < len(self.arrays),
-            "input_bits": 1 <= self.input_bits <= INPUT_BITS,
-            "adc_bits": 2 <= self.adc_bits <= 16,
-            "memory_bytes": 64 <= self.memory_bytes < 2**32,
-            "result_codes": 1 <= self.result_codes < 2**32,
-            "max_frame_bytes": MIN_FRAME_LIMIT_BYTES <= self.max_frame_bytes <= MAX_FRAME_BYTES,
-            "window_bytes": self.max_frame_bytes <= self.window_bytes < 2**32,
-            "steps_to_full_scale": 1 <= self.steps_to_full_scale < math.inf,
-            "step_shrink": 0 <= self.step_shrink <= 1,
-            "leak_time_s": self.leak_time_s > 0,
-            "read_noise": 0 <= self.read_noise < math.inf,
-            "adc_range": 0 < self.adc_range < math.inf,
-        }
-        for name, is_sound in sound.items():
-            if not is_sound:
-                raise ProtocolError(
-                    f"the board states an impossible {name}, {getattr(self, name)!r}; "
-                    "check its firmware against docs/protocol.md"
-                )
-
-    @property
-    def max_input_code(self) -> int:
-        """The widest input pulse of a product."""
-        return (1 << self.input_bits) - 1
-
-    @property
-    def max_adc_code(self) -> int:
-        """The code that the ADC gives at `adc_range`, and beyond."""
-        return (1 << (self.adc_bits - 1)) - 1
-
-    def update_time_ns(self, slots: int) -> int:
-        """Return the time of one update: `slots` for each polarity, and one between them."""
-        return self.update_ns * (2 * slots + 1) // 127
+__all__ = ["Backend", "BoardInfo", "abandon"]
 
 
 class Backend(Protocol):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_protocol.backend import BoardInfo
+from firmware_protocol.board_info import BoardInfo
 from firmware_protocol.codes import InputCodes
 from firmware_protocol.program import (
     INSTRUCTION_BYTES,

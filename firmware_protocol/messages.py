@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from firmware_protocol.backend import CHIP_ID_BYTES, BoardInfo
+from firmware_protocol.board_info import CHIP_ID_BYTES, BoardInfo
 from firmware_protocol.frames import Frame
 from hwlink_base.errors import ProtocolError
 

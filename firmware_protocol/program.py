@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from firmware_protocol.backend import BoardInfo
+from firmware_protocol.board_info import BoardInfo
 from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes, InputCodes
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding, Side, Words, pulse_trains
 from hwlink_base.errors import ProtocolError

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from firmware_protocol import messages
-from firmware_protocol.backend import BoardInfo
+from firmware_protocol.board_info import BoardInfo
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.frames import OVERHEAD_BYTES, PROTOCOL_VERSION, Frame
 from firmware_protocol.instructions import BadInstructionError, disassemble

@@ -128,8 +128,11 @@ class Driver:
                 raise
 
     @contextmanager
-    def _lent(self) -> Iterator[tuple[Channel, int]]:
-        """Lend out the channel and the next run's number, for checks of the protocol itself."""
+    def raw_channel(self) -> Iterator[tuple[Channel, int]]:
+        """Yield the channel and the next run's number, for checks of the protocol itself.
+
+        No other thread runs meanwhile. Afterwards the driver assumes nothing of the board's memory.
+        """
         with self._lock:
             try:
                 with self._turn() as run:

@@ -27,14 +27,14 @@ from firmware_protocol.program import INSTRUCTION_BYTES, Program
 from firmware_protocol.responder import RUN_MODULUS
 from hwlink.link import Driver
 from hwlink.link.channel import Channel, Request
-from hwlink.selftest.patch import ALIVE_GAIN, Patch
+from hwlink.selftest.corner import ALIVE_GAIN, Corner
 from hwlink.selftest.report import Failed, Skipped, require
 
 FIRST_RETRY_S = 0.25
 _REMEDY = "see the table of messages in docs/protocol.md"
 
 
-class _Bench:
+class _RawBoard:
     """Raw access to a board, whose next run has the number `run`."""
 
     def __init__(self, channel: Channel, run: int) -> None:
@@ -79,21 +79,21 @@ class _Bench:
 
 
 @contextmanager
-def _bench(patch: Patch) -> Iterator[_Bench]:
-    assert isinstance(patch.backend, Driver)
-    with patch.backend._lent() as (channel, run):
-        yield _Bench(channel, run)
+def _raw_board(corner: Corner) -> Iterator[_RawBoard]:
+    assert isinstance(corner.backend, Driver)
+    with corner.backend.raw_channel() as (channel, run):
+        yield _RawBoard(channel, run)
 
 
-def refusals(patch: Patch) -> str:
+def refusals(corner: Corner) -> str:
     """Each kind of bad request gets its own refusal, and changes nothing."""
-    info = patch.info
-    with _bench(patch) as bench:
-        run, last, end = bench.run, bench.last_run, info.memory_bytes
-        good = LAYOUT.pack(*Instruction(Opcode.RESET, patch.array))
+    info = corner.info
+    with _raw_board(corner) as board:
+        run, last, end = board.run, board.last_run, info.memory_bytes
+        good = LAYOUT.pack(*Instruction(Opcode.RESET, corner.array))
         bad = LAYOUT.pack(*Instruction(Opcode.RESET, len(info.arrays)))
         top = end - 2 * INSTRUCTION_BYTES  # the far end also shows that the memory is all there
-        bench.store(top, good + bad)
+        board.store(top, good + bad)
         fetch, range_error = Download(last, 0, 0), Refused(Reason.OUT_OF_RANGE)
         malformed, wrong_run = Refused(Reason.BAD_MESSAGE), Refused(Reason.WRONG_RUN, last)
         wrong_session = Refused(Reason.WRONG_SESSION, info.boot_id)
@@ -102,7 +102,7 @@ def refusals(patch: Patch) -> str:
             ("another version", fetch, {"version": PROTOCOL_VERSION + 1}, wrong_version),
             ("an unknown kind", fetch, {"kind": 0x7F}, malformed),
             ("a short payload", fetch, {"payload": b"\0"}, malformed),
-            ("another session", fetch, {"session": bench.stranger}, wrong_session),
+            ("another session", fetch, {"session": board.stranger}, wrong_session),
             ("session 0", fetch, {"session": messages.NO_SESSION}, wrong_session),
             ("a late UPLOAD", Upload(last, 0, b"\0"), {}, wrong_run),
             ("a RUN out of turn", Run((run + 1) % RUN_MODULUS, top, 1), {}, wrong_run),
@@ -115,7 +115,7 @@ def refusals(patch: Patch) -> str:
             ("a HELLO after all those", Hello(), {}, Info(info, last)),
         ]
         for what, request, changes, expected in cases:
-            reply = bench.ask(request, **changes)
+            reply = board.ask(request, **changes)
             require(
                 reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
             )
@@ -130,42 +130,44 @@ def _brief(reply: Reply) -> str:
     return type(reply).__name__.upper()
 
 
-def damaged_frames(patch: Patch) -> str:
+def damaged_frames(corner: Corner) -> str:
     """A damaged frame gets no reply, and does not take the next one with it."""
-    with _bench(patch) as bench:
-        whole = Frame(messages.Kind.UPLOAD, bench.junk_session, 0, bytes(range(1, 41))).encode()
+    with _raw_board(corner) as board:
+        whole = Frame(messages.Kind.UPLOAD, board.junk_session, 0, bytes(range(1, 41))).encode()
         damages = [whole[:place] + b"\xff" + whole[place + 1 :] for place in (8, 20)]
         # One cut swallows the start of the good frame; the other, all of it, until the idle gap.
         for junk in (*damages, whole[:-8], whole[:16]):
-            reply = bench.ask(Download(bench.last_run, 0, 0), after=junk)
+            reply = board.ask(Download(board.last_run, 0, 0), after=junk)
             require(reply == Data(b""), f"a frame behind a damaged one got {_brief(reply)}")
     return "they are ignored, and the next frame is found"
 
 
-def exactly_once(patch: Patch) -> str:
+def exactly_once(corner: Corner) -> str:
     """A RUN that is sent twice happens once."""
-    read, update = patch.read(patch.column_signs), patch.write()
+    read, update = corner.read(corner.column_signs), corner.write()
     program = Program([read, update])  # run again, it would read its own update
-    if not program.fits(patch.info):
+    if not program.fits(corner.info):
         raise Skipped("the board's buffers are too small for this check")
-    patch.run([patch.reset()])
+    corner.run([corner.reset()])
     image, address = assemble(program)
-    with _bench(patch) as bench:
-        bench.store(0, image)
+    with _raw_board(corner) as board:
+        board.store(0, image)
         results = []
         for _ in range(2):
-            (reply,) = bench.send(Run(bench.run, address, len(program)))
-            require(reply == Done(bench.run, program.result_codes), f"a RUN got {reply}; {_REMEDY}")
-            pieces = bench.send(Download(bench.run, 0, program.result_codes))
+            (reply,) = board.send(Run(board.run, address, len(program)))
+            require(reply == Done(board.run, program.result_codes), f"a RUN got {reply}; {_REMEDY}")
+            pieces = board.send(Download(board.run, 0, program.result_codes))
             results.append(b"".join(each.data for each in pieces if isinstance(each, Data)))
             require(len(results[-1]) == 2 * program.result_codes, f"a DOWNLOAD failed; {_REMEDY}")
     fault = "a repeated RUN ran again, so a retry would apply updates twice; it must only get DONE"
     require(results[0] == results[1], fault)
     # A board may keep the first codes and still pulse again.
-    (after,) = patch.run([read])
-    before = np.frombuffer(results[0], messages.CODE_DTYPE).reshape(after.shape) * patch.code_weight
-    gain = patch.gain((after - before).mean(axis=0), patch.row_signs, update)
-    require(gain < 1.5 * max(patch.gain_of(update), ALIVE_GAIN) + patch.slack, fault)
+    (after,) = corner.run([read])
+    before = (
+        np.frombuffer(results[0], messages.CODE_DTYPE).reshape(after.shape) * corner.code_weight
+    )
+    gain = corner.gain((after - before).mean(axis=0), corner.row_signs, update)
+    require(gain < 1.5 * max(corner.gain_of(update), ALIVE_GAIN) + corner.slack, fault)
     return "a repeated RUN is answered, and not run"
 
 

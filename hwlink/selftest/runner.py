@@ -11,7 +11,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
 from hwlink.selftest import array_checks, protocol_checks
-from hwlink.selftest.patch import Patch
+from hwlink.selftest.corner import Corner
 from hwlink.selftest.report import CheckResult, Failed, SelftestReport, Skipped, require
 from hwlink_base.checks import Floats
 from hwlink_base.errors import DeviceError, HwlinkWarning, LinkError, ProtocolError
@@ -47,13 +47,13 @@ def _checks(chip: Crossbar, seed: int) -> dict[str, Check]:
     if isinstance(chip, DigitalCrossbar):
         side = min(*chip.shape, 32)
         return {"real numbers": partial(_real_numbers, chip, side, 0.25, DIGITAL_TOLERANCE, seed)}
-    patch = Patch(chip.backend, chip.describe()["array"], seed)
+    corner = Corner(chip.backend, chip.describe()["array"], seed)
     checks: dict[str, Check] = {}
     if isinstance(chip.backend, Driver):
-        checks |= {name: partial(each, patch) for name, each in protocol_checks.CHECKS.items()}
-    checks |= {name: partial(each, patch) for name, each in array_checks.CHECKS.items()}
+        checks |= {name: partial(each, corner) for name, each in protocol_checks.CHECKS.items()}
+    checks |= {name: partial(each, corner) for name, each in array_checks.CHECKS.items()}
     checks["real numbers"] = partial(
-        _real_numbers, chip, patch.side, patch.level, ANALOG_TOLERANCE, seed
+        _real_numbers, chip, corner.side, corner.level, ANALOG_TOLERANCE, seed
     )
     return checks
 

@@ -5,7 +5,7 @@ import re
 
 import click
 
-from firmware_protocol.backend import CHIP_ID_BYTES
+from firmware_protocol.board_info import CHIP_ID_BYTES
 from firmware_protocol.frames import DEFAULT_BAUD
 from hwlink.cli.common import output_option, refuse_overwrites
 from hwlink.cli.terminal import say

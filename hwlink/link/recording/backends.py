@@ -17,6 +17,7 @@ from hwlink.link.recording.file_format import RecordingReader
 from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
+from hwlink_base.editions import Edition, edition_of
 from hwlink_base.errors import FileError, InputError, ReplayError, warn
 
 SYNC_INTERVAL_S = 1.0
@@ -45,11 +46,13 @@ class Recorder(_EndsWithItsBlock):
     """A Backend that passes every run on to `backend`, which it now owns, and writes it down.
 
     Runs are streamed to `path` + ".partial", which becomes `path` on close(). So a crash keeps both
-    what has been recorded and any earlier file at `path`.
+    what has been recorded and any earlier file at `path`. The file stores `edition`, by default
+    the backend's, so that a replay sends the same programs.
     """
 
-    def __init__(self, backend: Backend, path: PathLike) -> None:
+    def __init__(self, backend: Backend, path: PathLike, edition: Edition | None = None) -> None:
         self.backend = backend
+        self.edition = edition or edition_of(backend)
         self._lock = threading.RLock()
         self._runs = 0
         self._synced_at = time.monotonic()
@@ -57,7 +60,7 @@ class Recorder(_EndsWithItsBlock):
         try:
             self._path = check_writable(path).resolve()
             self._partial_path, self._file = _create_partial(self._path)
-            self._write(file_format.header_line(backend.info))
+            self._write(file_format.header_line(backend.info, self.edition))
         except BaseException:
             abandon(backend)
             raise
@@ -149,11 +152,15 @@ def _create_partial(path: Path) -> tuple[Path, TextIO]:
 
 
 class Replay(_EndsWithItsBlock):
-    """A Backend that answers from a recording, as long as it is asked exactly the same."""
+    """A Backend that answers from a recording, as long as it is asked exactly the same.
+
+    `edition` is the one in which the recording was made.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
         self._reader = RecordingReader(path)
+        self.edition = self._reader.edition
         self._lock = threading.RLock()
         self._played = 0
         self._failure: str | None = None

@@ -21,12 +21,13 @@ from firmware_protocol.frames import MAX_FRAME_BYTES, Frame
 from firmware_protocol.instructions import assemble, disassemble
 from firmware_protocol.program import INSTRUCTION_BYTES, Program
 from hwlink_base.atomic import PathLike
+from hwlink_base.editions import NEWEST, Edition, edition_numbered
 from hwlink_base.errors import FileError, ProtocolError
 from hwlink_base.settings_file import marked_encoding
 from hwlink_base.version import __version__
 
 FORMAT = "hwlink recording"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_HEADER_CHARACTERS = 4 * MAX_FRAME_BYTES
 _DAMAGE = (
     OSError, ValueError, LookupError, TypeError, RecursionError, StopIteration, zlib.error,
@@ -34,12 +35,13 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def header_line(info: BoardInfo) -> str:
+def header_line(info: BoardInfo, edition: Edition) -> str:
     """Return the first line of a recording."""
     return _line(
         format=FORMAT,
         format_version=FORMAT_VERSION,
         hwlink_version=__version__,
+        edition=edition.number,
         chip_id=info.chip_id,
         info=_pack(messages.to_frame(messages.Info(info, 0), 0, 0).payload),
     )
@@ -92,7 +94,7 @@ class RecordingReader:
             self._file = Path(path).open(encoding=encoding)  # noqa: SIM115
         try:
             with self._blaming_the_file():
-                self.info = self._read_header()
+                self.info, self.edition = self._read_header()
                 start = self._file.tell()
                 self._place = "its list of runs"
                 self.run_count, self.is_complete = self._count_runs()
@@ -125,7 +127,7 @@ class RecordingReader:
         """Close the file."""
         self._file.close()
 
-    def _read_header(self) -> BoardInfo:
+    def _read_header(self) -> tuple[BoardInfo, Edition]:
         header = json.loads(self._file.readline(_MAX_HEADER_CHARACTERS))
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
@@ -134,10 +136,16 @@ class RecordingReader:
                 f"{self._path} is a recording of format version {header['format_version']}, and "
                 f"this hwlink reads up to {FORMAT_VERSION}; upgrade hwlink"
             )
+        edition = header.get("edition", 1)
+        if edition > NEWEST.number:
+            raise FileError(
+                f"{self._path} was recorded in edition {edition}, and this hwlink has editions up "
+                f"to {NEWEST.number}; upgrade hwlink"
+            )
         payload = _unpack(header["info"], MAX_FRAME_BYTES)
         message = messages.from_frame(Frame(messages.Kind.INFO, 0, 0, payload))
         assert isinstance(message, messages.Info)
-        return message.board
+        return message.board, edition_numbered(edition)
 
     def _lines(self) -> Iterator[str]:
         return filter(None, (line.strip().rstrip("\x1a") for line in iter(self._file.readline, "")))

@@ -12,6 +12,7 @@ import pytest
 import hwlink
 from firmware_protocol import Product, Program, Reset, Update, Wait
 from hwlink.link import Recorder, Replay
+from hwlink_base.editions import EDITIONS
 from hwlink_base.errors import FileError, HwlinkWarning, ReplayError
 from sim_backend import Emulator
 from sim_backend.board import serve
@@ -49,6 +50,19 @@ def test_a_sketch_on_a_board_replays_with_no_board(tmp_path):
     with pytest.raises(ReplayError, match="run 1 of"):
         hwlink.sketch(rows, 20, device=f"replay://{file}", seed=1)
     assert list(tmp_path.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("edition", EDITIONS)
+def test_a_recording_keeps_its_edition(tmp_path, edition):
+    Recorder(Emulator(), tmp_path / "empty.jsonl", edition=edition).close()
+    with Replay(tmp_path / "empty.jsonl") as replay:
+        assert replay.edition is edition
+
+
+def test_a_recording_that_states_no_edition_is_of_the_first():
+    replay = Replay(Path(__file__).with_name("recording-v1.jsonl"))
+    replay.abort()
+    assert replay.edition.number == 1
 
 
 def test_version_1_opens():
@@ -160,11 +174,11 @@ def test_no_cut_or_changed_byte_gives_wrong_codes(path):
 
 def test_missing_lines_and_newer_versions_are_refused(path):
     header, first, second, end = path.read_text().splitlines(keepends=True)
-    newer = json.dumps({**json.loads(header), "format_version": 2})
+    newer = json.dumps({**json.loads(header), "format_version": 3})
     for text, message in (
         (header + second + end, "there are 1, not 2"),
         (header + second + first + end, "run 2 stands in its place"),
-        (newer, "format version 2.*upgrade hwlink"),
+        (newer, "format version 3.*upgrade hwlink"),
         ("a,b\n1,2\n", "not a hwlink recording"),
     ):
         path.write_text(text)

@@ -25,7 +25,7 @@ MAX_READS = 64
 ALIVE_GAIN = 0.3
 
 
-class Patch:
+class Corner:
     """The first `side` x `side` cells of an array, driven with raw codes."""
 
     def __init__(self, backend: Backend, array: int, seed: int) -> None:
