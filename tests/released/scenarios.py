@@ -23,8 +23,9 @@ CHIPS = {
     "&dead_columns=[6]",
     "leaning": f"sim://?profile={STORED / 'leaning.toml'}&seed=3",
     "clipping": "sim://?seed=4&arrays=[[14,10]]&adc_range=2&adc_offset_codes=60&read_noise=0.02",
-    # The chip above with offsets so large that reads clip; its calibration is the one above.
+    # The chip above with offsets so large that reads clip. These use its calibration.
     "clipping-worse": "sim://?seed=4&arrays=[[14,10]]&adc_range=2&adc_offset_codes=105",
+    "clipping-worst": "sim://?seed=4&arrays=[[14,10]]&adc_range=2&adc_offset_codes=230",
     "cramped": f"sim://?seed=5&{_SMALL}&memory_bytes=900&result_codes=330",
     "several": "sim://?seed=6&arrays=[[14,10]]&copies=4",
     "wide": "sim://?seed=7&arrays=[[12,3],[6,9]]&default_array=1&memory_bytes=900&result_codes=330",
@@ -259,7 +260,7 @@ _CHIPS_OF = {
     undrained: "healthy",
     undrained_replicas: "worn+",
     tolerance: "healthy worn+",
-    sketch_clip_retry: "clipping-worse clipping-worse+",
+    sketch_clip_retry: "clipping-worst clipping-worst+",
     fits: _USUAL,
     default_fit: "healthy",
     pca: f"{_USUAL} several",
