@@ -2,15 +2,20 @@
 
 import logging
 import multiprocessing
-import multiprocessing.connection
 import os
 import signal
+import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hwlink_base.checks import whole_number
 from hwlink_base.errors import HwlinkError, InputError, warn
@@ -45,7 +50,7 @@ class Pool:
     def check(self) -> None:
         """Look at the pool while jobs are awaited; raise WorkerError if they can never end."""
 
-    def abandon(self, futures: Iterable[Future[T]]) -> None:
+    def abandon(self, futures: Collection[Future[T]]) -> None:
         """Give up jobs whose results are no longer wanted."""
         for future in futures:
             future.cancel()
@@ -74,50 +79,43 @@ class _Processes(_Borrowed):
     """Local processes, which end with this one however it ends."""
 
     def __init__(self, workers: int) -> None:
-        self._workers = workers
-        self._start()
+        from loky import ProcessPoolExecutor
 
-    def _start(self) -> None:
-        context = multiprocessing.get_context("spawn")  # a fork would copy held locks
-        others = set(multiprocessing.active_children())
-        theirs, self._lifeline = context.Pipe(duplex=False)
-        self._executor = ProcessPoolExecutor(self._workers, context, _follow_parent, (theirs,))
-        try:
-            for started in [self._executor.submit(os.getpid) for _ in range(self._workers)]:
-                started.result()
-        except BrokenExecutor as error:
-            self.close()
-            raise WorkerError(
-                "the worker processes did not start; in a script, put the call under "
-                "`if __name__ == '__main__':`, or use one worker"
-            ) from error
-        except BaseException:
-            self.close()
-            raise
-        self._children = set(multiprocessing.active_children()) - others
-
-    def check(self) -> None:
-        if multiprocessing.connection.wait([each.sentinel for each in self._children], 0):
-            self._cut_off()
-
-    def _cut_off(self) -> None:
-        """End the workers, and with them the jobs under way."""
-        self._lifeline.close()
-        # If a worker died while it sent a result, the executor waits for the rest until every
-        # writer is closed, and it has no public way to close its own.
-        with suppress(AttributeError):
-            self._executor._result_queue._writer.close()  # type: ignore[attr-defined]
+        self._folder = tempfile.TemporaryDirectory(prefix="hwlink-", ignore_cleanup_errors=True)
+        self._theirs, self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._start = partial(
+            ProcessPoolExecutor,
+            workers,
+            result_reducers={np.ndarray: partial(_by_file, self._folder.name)},
+            initializer=_follow_parent,
+            initargs=(self._theirs,),
+        )
+        super().__init__(self._start(), workers)
 
     def restart(self) -> None:
-        self.close()
-        self._start()
+        self._executor.shutdown()
+        self._executor = self._start()
 
-    def abandon(self, futures: Iterable[Future[T]]) -> None:
-        """Leave them to `close`: Python 3.11 trips over cancelled jobs when workers exit."""
+    def abandon(self, futures: Collection[Future[T]]) -> None:
+        if futures:
+            self._lifeline.close()
 
     def close(self) -> None:
-        self._cut_off()
-        self._executor.shutdown()
+        with self._folder, self._lifeline, self._theirs:
+            self._executor.shutdown()
+
+
+def _by_file(folder: str, array: NDArray[Any]) -> tuple[Callable[[str], Any], tuple[str]]:
+    """In a worker: keep messages short. An executor waits for ever for the rest of a torn one."""
+    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        np.save(file, array)
+    return _from_file, (file.name,)
+
+
+def _from_file(path: str) -> Any:
+    array = np.load(path)
+    Path(path).unlink()
+    return array
 
 
 def _follow_parent(lifeline: Any) -> None:
@@ -171,7 +169,7 @@ class _Cluster(_Borrowed):
             self._has_warned = True
             warn(f"the scheduler has no workers; waiting for `dask worker {self._address}`")
 
-    def abandon(self, futures: Iterable[Future[T]]) -> None:
+    def abandon(self, futures: Collection[Future[T]]) -> None:
         """Leave them to `close`: the scheduler forgets a client's jobs."""
 
     def close(self) -> None:

@@ -3,8 +3,10 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import closing
 from functools import partial
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -36,7 +38,7 @@ with progress.shown_by(display):
 def test_a_killed_worker_changes_nothing(write_spec, midway):
     spec, environment = write_spec(), dict(os.environ)
     others = set(multiprocessing.active_children())
-    with midway(lambda: (set(multiprocessing.active_children()) - others).pop().kill()):
+    with midway(lambda: os.kill((set(multiprocessing.active_children()) - others).pop().pid, 9)):
         result = run_sweep(spec, "pool.csv", workers=2)
     assert result.csv.read_bytes() == run_sweep(spec, workers=1).csv.read_bytes()
     assert set(multiprocessing.active_children()) <= others and os.environ == environment
@@ -48,6 +50,14 @@ def test_only_the_job_that_ends_its_workers_fails():
         endings = list(run_jobs(pool, enumerate(jobs), in_order=True))
     assert [ending.value for _, ending in endings] == [1, None, 3, 4]
     assert "worker died" in str(endings[1][1].error)
+
+
+def test_abandoned_jobs_end_at_once_and_arrays_leave_no_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    jobs = [partial(np.arange, 100_000), partial(time.sleep, 3600)]
+    with open_pool(2, None, None, 2) as pool, closing(run_jobs(pool, enumerate(jobs))) as endings:
+        assert np.array_equal(next(endings)[1].value, np.arange(100_000))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_killed_sweep_leaves_no_orphans_and_resumes(write_spec):
