@@ -170,6 +170,20 @@ def test_one_pass_over_a_stream():
     np.testing.assert_allclose(found.mean, best.mean, atol=1e-12)
 
 
+def test_one_pass_takes_the_arrays_noise_out_of_the_variances():
+    rows = np.random.default_rng(0).normal(size=(300, 40))
+    noisy, digital = (
+        hwlink.sketch(rows, 100, device=url, replicas=1, details=True)
+        for url in ("sim://?profile=constant-step", "digital://")
+    )
+    true = np.sum(digital.centred**2)
+    # Apart from the gain, so that only the noise is judged.
+    signal = np.sum(noisy.centred * digital.centred) ** 2 / true
+    noise = np.sum(noisy.centred**2) - signal
+    found = 100 * np.sum(hwlink.pca_from_sketch(noisy, 40).singular_values ** 2)
+    assert noise > 0.04 * signal and abs(found - signal) < 0.4 * noise
+
+
 def test_one_pass_refuses_what_it_cannot_do():
     sketch = hwlink.sketch(DIGITS[:50], 4, device="digital://", details=True)
     with pytest.raises(hwlink.InputError, match="larger sketch"):
