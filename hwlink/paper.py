@@ -1,14 +1,18 @@
 """The paper's chip experiment: classify points in a cube from a 76x76 sketch with 19 replicas."""
 
+import itertools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from firmware_protocol.pulses import SLOT_COUNTS
 from hwlink.algorithms.sketching.api import sketch
 from hwlink.connection import Device
 from hwlink_base.checks import Floats
 from hwlink_base.errors import HwlinkWarning
+from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
 __all__ = ["SKETCH_SIZE", "CubeTask", "Trial", "cube_task", "run_trial"]
@@ -16,6 +20,7 @@ __all__ = ["SKETCH_SIZE", "CubeTask", "Trial", "cube_task", "run_trial"]
 POINTS = 8192
 REPLICAS = 19
 SKETCH_SIZE = 76
+RECIPES = {"paper_recipe": True, "default": False}
 # As printed in "Multi-Function Multi-Way Analog Technology for Sustainable Machine Intelligence
 # Computation": the accuracy of its chip by slots, its digital sketch and exact least squares.
 PRINTED_CHIP_ACCURACY = {15: 0.647, 31: 0.70, 63: 0.936}
@@ -102,3 +107,14 @@ def run_trial(
         products_per_row=found.ledger.products / found.rows,
         cosines=each @ exact / (np.linalg.norm(each, axis=1) * np.linalg.norm(exact)),
     )
+
+
+def run_experiment(device: Device, seeds: Sequence[int]) -> dict[tuple[int, str], list[Trial]]:
+    """Return a trial for each seed, by the count of slots and the name of the recipe."""
+    runs: dict[tuple[int, str], list[Trial]] = {}
+    with track("Running the experiment", len(SLOT_COUNTS) * len(RECIPES) * len(seeds)) as advance:
+        for slots, name, seed in itertools.product(SLOT_COUNTS, RECIPES, seeds):
+            trial = run_trial(device, seed=seed, slots=slots, paper_recipe=RECIPES[name])
+            runs.setdefault((slots, name), []).append(trial)
+            advance(1)
+    return runs

@@ -1,7 +1,9 @@
 """Pictures of a video's background and foreground. Import this lazily."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,12 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from hwlink.algorithms.background import Separation
-from hwlink.reports.plotting import new_figure
+from hwlink.algorithms.pca.exact import Comparison
+from hwlink.files.video import Video
+from hwlink.files.video_writing import encode_video
+from hwlink.reports.plotting import DPI, new_figure
+from hwlink_base.atomic import atomic_path
+from hwlink_base.progress import track
 
 SAMPLE_FRAMES = 4
 Bytes = NDArray[np.uint8]
@@ -83,3 +90,20 @@ def contact_sheet(analog: Separation, digital: Separation, exposure: Exposure) -
     for axes, title in zip(panels[0], titles, strict=True):
         axes.set_title(title, fontsize=10)
     return figure
+
+
+def write_separation(
+    clip: Video, found: Comparison, paths: Mapping[str, Path], notes: dict[str, Any]
+) -> tuple[Exposure, Figure]:
+    """Write both videos, the contact sheet and the components: all of them, or none."""
+    analog, digital = (Separation(clip.frames, found.results[k]) for k in ("analog", "digital"))
+    exposure = Exposure.of(digital)
+    sheet = contact_sheet(analog, digital, exposure)
+    with ExitStack() as files, track("Writing videos", 2) as advance:
+        scratch = {key: files.enter_context(atomic_path(path)) for key, path in paths.items()}
+        analog.pca.save(scratch["pca"], notes=notes)
+        sheet.savefig(scratch["contact_sheet"], dpi=DPI)
+        for part in ("background", "foreground"):
+            encode_video(scratch[part], exposure.film(analog, part), clip.fps)
+            advance(1)
+    return exposure, sheet

@@ -5,10 +5,23 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from hwlink_base.atomic import PathLike, check_writable
+from hwlink_base.errors import FileError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def check_picture(path: PathLike) -> Path:
+    """Refuse a picture that could not be written, before the work for it is done."""
+    if Path(path).suffix.lower() not in PICTURE_SUFFIXES:
+        raise FileError(f"cannot tell a picture format from {path}; end it in .png, .svg or .pdf")
+    return check_writable(path)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
+from hwlink.reports.outcome import check_picture
 from hwlink_base.atomic import PathLike, atomic_path
-from hwlink_base.errors import FileError
 
 ANALOG, DIGITAL, EXACT = "#d55e00", "#0072b2", "#444444"  # safe for colour-blind readers
 DPI = 120
@@ -27,10 +27,5 @@ def label(text: object) -> str:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that its suffix names."""
-    with atomic_path(path) as scratch:
-        kind = scratch.suffix[1:].lower()
-        if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
-            raise FileError(
-                f"cannot tell a picture format from {path}; end it in .png, .svg or .pdf"
-            )
-        figure.savefig(scratch, format=kind, dpi=DPI)
+    with atomic_path(check_picture(path)) as scratch:
+        figure.savefig(scratch, dpi=DPI)

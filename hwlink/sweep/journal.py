@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from hwlink_base.atomic import write_text
-from hwlink_base.errors import FileError, warn
+from hwlink_base.editions import NEWEST, edition_numbered
+from hwlink_base.errors import FileError, InputError, warn
 from hwlink_base.version import __version__
 
 FORMAT = "sweep journal"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REMEDY = "use --restart to discard it, or another --out to keep it"
 _DIFFERENCES = {"spec": "another spec", "data": "other data", "profiles": "other profile files"}
 
@@ -30,6 +31,7 @@ class Journal:
 
     def __init__(self, path: Path, identity: Mapping[str, str], points: int, restart: bool) -> None:
         self.records: dict[int, Record] = {}
+        self.edition = NEWEST  # or the one that the journal on file was begun in
         self._path, self._identity, self._points = path, identity, points
         self._is_begun = path.exists() and path.stat().st_size > 0 and not restart
         self._whole_bytes: int | None = None  # set if a torn line follows them
@@ -39,8 +41,8 @@ class Journal:
     def add(self, point: int, record: Record) -> None:
         """Write a record down. A later one replaces an earlier one for the same point."""
         if not self._is_begun:
-            stamp = {"format": FORMAT, "format_version": FORMAT_VERSION}
-            header = {**stamp, "hwlink_version": __version__, **self._identity}
+            header = {"format": FORMAT, "format_version": FORMAT_VERSION, **self._identity}
+            header |= {"hwlink_version": __version__, "edition": self.edition.number}
             write_text(self._path, json.dumps(header) + "\n")
             self._is_begun = True
         entry = {"values": record.values, "error": record.error, "warnings": record.warnings}
@@ -92,6 +94,7 @@ class Journal:
             if header["format"] != FORMAT or not line.endswith(b"\n"):
                 raise ValueError(line)
             version = int(header["format_version"])
+            edition = header.get("edition", 1)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise FileError(f"{self._path} is damaged or is no {FORMAT}; {_REMEDY}") from error
         if version > FORMAT_VERSION:
@@ -99,6 +102,10 @@ class Journal:
                 f"{self._path} is a {FORMAT} of format version {version}, and this hwlink reads "
                 f"up to {FORMAT_VERSION}; upgrade hwlink"
             )
+        try:
+            self.edition = edition_numbered(edition)
+        except InputError as error:
+            raise FileError(f"{self._path}: {error}; upgrade hwlink, or {_REMEDY}") from error
         for key, difference in _DIFFERENCES.items():
             if header.get(key) != self._identity[key]:
                 raise FileError(f"{self._path} holds results for {difference}; {_REMEDY}")

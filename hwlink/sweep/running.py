@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hwlink.reports.outcome import check_picture
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.journal import Journal, Record
 from hwlink.sweep.pools import check_choice, open_pool
@@ -66,7 +67,7 @@ def run_sweep(
     # A failure may have been the machine's, so it gets another try.
     left = [n for n in range(len(sweep)) if n not in records or records[n].error]
     if left:
-        jobs = ((number, partial(run_point, sweep.point(number))) for number in left)
+        jobs = ((n, partial(run_point, sweep.point(n, journal.edition))) for n in left)
         with (
             open_pool(workers, scheduler, executor, len(left)) as pool,
             closing(run_jobs(pool, jobs)) as endings,
@@ -109,9 +110,7 @@ def _destinations(sweep: Spec, out: PathLike | None, plot: PathLike | None) -> l
     if out is not None and Path(out) == Path("-"):
         raise FileError("a sweep keeps a journal beside its CSV; give --out a file name, not -")
     table = check_writable(f"{sweep.inputs[0].stem}-results.csv" if out is None else out)
-    picture = check_writable(table.with_suffix(".png") if plot is None else plot)
-    if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise FileError(f"cannot tell a picture format from {plot}; end it in .png, .svg or .pdf")
+    picture = check_picture(table.with_suffix(".png") if plot is None else plot)
     paths = [table, picture, check_writable(f"{table}.journal")]
     taken = [each.resolve() for each in sweep.inputs]
     for path in paths:

@@ -14,6 +14,7 @@ from hwlink.sweep.data import Data, beside, check_keys, load_data
 from hwlink.sweep.tasks import TASKS, Point, check_flags
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import suggestion, whole_number
+from hwlink_base.editions import NEWEST, Edition
 from hwlink_base.errors import FileError, InputError
 from hwlink_base.limits import MAX_SWEEP_POINTS
 from hwlink_base.progress import track
@@ -55,12 +56,12 @@ class Spec:
             chosen[key] = values[place]
         return {**self.settings, **dict(reversed(chosen.items()))}
 
-    def point(self, number: int) -> Point:
+    def point(self, number: int, edition: Edition = NEWEST) -> Point:
         """Return all that a worker needs to run a point."""
         values = self.values_at(number)
         options = {key: values[key] for key in TASKS[self.task].options if key in values}
         profile, is_calibrated = self.profile_for(values), values.get("calibrate", False)
-        return Point(self.task, profile, values["seed"], options, self.data, is_calibrated)
+        return Point(self.task, profile, values["seed"], options, self.data, is_calibrated, edition)
 
     def profile_for(self, values: Mapping[str, Any]) -> Profile:
         """Return the profile that these values name, with their changes."""

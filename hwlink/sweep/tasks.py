@@ -5,16 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings as PcaSettings
-from hwlink.algorithms.regression.api import class_targets, classify, lstsq
-from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
-from hwlink.algorithms.regression.models import winners
+from hwlink.algorithms.regression.baselines import baseline_url, sketch_errors
+from hwlink.algorithms.regression.comparison import compare_classify, compare_lstsq
 from hwlink.algorithms.sketching.api import default_size, sketch
-from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import calibrate
 from hwlink.connection import connect
@@ -23,6 +19,7 @@ from hwlink.crossbar.operations.coding import PulseSettings
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
 from hwlink_base.checks import real_number, whole_number
+from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from sim_backend import Emulator, Profile
@@ -45,6 +42,11 @@ class Point:
     options: Options
     data: Data | None
     is_calibrated: bool
+    edition: Edition
+
+
+class _Chip(Emulator):
+    edition: Edition  # where `edition_of` looks; a point has a Profile, and no URL to say it in
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class SweepTask:
 def run_point(point: Point) -> dict[str, float | None]:
     """Return a point's metrics, with None for one that has no value, and its ledger's counts."""
     task = TASKS[point.task]
-    emulator = Emulator(point.profile, point.seed, threads=1)
+    emulator = _Chip(point.profile, point.seed, threads=1)
+    emulator.edition = point.edition
     measured = calibrate(emulator, seed=point.seed) if point.is_calibrated else None
     with connect(emulator, calibration=measured, seed=point.seed) as chip:
         found = task.run(chip, point.seed, point.options, point.data)
@@ -80,10 +83,6 @@ def check_flags(options: Options, *keys: str) -> None:
 
 def _arguments(options: Options) -> dict[str, Any]:
     return {k: None if v == _WORDS_FOR_NONE.get(k) else v for k, v in options.items()}
-
-
-def _ratio(part: float, whole: float) -> float:
-    return part / whole if whole else math.nan
 
 
 def _check_paper(options: Options, _data: None) -> None:
@@ -108,12 +107,7 @@ def _run_sketch(chip: Crossbar, seed: int, options: Options, data: Data) -> tupl
         sketch(data.values, device=device, seed=seed, details=True, **arguments)
         for device in (chip, baseline_url(chip))
     )
-    error = frobenius_norm(analog.centred - digital.centred)
-    return (
-        _ratio(error, frobenius_norm(digital.matrix)),
-        _ratio(error, frobenius_norm(digital.centred)),
-        analog.error_estimate,
-    )
+    return *sketch_errors(analog, digital), analog.error_estimate
 
 
 def _check_fit(options: Options, data: Data) -> None:
@@ -126,32 +120,18 @@ def _check_fit(options: Options, data: Data) -> None:
 
 def _run_classify(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple[float, ...]:
     assert data.targets is not None and data.is_test is not None
-    train, labels = data.values[~data.is_test], data.targets[~data.is_test]
-    test, truth = data.values[data.is_test], data.targets[data.is_test]
-    analog, digital = (
-        classify(train, labels, device=device, seed=seed, **_arguments(options))
-        for device in (chip, baseline_url(chip))
-    )
-    targets = class_targets(labels, len(analog.classes))
-    x, intercept = exact_lstsq(train, targets, True, options.get("ridge", 0))
-    exact = float(np.mean(winners(test @ x + intercept, analog.classes) == truth))
-    accuracies = analog.accuracy(test, truth), digital.accuracy(test, truth), exact
-    return *accuracies, analog.fit.centred_error_estimate
+    arguments = {"seed": seed, **_arguments(options)}
+    found = compare_classify(chip, data.values, data.targets, data.is_test, **arguments)
+    return *found.scores.values(), found.fit.centred_error_estimate
 
 
 def _run_lstsq(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple[float, ...]:
     assert data.targets is not None
-    a, b, arguments = data.values, data.targets, {"intercept": True, **_arguments(options)}
-    analog, digital = (
-        lstsq(a, b, device=device, seed=seed, **arguments) for device in (chip, baseline_url(chip))
-    )
-    x, intercept = exact_lstsq(a, b, arguments["intercept"], options.get("ridge", 0))
-    ours, theirs, best = (
-        frobenius_norm(fitted - b)
-        for fitted in (analog.predict(a), digital.predict(a), a @ x + intercept)
-    )
-    rms = ours / math.sqrt(b.size)
-    return _ratio(ours, best), _ratio(theirs, best), rms, analog.centred_error_estimate
+    arguments = {"seed": seed, "intercept": True, **_arguments(options)}
+    found = compare_lstsq(chip, data.values, data.targets, **arguments)
+    ours, theirs, best = found.scores.values()
+    rms, best = ours / math.sqrt(data.targets.size), best or math.nan
+    return ours / best, theirs / best, rms, found.fit.centred_error_estimate
 
 
 def _pca_settings(options: Options, data: Data, seed: int) -> PcaSettings:

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.algorithms.regression.rank import least_norm, rounding_levels
-from hwlink.algorithms.sketching.audit import column_norms
+from hwlink.algorithms.sketching.audit import column_norms, frobenius_norm
+from hwlink.algorithms.sketching.result import Sketch
 from hwlink.crossbar.base import Crossbar
 from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
@@ -14,6 +15,13 @@ from hwlink_base.streams import Stream
 def baseline_url(chip: Crossbar) -> str:
     """Return the URL of the digital baseline with room for whatever `chip` has room for."""
     return f"digital://?rows={chip.shape[0]}&columns={chip.shape[1]}"
+
+
+def sketch_errors(found: Sketch, digital: Sketch) -> tuple[float, float]:
+    """Return a sketch's true error over the digital sketch's length, and over its centred one."""
+    error = frobenius_norm(found.centred - digital.centred)
+    whole, centred = frobenius_norm(digital.matrix), frobenius_norm(digital.centred)
+    return error / whole if whole else np.nan, error / centred if centred else np.nan
 
 
 def exact_lstsq(a: Floats, b: Floats, intercept: bool, ridge: float) -> tuple[Floats, Floats]:

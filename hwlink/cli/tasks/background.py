@@ -1,24 +1,20 @@
 """`hwlink background`."""
 
-from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
-from hwlink.algorithms.background import Separation
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings
 from hwlink.cli.common import Task, task_options
 from hwlink.cli.tasks.pca import k_option, passes_option, size_option
 from hwlink.files.video import read_video
-from hwlink.files.video_writing import encode_video
 from hwlink.reports.outcome import Outcome
 from hwlink.reports.pca import comparison_data, comparison_grids, method_notes, spectrum_figure
-from hwlink_base.atomic import atomic_path, check_writable
+from hwlink_base.atomic import check_writable
 from hwlink_base.errors import FileError, InputError
 from hwlink_base.extras import import_extra
-from hwlink_base.progress import track
 
 OUTPUTS = {
     "background": "background.mp4",
@@ -68,24 +64,11 @@ def command(
         _prepare(Path(out), list(paths.values()))
         comparison = compare(chip, Centred.of(pixels), settings)
 
-    from hwlink.reports.background import Exposure, contact_sheet
-    from hwlink.reports.plotting import DPI
+    from hwlink.reports.background import write_separation
 
-    analog, digital = (
-        Separation(clip.frames, comparison.results[k]) for k in ("analog", "digital")
-    )
-    exposure = Exposure.of(digital)
-    sheet = contact_sheet(analog, digital, exposure)
     facts = {"source": video, "shape": list(clip.frames.shape), "fps": float(clip.fps)}
-    # No file is replaced until all four are written.
-    with ExitStack() as files, track("Writing videos", 2) as advance:
-        scratch = {key: files.enter_context(atomic_path(path)) for key, path in paths.items()}
-        analog.pca.save(scratch["pca"], notes={"run": task.provenance(chip), "video": facts})
-        sheet.savefig(scratch["contact_sheet"], dpi=DPI)
-        for part in ("background", "foreground"):
-            encode_video(scratch[part], exposure.film(analog, part), clip.fps)
-            advance(1)
-
+    kept = {"run": task.provenance(chip), "video": facts}
+    exposure, sheet = write_separation(clip, comparison, paths, kept)
     data = {
         **comparison_data(comparison),
         "video": {**facts, "notes": clip.notes},
@@ -93,7 +76,7 @@ def command(
         "files": {key: str(path) for key, path in paths.items()},
     }
     notes = [
-        *method_notes(analog.pca),
+        *method_notes(comparison.results["analog"]),
         *clip.notes,
         f"Wrote {', '.join(OUTPUTS.values())} in {out}.",
         f"The foreground is |frame - background|, white from {exposure.foreground_white:.3g} up.",

@@ -6,9 +6,10 @@ from typing import Any
 import click
 import numpy as np
 
-from hwlink.algorithms.regression.api import class_targets, classes_of, classify
-from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq, held_out
-from hwlink.algorithms.regression.models import winners
+from hwlink.algorithms.regression.api import classes_of
+from hwlink.algorithms.regression.baselines import held_out
+from hwlink.algorithms.regression.comparison import compare_classify
+from hwlink.algorithms.regression.models import Classifier
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import ridge_option, sketch_options
@@ -49,28 +50,11 @@ def command(
     assert table.labels is not None
     classes, indices = classes_of(table.labels)
     is_test = held_out(indices, test_fraction, task.seed)
-    train, test, truth = table.values[~is_test], table.values[is_test], table.labels[is_test]
-
+    truth, train_rows = table.labels[is_test], int(np.sum(~is_test))
+    asked = {"seed": task.seed, "size": size, "ridge": ridge, **options}
     with task.connect() as chip:
-        analog, digital = (
-            classify(
-                train,
-                table.labels[~is_test],
-                device=device,
-                seed=task.seed,
-                size=size,
-                ridge=ridge,
-                **options,
-            )
-            for device in (chip, baseline_url(chip))
-        )
-    x, intercept = exact_lstsq(train, class_targets(indices[~is_test], len(classes)), True, ridge)
-    predicted = {
-        "analog": analog.predict(test),
-        "digital_sketch": digital.predict(test),
-        "exact": winners(test @ x + intercept, classes),
-    }
-    accuracy = {key: float(np.mean(each == truth)) for key, each in predicted.items()}
+        found = compare_classify(chip, table.values, table.labels, is_test, **asked)
+    analog, predicted, accuracy = Classifier(classes, found.fit), found.predicted, found.scores
     analog.fit.notes.update(model_notes(task, chip, table.usage), accuracy=accuracy)
     saves = [partial(analog.save, out)] if out else []
 
@@ -90,13 +74,13 @@ def command(
         {
             "accuracy": accuracy,
             "classes": classes,
-            "train_rows": len(train),
-            "test_rows": len(test),
+            "train_rows": train_rows,
+            "test_rows": len(truth),
             **fit_facts(analog.fit, table.usage),
         },
-        [Grid(f"On {len(test):,} held-out rows", ("", "accuracy", "errors"), rows)],
+        [Grid(f"On {len(truth):,} held-out rows", ("", "accuracy", "errors"), rows)],
         [
-            f"Trained on {len(train):,} rows in {len(classes)} classes. {sketch_note(analog.fit)}",
+            f"Trained on {train_rows:,} rows in {len(classes)} classes. {sketch_note(analog.fit)}",
             *table.usage.lines(),
         ],
         figures,

@@ -12,10 +12,7 @@ from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.terminal import jsonable
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import write_csv
-from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED
-
-RECIPES = {"paper_recipe": True, "default": False}
 
 
 @click.command("demo")
@@ -27,14 +24,8 @@ RECIPES = {"paper_recipe": True, "default": False}
 def command(task: Task, trials: int, out: str | None) -> None:
     """Run the paper's experiment: 8192 points, a 76x76 sketch, 19 replicas, 15, 31 and 63 slots."""
     seeds = [(task.seed + offset) % (MAX_SEED + 1) for offset in range(trials)]
-    runs: dict[tuple[int, str], list[paper.Trial]] = {}
-    with task.connect() as chip, track("Running the experiment", 6 * trials) as advance:
-        for slots in SLOT_COUNTS:
-            for name, is_papers in RECIPES.items():
-                for seed in seeds:
-                    trial = paper.run_trial(chip, seed=seed, slots=slots, paper_recipe=is_papers)
-                    runs.setdefault((slots, name), []).append(trial)
-                    advance(1)
+    with task.connect() as chip:
+        runs = paper.run_experiment(chip, seeds)
     outcome = _outcome(runs, trials)
     if out:
         grid = outcome.grids[0]
@@ -55,7 +46,7 @@ def _outcome(runs: dict[tuple[int, str], list[paper.Trial]], trials: int) -> Out
                 k: _mean(runs[slots, name], k)
                 for k in ("accuracy", "sketch_error", "products_per_row")
             }
-            for name in RECIPES
+            for name in paper.RECIPES
         }
         printed = paper.PRINTED_CHIP_ACCURACY[slots]
         results.append({"slots": slots, "printed_accuracy": printed, **measured})

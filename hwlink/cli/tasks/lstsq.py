@@ -7,9 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from hwlink.algorithms.regression.api import lstsq
-from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
-from hwlink.algorithms.sketching.audit import frobenius_norm
+from hwlink.algorithms.regression.comparison import compare_lstsq
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import ridge_option, sketch_options
@@ -53,33 +51,13 @@ def command(
     table = read_table(file, table_options, target=target)
     assert table.targets is not None
     a, b = table.values, table.targets if len(table.target_names) > 1 else table.targets[:, 0]
+    asked = {"size": size, "intercept": intercept, "ridge": ridge, "refine": refine, **options}
     with task.connect() as chip:
-        analog, digital = (
-            lstsq(
-                a,
-                b,
-                device=device,
-                seed=task.seed,
-                size=size,
-                intercept=intercept,
-                ridge=ridge,
-                refine=refine,
-                **options,
-            )
-            for device in (chip, baseline_url(chip))
-        )
+        found = compare_lstsq(chip, a, b, seed=task.seed, **asked)
+    analog, solutions, fitted, residual = found.fit, found.solutions, found.predicted, found.scores
     analog.notes.update(model_notes(task, chip, table.usage))
     saves = [partial(analog.save, out)] if out else []
 
-    solutions = {
-        "analog": (analog.x, analog.intercept),
-        "digital_sketch": (digital.x, digital.intercept),
-        "exact": exact_lstsq(a, b, intercept, ridge),
-    }
-    fitted = {
-        key: (a @ x + constant).reshape(len(a), -1) for key, (x, constant) in solutions.items()
-    }
-    residual = {key: frobenius_norm(each - table.targets) for key, each in fitted.items()}
     rows = [
         (
             METHOD_NAMES[key],

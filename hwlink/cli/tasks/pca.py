@@ -18,7 +18,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.files.genotypes import read_genotypes
 from hwlink.files.labels import read_labels
 from hwlink.reports import pca as shown
-from hwlink.reports.outcome import Outcome
+from hwlink.reports.outcome import Outcome, check_picture
 from hwlink.tables import TableOptions, open_table, read_table
 from hwlink_base.errors import InputError
 
@@ -97,8 +97,8 @@ def command(
             "--one-pass streams a table once and has no scores; "
             "it takes no .bed, --scale, --plot, --label, --passes or --no-qr"
         )
-    if plot and Path(plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
-        raise InputError(f"--plot {plot} names no picture format; end it in .png, .svg or .pdf")
+    if plot:
+        check_picture(plot)
     if one_pass:
         with open_table(file, table_options) as stream, task.connect() as chip:
             comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
+from hwlink.algorithms.regression.baselines import sketch_errors
 from hwlink.algorithms.sketching.api import default_size, feed
-from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.cli.common import Task, output_option, task_options
@@ -87,11 +88,7 @@ def command(
         "centred_error_estimate": sketch.centred_error_estimate,
     }
     if digital:
-        exact = digital.finish()
-        error, length = (
-            frobenius_norm(each) for each in (sketch.centred - exact.centred, exact.matrix)
-        )
-        facts["error_against_digital"] = error / length if length else 0.0
+        facts["error_against_digital"] = np.nan_to_num(sketch_errors(sketch, digital.finish())[0])
     data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}
     notes = usage.lines()
     saves = []

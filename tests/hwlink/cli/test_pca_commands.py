@@ -109,7 +109,7 @@ def test_a_failed_write_leaves_the_old_files(run, tmp_path, monkeypatch):
 
     (tmp_path / "o").mkdir()
     (tmp_path / "o/background.mp4").write_bytes(b"old")
-    monkeypatch.setattr(background, "encode_video", encode)
+    monkeypatch.setattr("hwlink.reports.background.encode_video", encode)
     status, _, err = run("background", "clip.npy", "-k", 1, "--out", "o")
     assert status == 1 and "No space" in err
     assert [path.read_bytes() for path in (tmp_path / "o").iterdir()] == [b"old"]

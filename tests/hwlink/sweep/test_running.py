@@ -10,9 +10,10 @@ from hwlink import FileError, HwlinkWarning
 from hwlink.cli import main
 from hwlink.paper import run_trial
 from hwlink.reports.sweep import sweep_figure
-from hwlink.sweep import run_sweep
+from hwlink.sweep import run_sweep, tasks
 from hwlink.sweep.spec import load_spec
 from hwlink.tables import write_csv
+from hwlink_base.editions import NEWEST, edition_of
 
 STORED = Path(__file__).with_name("version-1")
 ON_TABLE = 'task = "{}"\nseeds = 1\n[data]\nfile = "table.csv"\n{}\n'
@@ -127,7 +128,7 @@ def test_a_journal_of_something_else_is_refused(change, write_spec):
     write_table(spec.with_name("table.csv"))
     spec.with_name("mine.toml").write_text("asymmetry = 0.1")
     journal = run_sweep(spec).journal
-    newer = journal.read_text().replace('"format_version": 1', '"format_version": 2')
+    newer = journal.read_text().replace('"format_version": 2', '"format_version": 3')
     {
         "another spec": lambda: write_spec(text + "slots = 15"),
         "other data": lambda: write_table(spec.with_name("table.csv"), shift=1e-9),
@@ -150,6 +151,23 @@ def test_a_stored_version_1_sweep_resumes(tmp_path, read_rows):
     stored = json.loads((STORED / "results.csv.journal").read_text().splitlines()[1])
     assert (result.points, result.resumed, result.failed) == (4, 2, 0)
     assert float(read_rows(result.csv)[0]["residual_ratio"]) == stored["values"]["residual_ratio"]
+
+
+@pytest.mark.parametrize("stated", [None, 1, 2, 99])
+def test_a_journal_resumes_in_its_edition(stated, write_spec, mocker):
+    spec = write_spec()
+    journal = run_sweep(spec, workers=1).journal
+    header, first = journal.read_text().splitlines(keepends=True)[:2]
+    header = json.loads(header)
+    assert header.pop("edition") == NEWEST.number
+    journal.write_text(json.dumps(header | ({"edition": stated} if stated else {})) + "\n" + first)
+    connect = mocker.spy(tasks, "connect")
+    if stated == 99:
+        with pytest.raises(FileError, match="upgrade hwlink"):
+            run_sweep(spec, workers=1)
+        return
+    assert run_sweep(spec, workers=1).resumed == 1
+    assert {edition_of(call.args[0]).number for call in connect.call_args_list} == {stated or 1}
 
 
 @pytest.mark.parametrize(
