@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scenarios
+import surface
 from scenarios import CASES, CHIPS, STORED
 
 import calibration
@@ -30,6 +31,7 @@ down_step = 0.0035
 
 def store_inputs():
     STORED.mkdir(exist_ok=True)
+    (STORED / "surface.txt").write_text("".join(f"{line}\n" for line in sorted(surface.facts())))
     (STORED / "leaning.toml").write_text(LEANING)
     for name in {chip[:-1].partition("-")[0] for _, chip in CASES.values() if chip.endswith("+")}:
         with hwlink.connect(CHIPS[name]) as chip:

@@ -1,0 +1,39 @@
+"""The one list of hwlink's public names. `__init__.py` loads each when it is first used."""
+
+from . import calibration as calibration
+from .algorithms.background import Separation as Separation
+from .algorithms.background import subtract_background as subtract_background
+from .algorithms.pca.api import pca as pca
+from .algorithms.pca.api import pca_from_sketch as pca_from_sketch
+from .algorithms.pca.operator import TiledMatrix as TiledMatrix
+from .algorithms.pca.result import PrincipalComponents as PrincipalComponents
+from .algorithms.regression.api import classify as classify
+from .algorithms.regression.api import lstsq as lstsq
+from .algorithms.regression.api import lstsq_from_sketch as lstsq_from_sketch
+from .algorithms.regression.models import Classifier as Classifier
+from .algorithms.regression.models import Fit as Fit
+from .algorithms.regression.models import load_model as load_model
+from .algorithms.sketching.api import embedding as embedding
+from .algorithms.sketching.api import sketch as sketch
+from .algorithms.sketching.matrix import sketching_matrix as sketching_matrix
+from .algorithms.sketching.result import Sketch as Sketch
+from .connection import connect as connect
+from .crossbar.base import Crossbar as Crossbar
+from .crossbar.ledger import Ledger as Ledger
+from .crossbar.operations.writing import WriteReport as WriteReport
+from .crossbar.tiles.held import TileReport as TileReport
+from .errors import CalibrationError as CalibrationError
+from .errors import ClippingWarning as ClippingWarning
+from .errors import DeviceError as DeviceError
+from .errors import FileError as FileError
+from .errors import HwlinkError as HwlinkError
+from .errors import HwlinkWarning as HwlinkWarning
+from .errors import InputError as InputError
+from .errors import LinkError as LinkError
+from .errors import MissingExtraError as MissingExtraError
+from .errors import ProfileError as ProfileError
+from .errors import ProtocolError as ProtocolError
+from .errors import ReplayError as ReplayError
+from .errors import StateLostError as StateLostError
+
+__version__: str
