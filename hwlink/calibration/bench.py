@@ -10,15 +10,15 @@ import numpy as np
 from firmware_protocol.backend import Backend
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.record import Calibration, Curves
-from hwlink.calibration.rig import Rig
 from hwlink.calibration.routines.adc import Converters, Reader, measure_converters
 from hwlink.calibration.routines.extremes import Extremes, line_gains, live_lines, measure_extremes
 from hwlink.calibration.routines.leak import measure_leak
 from hwlink.calibration.routines.pwm import measure_pwm, pwm_loss_codes
 from hwlink.calibration.routines.reset import measure_reset
 from hwlink.calibration.routines.response import Response, measure_response
-from hwlink.calibration.routines.survey import Scale, survey
+from hwlink.calibration.routines.scale import Scale, find_scale
 from hwlink.calibration.routines.weights import Corrections
+from hwlink.calibration.tester import ArrayTester
 from hwlink_base.checks import real_number, whole_number
 from hwlink_base.errors import CalibrationError
 from hwlink_base.progress import track
@@ -49,7 +49,7 @@ class Bench:
         repeats: int = DEFAULT_REPEATS,
         max_wait_s: float = DEFAULT_MAX_WAIT_S,
     ) -> None:
-        self._rig = Rig(backend, array, seed, "calibrate")
+        self._tester = ArrayTester(backend, array, seed, "calibrate")
         self._seed = int(seed)
         self._repeats = whole_number(repeats, "repeats", MIN_REPEATS, MAX_REPEATS)
         self._few_repeats = math.ceil(self._repeats / 4)
@@ -121,17 +121,17 @@ class Bench:
         )
         with track("Calibrating", sum(share for _, share in routines)) as advance:
             for routine, share in routines:
-                with self._rig.advancing(advance, share, self._expected_bytes(share)):
+                with self._tester.advancing(advance, share, self._expected_bytes(share)):
                     routine()
-        rig, response = self._rig, self._response
-        rig.clear()
+        tester, response = self._tester, self._response
+        tester.clear()
         found = Calibration(
-            board=rig.info,
-            array=rig.array,
+            board=tester.info,
+            array=tester.array,
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             settings={"seed": self._seed, "repeats": self._repeats, "max_wait_s": self._max_wait_s},
-            payload_bytes=rig.payload_bytes,
-            chip_time_s=rig.chip_time_ns * 1e-9,
+            payload_bytes=tester.payload_bytes,
+            chip_time_s=tester.chip_time_ns * 1e-9,
             row_offset_codes=self.adc_offsets()[0],
             column_offset_codes=self.adc_offsets()[1],
             row_gain=self._gains[0],
@@ -151,51 +151,51 @@ class Bench:
             stuck_level=self.stuck_cells(),
             live_rows=self.live_lines()[0],
             live_columns=self.live_lines()[1],
-            _scale=self._scale,
-            _curves=self._curves(),
+            scale=self._scale,
+            curves=self._curves(),
         )
         if not found.usable.any():
             raise CalibrationError(
-                f"no working cell of array {rig.array} is on a live row and column; "
+                f"no working cell of array {tester.array} is on a live row and column; "
                 "run hwlink selftest on this device"
             )
         return found
 
     def _expected_bytes(self, percent: float) -> float:
         """Guess a routine's traffic, for the progress bar: about 30 readouts to a repeat in all."""
-        inputs, outputs = self._rig.lines(self._rig.transposed)
+        inputs, outputs = self._tester.lines(self._tester.transposed)
         return percent / 100 * 30 * self._repeats * 2.5 * max(inputs, 100) * outputs
 
     def _begin(self, routine: str) -> None:
-        _log.info("measuring %s, after %d bytes", routine, self._rig.payload_bytes)
-        self._rig.begin(routine)
+        _log.info("measuring %s, after %d bytes", routine, self._tester.payload_bytes)
+        self._tester.begin(routine)
 
     @cached_property
     def _reader(self) -> Reader:
         self._begin("ADCs")
-        return Reader(self._rig, self._converters(False), self._converters(True))
+        return Reader(self._tester, self._converters(False), self._converters(True))
 
     def _converters(self, transposed: bool) -> Converters:
         rounds = 2 * self._repeats
-        found = measure_converters(self._rig, transposed, rounds)
+        found = measure_converters(self._tester, transposed, rounds)
         offsets = found.offset_codes
         # A fine ADC has more noise in its codes, and needs more reads.
         more = float(np.median(offsets.uncertainty[offsets.passed]) / OFFSET_ERROR_CODES) ** 2
         if more > 1.5:
-            found = measure_converters(self._rig, transposed, math.ceil(rounds * min(more, 8)))
+            found = measure_converters(self._tester, transposed, math.ceil(rounds * min(more, 8)))
         return found
 
     @cached_property
     def _scale(self) -> Scale:
         reader = self._reader
         self._begin("scale")
-        return survey(reader)
+        return find_scale(reader)
 
     @cached_property
     def _extremes(self) -> Extremes:
         scale = self._scale
         self._begin("bounds")
-        return measure_extremes(self._reader, scale, 2 * self._repeats, self._rig.transposed)
+        return measure_extremes(self._reader, scale, 2 * self._repeats, self._tester.transposed)
 
     @cached_property
     def _leak(self) -> Measurement:
@@ -205,7 +205,7 @@ class Bench:
 
     @cached_property
     def _gains(self) -> Pair:
-        rate, full, transposed = 1 / self._leak.values, self._extremes, self._rig.transposed
+        rate, full, transposed = 1 / self._leak.values, self._extremes, self._tester.transposed
         self._begin("gains")
         across = measure_extremes(self._reader, self._scale, self._few_repeats, not transposed)
         forward, backward = (across, full) if transposed else (full, across)
@@ -220,7 +220,7 @@ class Bench:
 
     @cached_property
     def _corrections(self) -> Corrections:
-        full_width = 1 - pwm_loss_codes(self._pwm) / self._rig.info.max_input_code
+        full_width = 1 - pwm_loss_codes(self._pwm) / self._tester.info.max_input_code
         return Corrections(self._reader, *self._gains, full_width, 1 / self._leak.values)
 
     @cached_property

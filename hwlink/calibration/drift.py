@@ -12,13 +12,13 @@ import numpy as np
 from firmware_protocol.backend import Backend
 from hwlink.calibration.measurement import Mask
 from hwlink.calibration.record import Calibration
-from hwlink.calibration.rig import Rig, board_of
 from hwlink.calibration.routines.adc import Reader, measure_converters
 from hwlink.calibration.routines.extremes import Extremes, measure_extremes
 from hwlink.calibration.routines.leak import swing_after
 from hwlink.calibration.routines.pwm import measure_pwm
 from hwlink.calibration.routines.response import sweep
 from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.tester import ArrayTester, board_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.progress import track
@@ -77,27 +77,29 @@ def check(backend: Backend, calibration: Calibration | PathLike, *, seed: int = 
     if not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration)
     calibration.require_match(board_of(backend))
-    rig = Rig(backend, calibration.array, seed, "check")
+    tester = ArrayTester(backend, calibration.array, seed, "check")
     findings: list[Finding] = []
     with track("Checking", len(_Check.STAGES)) as advance:
-        again = _Check(rig, calibration)
+        again = _Check(tester, calibration)
         for stage in _Check.STAGES:
             # The later stages need a cell that works; if none does, the first two have said so.
             if again.still_works.any() or stage in _Check.STAGES[:2]:
                 findings += stage(again)
             advance(1)
-    rig.clear()
-    return CheckReport(tuple(findings), rig.payload_bytes, rig.chip_time_ns * 1e-9)
+    tester.clear()
+    return CheckReport(tuple(findings), tester.payload_bytes, tester.chip_time_ns * 1e-9)
 
 
 class _Check:
-    def __init__(self, rig: Rig, old: Calibration) -> None:
-        self._old, self._scale = old, old._scale
-        self._reader = Reader(rig, *(measure_converters(rig, t, ADC_ROUNDS) for t in (False, True)))
-        width = 1 - old.pwm_loss_codes / rig.info.max_input_code
+    def __init__(self, tester: ArrayTester, old: Calibration) -> None:
+        self._old, self._scale = old, old.scale
+        self._reader = Reader(
+            tester, *(measure_converters(tester, t, ADC_ROUNDS) for t in (False, True))
+        )
+        width = 1 - old.pwm_loss_codes / tester.info.max_input_code
         self._rate = 1 / old.leak_time_s.values
         self._fix = Corrections(self._reader, old.row_gain, old.column_gain, width, self._rate)
-        self._full = measure_extremes(self._reader, self._scale, 1, rig.transposed)
+        self._full = measure_extremes(self._reader, self._scale, 1, tester.transposed)
         self._old_swing = (old.upper_bound.values - old.lower_bound.values) / 2
         self._typical_swing = float(np.median(self._old_swing[old.usable]))
         self._swing, self._variance = self._swing_of(self._full)
@@ -134,15 +136,15 @@ class _Check:
 
         noise = _rms(np.concatenate([each.read_noise.values for each in now])[live])
         error = _rms(np.concatenate([each.read_noise.uncertainty for each in now])[live])
-        unit = max(old.read_noise, self._reader.rig.weight_per_code)
+        unit = max(old.read_noise, self._reader.tester.weight_per_code)
         limit = NOISE_TOLERANCE + _ERRORS * 1.2 * error / math.sqrt(live.sum()) / unit
         yield Finding("read noise", (noise - old.read_noise) / unit, limit)
 
     def cells(self) -> Iterator[Finding]:
         old, used = self._old, self.still_works
         yield Finding("newly stuck cells", int(np.count_nonzero(old.usable & ~used)), 0)
-        is_heard = (old.live_columns if self._reader.rig.transposed else old.live_rows).passed
-        is_heard = is_heard if self._reader.rig.transposed else is_heard[:, None]
+        is_heard = (old.live_columns if self._reader.tester.transposed else old.live_rows).passed
+        is_heard = is_heard if self._reader.tester.transposed else is_heard[:, None]
         stuck, tolerance = old.stuck & is_heard, CELL_TOLERANCE * self._typical_swing
         upper, lower = self._fix.weights(self._full.upper), self._fix.weights(self._full.lower)
         moved = np.maximum(*(np.abs(each.mean - old.stuck_level.values) for each in (upper, lower)))
@@ -153,7 +155,7 @@ class _Check:
             yield from _compare("bounds", change[used], self._old_swing[used], self._variance[used])
 
     def gains(self) -> Iterator[Finding]:
-        transposed = self._reader.rig.transposed
+        transposed = self._reader.tester.transposed
         across = self._swing_of(measure_extremes(self._reader, self._scale, 1, not transposed))
         size, worst = self._old_swing * self.still_works, Finding("ADC gains, worst", 0, TOLERANCE)
         for axis, (swing, variance) in (
@@ -170,10 +172,10 @@ class _Check:
 
     def steps(self) -> Iterator[Finding]:
         old, used = self._old, self.still_works
-        count, spread = int(old._curves.midway_pulses), float(old.pulse_spread.values)
+        count, spread = int(old.curves.midway_pulses), float(old.pulse_spread.values)
         for name, sign, then, step, start in (
-            ("up", 1, old._curves.midway_weights[0], old.up_step, old.lower_bound),
-            ("down", -1, old._curves.midway_weights[1], old.down_step, old.upper_bound),
+            ("up", 1, old.curves.midway_weights[0], old.up_step, old.lower_bound),
+            ("down", -1, old.curves.midway_weights[1], old.down_step, old.upper_bound),
         ):
             now = sweep(self._fix, self._scale, sign, count, REPEATS)
             walk = (spread * step.values) ** 2 * count * (1 + old.step_shrink.values**8)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from firmware_protocol.backend import BoardInfo
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.rig import MAX_PULSES
 from hwlink.calibration.routines.pwm import pwm_loss_codes
-from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.tester import MAX_PULSES
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_number, whole_number
@@ -90,8 +90,8 @@ class Calibration:
     live_rows: Measurement
     live_columns: Measurement
 
-    _scale: Scale
-    _curves: Curves
+    scale: Scale
+    curves: Curves
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.chip_id}, array {self.array}, {self.date}>"
@@ -187,11 +187,11 @@ class Calibration:
             "date": self.date,
             "settings": dict(self.settings),
             "board": board,
-            "scale": dataclasses.asdict(self._scale),
+            "scale": dataclasses.asdict(self.scale),
             "payload_bytes": self.payload_bytes,
             "chip_time_s": self.chip_time_s,
         }
-        arrays = {f"curves.{key}": values for key, values in vars(self._curves).items()}
+        arrays = {f"curves.{key}": values for key, values in vars(self.curves).items()}
         for name in LAYOUT:
             found = getattr(self, name)
             arrays[name] = found.values.astype("<f4")
@@ -243,12 +243,12 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
         settings=dict(header["settings"]),
         payload_bytes=whole_number(header["payload_bytes"], "payload_bytes", 0),
         chip_time_s=real_number(header["chip_time_s"], "chip_time_s", 0),
-        _scale=Scale(
+        scale=Scale(
             real_number(scale["reach"], "reach", 1e-9),
             real_number(scale["pulses"], "pulses", 1e-3, 1e9),
             whole_number(scale["saturating_pulses"], "saturating_pulses", 1, MAX_PULSES),
         ),
-        _curves=curves,
+        curves=curves,
         **found,
     )
     real_number(calibration.settings["max_wait_s"], "max_wait_s", 1e-6, 1000)

@@ -137,7 +137,7 @@ def _histogram(axes: Axes, title: str, least_margin: float, **sets: Floats) -> N
 
 def _sweeps(axes: Axes, found: Calibration, sign: int) -> None:
     """Draw a few cells, from slow to quick: the measured points, and the fitted curves."""
-    curves, (lower, upper) = found._curves, found.bounds()
+    curves, (lower, upper) = found.curves, found.bounds()
     shown = slice(max(len(curves.pulses) - 2, 1))  # the last points are far out
     pulses = np.linspace(0, 1.1 * curves.pulses[shown][-1], 200)
     behind = found.lower_bound if sign > 0 else found.upper_bound

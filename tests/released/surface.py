@@ -66,6 +66,9 @@ def _of_class(path, cls):
 
 def _of_call(path, function):
     given = inspect.signature(function).parameters.values()
+    if any(each.name.startswith("_") for each in given):
+        return  # a result with private fields, which only hwlink makes
+    yield f"{path}()"
     for place, each in enumerate(p for p in given if p.name != "self"):
         if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD):
             yield f"{path}() takes {each.name} at {place}"

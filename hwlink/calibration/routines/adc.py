@@ -7,8 +7,9 @@ from functools import cache
 import numpy as np
 
 from firmware_protocol.codes import average_reads
+from firmware_protocol.packing import Job
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.rig import ROUNDING_VARIANCE, Preparation, Reading, Rig
+from hwlink.calibration.tester import ROUNDING_VARIANCE, ArrayTester, Reading
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -30,7 +31,7 @@ class Converters:
 class Reader:
     """Reads cells through ADCs whose noise, and whose lines at the rail, are known."""
 
-    rig: Rig
+    tester: ArrayTester
     rows: Converters
     columns: Converters
 
@@ -39,18 +40,18 @@ class Reader:
         return self.columns if transposed else self.rows
 
     def read(
-        self, preparation: Preparation, repeats: int, level: float, transposed: bool | None = None
+        self, preparation: Job, repeats: int, level: float, transposed: bool | None = None
     ) -> Reading:
-        """Read every cell; see `Rig.read`."""
-        transposed = self.rig.transposed if transposed is None else transposed
+        """Read every cell; see `ArrayTester.read`."""
+        transposed = self.tester.transposed if transposed is None else transposed
         watched = self.side(transposed).offset_codes.passed
-        return self.rig.read(preparation, repeats, level, watched, transposed)
+        return self.tester.read(preparation, repeats, level, watched, transposed)
 
     def noise_variance(self, reading: Reading) -> Floats:
         """Return the part of a reading's scatter that is the ADC's."""
         variance = self.side(reading.transposed).variance_codes * reading.noise_gain
         return np.broadcast_to(
-            variance if reading.transposed else variance[:, None], self.rig.shape
+            variance if reading.transposed else variance[:, None], self.tester.shape
         )
 
     def mean_variance(self, reading: Reading) -> Floats:
@@ -60,31 +61,31 @@ class Reader:
         return noise / reading.repeats + rounding
 
     def swing(
-        self, count: int, repeats: int, level: float, after: Preparation = ()
+        self, count: int, repeats: int, level: float, after: Job = ()
     ) -> tuple[Floats, Floats]:
         """Return half the distance between `count` pulses up and down, and its variance."""
         up, down = (
-            self.read([*self.rig.pulses(pulses), *after], repeats, level)
+            self.read([*self.tester.pulses(pulses), *after], repeats, level)
             for pulses in (count, -count)
         )
         return (up.mean - down.mean) / 2, (self.mean_variance(up) + self.mean_variance(down)) / 4
 
 
-def measure_converters(rig: Rig, transposed: bool, rounds: int) -> Converters:
+def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Converters:
     """Read x, -x, -x, x: their mean is the offset, and equal inputs differ by the noise.
 
     The cells hold a little charge, which spreads the levels over the codes. So an ADC with no
     noise still shows a fraction of a code.
     """
-    info, inputs = rig.info, rig.lines(transposed)[0]
-    driven = rig.stream.uniform((VECTORS, inputs)) < max((info.adc_range / 3) ** 2, 0.5) / inputs
-    x = np.rint(info.max_input_code * (2 * rig.stream.uniform(driven.shape) - 1) * driven)
+    info, inputs = tester.info, tester.lines(transposed)[0]
+    driven = tester.stream.uniform((VECTORS, inputs)) < max((info.adc_range / 3) ** 2, 0.5) / inputs
+    x = np.rint(info.max_input_code * (2 * tester.stream.uniform(driven.shape) - 1) * driven)
     x = np.stack([x, -x, -x, x], axis=1).reshape(-1, inputs).astype(np.int8)
-    charges = info.steps_to_full_scale * (0.1 + 0.2 * rig.stream.uniform((rounds,)))
+    charges = info.steps_to_full_scale * (0.1 + 0.2 * tester.stream.uniform((rounds,)))
     reads = [
         codes
-        for charge in np.minimum(np.ceil(charges), rig.most_pulses)
-        for codes in rig.products(rig.pulses(int(charge)), x, transposed)
+        for charge in np.minimum(np.ceil(charges), tester.most_pulses)
+        for codes in tester.products(tester.pulses(int(charge)), x, transposed)
     ]
     fours = np.reshape(reads, (rounds * VECTORS, 4, -1)).astype(np.float64)
     in_range: Mask = np.abs(fours).max(axis=1) < info.max_adc_code
@@ -99,15 +100,15 @@ def measure_converters(rig: Rig, transposed: bool, rounds: int) -> Converters:
     offset = average(fours.mean(axis=1))
     offset_variance = average((fours.mean(axis=1) - offset) ** 2) / count
     variance = average(((fours[:, :2] - fours[:, :1:-1]) ** 2).mean(axis=1)) / 2
-    noise = _analog_noise_codes(variance) * rig.weight_per_code
+    noise = _analog_noise_codes(variance) * tester.weight_per_code
     is_sound = is_readable & (np.abs(offset) < MAX_OFFSET * info.max_adc_code)
     if not is_sound.any():
         raise CalibrationError(
-            f"every {'column' if transposed else 'row'} ADC of array {rig.array} is at or near its "
-            "rail, so nothing can be measured; check the board's supplies, then run hwlink selftest"
+            f"every {'column' if transposed else 'row'} ADC of array {tester.array} is at or near "
+            "its rail, so nothing can be measured; check the supplies, then run hwlink selftest"
         )
-    limit = MAX_NOISE_RATIO * max(float(np.median(noise[is_sound])), rig.weight_per_code / 2)
-    noise_error = np.sqrt(variance) * rig.weight_per_code / np.sqrt(4 * count)
+    limit = MAX_NOISE_RATIO * max(float(np.median(noise[is_sound])), tester.weight_per_code / 2)
+    noise_error = np.sqrt(variance) * tester.weight_per_code / np.sqrt(4 * count)
     return Converters(
         measured(offset, np.sqrt(offset_variance), is_sound),
         measured(noise, noise_error, is_sound & (noise <= limit)),

@@ -6,9 +6,9 @@ import numpy as np
 
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.rig import Reading
 from hwlink.calibration.routines.adc import Reader
-from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.tester import Reading
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -33,7 +33,7 @@ class Extremes:
 def measure_extremes(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> Extremes:
     """Saturate the cells each way, and read them."""
     upper, lower = (
-        reader.read(reader.rig.pulses(count), repeats, scale.reach, transposed)
+        reader.read(reader.tester.pulses(count), repeats, scale.reach, transposed)
         for count in (scale.saturating_pulses, -scale.saturating_pulses)
     )
     swing = (upper.mean - lower.mean) / 2

@@ -8,7 +8,7 @@ from firmware_protocol.program import Wait
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.routines.adc import Reader
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.survey import SIGNIFICANT, Scale
+from hwlink.calibration.routines.scale import SIGNIFICANT, Scale
 from hwlink_base.checks import Floats
 
 SHORT_WAIT = 1 / 6  # of the long one, for cells that have emptied by then
@@ -28,7 +28,7 @@ def measure_leak(
 ) -> Measurement:
     """Return the time constants in seconds: infinity where no loss shows in `max_wait_s`."""
     moves, start = full.moves, np.where(full.moves, full.swing, 1)
-    wait_s = min(reader.rig.info.leak_time_s, max_wait_s) / 2
+    wait_s = min(reader.tester.info.leak_time_s, max_wait_s) / 2
     for _ in range(_MAX_TRIES):
         left, variance = swing_after(reader, scale, wait_s, 1)
         kept = float(np.median((left / start)[moves]))

@@ -4,9 +4,9 @@ import numpy as np
 
 from firmware_protocol.codes import AdcCodes
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.rig import ROUNDING_VARIANCE
 from hwlink.calibration.routines.adc import Reader
-from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.tester import ROUNDING_VARIANCE
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -20,7 +20,7 @@ def measure_pwm(
 
     The scale is fixed by giving the straight line through the upper codes a slope of 1.
     """
-    top = reader.rig.info.max_input_code
+    top = reader.tester.info.max_input_code
     codes = np.arange(top + 1)
     total, precision, rounding = np.zeros(top + 1), 0.0, 0.0
     for transposed in (False, True):
@@ -58,12 +58,12 @@ def _sweep(
     transposed: bool,
 ) -> Floats:
     """Return the outputs (codes x lines) of a few lines of full cells, driven with every code."""
-    rig, info = reader.rig, reader.rig.info
-    preparation = rig.pulses(scale.saturating_pulses)
+    tester, info = reader.tester, reader.tester.info
+    preparation = tester.pulses(scale.saturating_pulses)
     best_first = np.argsort(-moves.sum(axis=int(transposed)), kind="stable")
     watched = reader.side(transposed).offset_codes.passed
     levels = np.outer(np.arange(info.max_input_code + 1), [1, -1]).ravel()
-    since_pulses_s = np.arange(len(levels)) % rig.part_size(preparation, transposed) * 1e-9
+    since_pulses_s = np.arange(len(levels)) % tester.part_size(preparation, transposed) * 1e-9
     kept = np.exp(-np.minimum(since_pulses_s * info.product_ns * leak_rate_per_s, 3))
     lines = min(max(round(0.5 * info.adc_range / scale.reach), 1), max(len(best_first) - 1, 1))
     while lines:
@@ -72,9 +72,9 @@ def _sweep(
         reads: list[AdcCodes] = []
         for _ in range(repeats):
             # One more line, the same for both signs, spreads the outputs between the ADC's codes.
-            dither = np.rint(info.max_input_code * rig.stream.uniform((len(levels) // 2, 1)))
+            dither = np.rint(info.max_input_code * tester.stream.uniform((len(levels) // 2, 1)))
             x[:, best_first[lines : lines + 1]] = np.repeat(dither, 2, axis=0)
-            reads += rig.products(preparation, x.copy(), transposed)
+            reads += tester.products(preparation, x.copy(), transposed)
         codes = np.array(reads)[:, :, watched]
         in_range = np.abs(codes).max(axis=(0, 1)) < info.max_adc_code
         if in_range.mean() > 0.5:

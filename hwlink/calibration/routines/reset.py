@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
-from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.routines.weights import Corrections
 
 MAX_LEVEL = 0.1  # of a typical bound

@@ -10,7 +10,7 @@ import numpy as np
 
 from hwlink.calibration.curve import mean_decay, weight_after
 from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
-from hwlink.calibration.routines.survey import Scale
+from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink_base.checks import Floats
 
@@ -46,11 +46,11 @@ def sweep(
     corrections: Corrections, scale: Scale, direction: int, count: int, repeats: int
 ) -> Weights:
     """Drive the cells to the bound behind them, then give `count` pulses in `direction`."""
-    rig = corrections.reader.rig
+    tester = corrections.reader.tester
     burst = math.ceil(max(scale.pulses / BURSTS_TO_BOUND, count / MAX_BURSTS))
     preparation = [
-        *rig.pulses(-direction * scale.saturating_pulses),
-        *rig.pulses(direction * count, burst),
+        *tester.pulses(-direction * scale.saturating_pulses),
+        *tester.pulses(direction * count, burst),
     ]
     level = scale.reach * min(0.3 + abs(count / scale.pulses - 1), 1)
     return corrections.weights(corrections.reader.read(preparation, repeats, level))
@@ -65,7 +65,7 @@ def measure_response(
     repeats: int,
 ) -> Response:
     """Sweep, and fit each cell's two steps and its shrinkage."""
-    most = corrections.reader.rig.most_pulses
+    most = corrections.reader.tester.most_pulses
     count_of = {each: min(max(round(each * scale.pulses), 1), most) for each in SWEEP_LENGTHS}
     counts = sorted(set(count_of.values()))
     sweeps = [

@@ -6,8 +6,8 @@ import numpy as np
 
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.measurement import Measurement
-from hwlink.calibration.rig import Reading
 from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.tester import Reading
 from hwlink_base.checks import Floats
 
 

@@ -5,7 +5,7 @@ board's buffers, the cells are prepared afresh for each part of it.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +14,7 @@ import numpy as np
 
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
+from firmware_protocol.packing import Job, vectors_that_fit
 from firmware_protocol.program import INSTRUCTION_BYTES, Operation, Product, Program, Reset, Update
 from hwlink.calibration.measurement import Mask
 from hwlink_base.checks import Floats, whole_number
@@ -27,8 +28,6 @@ MIN_PROBES = 100  # so that a small array is read as finely as a large one
 CREST = 3.3  # a probe's largest output, in deviations, when all the cells are alike
 MAX_PULSES = 1 << 20
 ROUNDING_VARIANCE = 1 / 6  # in codes squared: two conversions, and their rounded mean
-
-Preparation = Sequence[Operation]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ def board_of(backend: Backend) -> BoardInfo:
     return backend.info
 
 
-class Rig:
+class ArrayTester:
     """One array of a Backend, and the count of what has been spent on it."""
 
     def __init__(self, backend: Backend, array: int | None, seed: int, purpose: str) -> None:
@@ -124,21 +123,20 @@ class Rig:
         updates: list[Operation] = [update(block)] * whole if whole else []
         return [*updates, update(rest)] if rest else updates
 
-    def part_size(self, preparation: Preparation, transposed: bool) -> int:
+    def part_size(self, preparation: Job, transposed: bool) -> int:
         """Return how many products can follow `preparation` in one program."""
         inputs, outputs = self.lines(transposed)
-        needed = Program(preparation).memory_bytes + 2 * INSTRUCTION_BYTES
-        size = min((self.info.memory_bytes - needed) // inputs, self.info.result_codes // outputs)
+        size = vectors_that_fit(self.info, inputs, outputs, beside=preparation, instructions=2)
         if size < 1:
             raise CalibrationError(
-                f"one measurement needs {needed + inputs} bytes and {outputs} result codes, but "
-                f"the board has {self.info.memory_bytes} and {self.info.result_codes}; "
+                f"one measurement does not fit the board's {self.info.memory_bytes} bytes and "
+                f"{self.info.result_codes} result codes; "
                 "calibrate a smaller array, or enlarge the board's buffers"
             )
         return size
 
     def products(
-        self, preparation: Preparation, x: InputCodes, transposed: bool, repeats: int = 1
+        self, preparation: Job, x: InputCodes, transposed: bool, repeats: int = 1
     ) -> Iterator[AdcCodes]:
         """Yield the codes (vectors x outputs) of `x` on freshly prepared cells, `repeats` times."""
         size, outputs = self.part_size(preparation, transposed), self.lines(transposed)[1]
@@ -146,11 +144,10 @@ class Rig:
             Product(self.array, x[start : start + size], outputs, transposed=transposed)
             for start in range(0, len(x), size)
         ]
-        alone = Program([Reset(self.array), *preparation, parts[0]])
-        together = min(
-            self.info.result_codes // alone.result_codes,
-            1 + (self.info.memory_bytes - alone.memory_bytes) // (INSTRUCTION_BYTES * len(alone)),
-        )
+        # A repeat shares the operands, and so takes only its instructions.
+        job = [Reset(self.array), *preparation, parts[0]]
+        each = INSTRUCTION_BYTES * len(job), len(parts[0].x) * outputs
+        together = 1 + vectors_that_fit(self.info, *each, beside=job)
         done = 0
         while done < repeats:
             # The first goes alone: if it clips, the caller will want no more.
@@ -160,7 +157,7 @@ class Rig:
 
     def read(
         self,
-        preparation: Preparation,
+        preparation: Job,
         repeats: int,
         level: float,
         watched: Mask,
@@ -184,7 +181,7 @@ class Rig:
         return reading
 
     def _read(
-        self, preparation: Preparation, repeats: int, groups: int, watched: Mask, transposed: bool
+        self, preparation: Job, repeats: int, groups: int, watched: Mask, transposed: bool
     ) -> Reading | None:
         signs = _grouped_signs(self.lines(transposed)[0], groups)
         x = (signs * self.info.max_input_code).astype(np.int8)
@@ -213,7 +210,7 @@ class Rig:
             transposed,
         )
 
-    def _run(self, preparation: Preparation, product: Product, count: int) -> AdcCodes:
+    def _run(self, preparation: Job, product: Product, count: int) -> AdcCodes:
         program = Program(
             operation
             for _ in range(count)

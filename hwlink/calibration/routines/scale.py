@@ -10,7 +10,7 @@ from hwlink_base.errors import CalibrationError
 
 SIGNIFICANT = 6  # standard errors
 SATURATING_RANGES = 12  # brings even a cell with a tenth of the usual step to its bound
-SURVEY_REPEATS = 2
+SEARCH_REPEATS = 2
 _MAX_TRIES = 8
 
 
@@ -23,33 +23,33 @@ class Scale:
     saturating_pulses: int
 
 
-def survey(reader: Reader) -> Scale:
+def find_scale(reader: Reader) -> Scale:
     """Find how far the cells go, and how many pulses that takes."""
-    rig = reader.rig
-    stated = rig.info.steps_to_full_scale
-    count = min(math.ceil(2 * stated), rig.most_pulses)
-    limit = min(512 * count, rig.most_pulses)
-    swing, _ = reader.swing(count, SURVEY_REPEATS, 1)
+    tester = reader.tester
+    stated = tester.info.steps_to_full_scale
+    count = min(math.ceil(2 * stated), tester.most_pulses)
+    limit = min(512 * count, tester.most_pulses)
+    swing, _ = reader.swing(count, SEARCH_REPEATS, 1)
     while True:
         count, before = min(8 * count, limit), swing
-        swing, variance = reader.swing(count, SURVEY_REPEATS, 1)
+        swing, variance = reader.swing(count, SEARCH_REPEATS, 1)
         moves = swing > SIGNIFICANT * np.sqrt(variance)
         if moves.any() and (count == limit or np.median(before[moves] / swing[moves]) > 0.7):
             break
         if count == limit:
             raise CalibrationError(
-                f"no cell of array {rig.array} moves, even with {count:,} pulses: all are stuck, "
-                "or the pulses do not reach them; check the chip's supplies and its seating"
+                f"no cell of array {tester.array} moves, even with {count:,} pulses: all are "
+                "stuck, or the pulses do not reach them; check the chip's supplies and its seating"
             )
     reach = float(np.median(swing[moves]))
 
-    count = min(math.ceil(stated / 4), rig.most_pulses)
+    count = min(math.ceil(stated / 4), tester.most_pulses)
     for _ in range(_MAX_TRIES):
         moved, _ = reader.swing(count, 1, reach / 2)
         share = max(float(np.median(moved[moves])) / reach, 0.02)
         pulses = count / share
-        better = min(max(round(0.3 * pulses), 1), rig.most_pulses)
+        better = min(max(round(0.3 * pulses), 1), tester.most_pulses)
         if 0.15 <= share <= 0.5 or better == count:
             break
         count = better
-    return Scale(reach, pulses, min(math.ceil(SATURATING_RANGES * pulses), rig.most_pulses))
+    return Scale(reach, pulses, min(math.ceil(SATURATING_RANGES * pulses), tester.most_pulses))
