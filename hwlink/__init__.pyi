@@ -15,13 +15,13 @@ from .algorithms.regression.models import Fit as Fit
 from .algorithms.regression.models import load_model as load_model
 from .algorithms.sketching.api import embedding as embedding
 from .algorithms.sketching.api import sketch as sketch
-from .algorithms.sketching.matrix import sketching_matrix as sketching_matrix
 from .algorithms.sketching.result import Sketch as Sketch
 from .connection import connect as connect
+from .crossbar.accumulate.matrix import sketching_matrix as sketching_matrix
 from .crossbar.base import Crossbar as Crossbar
 from .crossbar.ledger import Ledger as Ledger
-from .crossbar.operations.writing import WriteReport as WriteReport
-from .crossbar.tiles.held import TileReport as TileReport
+from .crossbar.tiles.interface import TileReport as TileReport
+from .crossbar.writing import WriteReport as WriteReport
 from .errors import CalibrationError as CalibrationError
 from .errors import ClippingWarning as ClippingWarning
 from .errors import DeviceError as DeviceError

@@ -12,9 +12,11 @@ from firmware_protocol.backend import Backend, abandon
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
-from hwlink.crossbar.model import nominal_model
+from hwlink.crossbar.model import measured_model, stated_model
+from hwlink.crossbar.runner import Runner
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import suggestion, whole_number
+from hwlink_base.editions import NEWEST, Edition, edition_numbered, edition_of
 from hwlink_base.errors import InputError, ProfileError
 from hwlink_base.limits import MAX_ARRAY_LINES
 from hwlink_base.streams import MAX_SEED
@@ -44,6 +46,7 @@ def connect(
     of its URL. `record` names a file that `replay://FILE` can play back.
     `calibration` is a file from `hwlink calibrate`, or a `calibration.Calibration`. It must be of
     this chip, and its array becomes the default.
+    Any URL takes `edition=N`, to send the programs of an earlier edition.
     """
     seed = whole_number(seed, "seed", 0, MAX_SEED)
     if record is not None:
@@ -53,19 +56,22 @@ def connect(
     found = None if calibration is None else _loaded(calibration)
     if url is None or isinstance(url, str | os.PathLike):
         name = default_url() if url is None else os.fspath(url)
-        address, stated_array = _take_array(name)
+        address, stated_array = _take_option(name, "array")
+        address, number = _take_option(address, "edition")
+        edition = None if number is None else edition_numbered(number)
         array = stated_array if array is None else array
         if _scheme(address) == "digital":
             if calibration is not None or record is not None or array not in (None, 0):
                 raise InputError("digital:// has no chip to calibrate or record, and one array")
-            return DigitalCrossbar(name, _digital_shape(address))
+            return DigitalCrossbar(name, _digital_shape(address), edition or NEWEST)
         backend = open_backend(address)
     elif hasattr(url, "run") and hasattr(url, "info"):
-        name, backend = type(url).__name__, url
+        name, backend, edition = type(url).__name__, url, None
     else:
         raise InputError(f"a device must be a URL such as 'sim://' or a Backend, not {url!r}")
     try:
         info = backend.info
+        edition = _agreed(edition, backend, name)
         if array is not None:
             array = whole_number(array, "array", 0, len(info.arrays) - 1)
         if found is not None:
@@ -73,13 +79,11 @@ def connect(
         if record is not None:
             from hwlink.link import Recorder
 
-            backend = Recorder(backend, record)
-        if found is not None:
-            from hwlink.crossbar.calibrated import CalibratedCrossbar
-
-            return CalibratedCrossbar(name, backend, found, seed)
-        array = info.default_array if array is None else array
-        return AnalogCrossbar(name, backend, array, nominal_model(info, array), seed)
+            backend = Recorder(backend, record, edition=edition)
+        if array is None:
+            array = found.array if found else info.default_array
+        model = measured_model(found, info) if found else stated_model(info, array)
+        return AnalogCrossbar(name, Runner(backend, edition), array, model, seed)
     except BaseException:
         if backend is not url:  # a caller's own Backend may be in use, or recording
             abandon(backend)
@@ -136,15 +140,23 @@ def _scheme(url: str) -> str:
     return scheme.lower() if separator else ""
 
 
-def _take_array(url: str) -> tuple[str, int | None]:
-    """Split off the `array` option, which any URL may have."""
+def _agreed(asked: Edition | None, backend: Backend, url: str) -> Edition:
+    """Return the edition of a connection. A recording can only be played in its own."""
+    own = edition_of(backend)
+    if asked not in (None, own) and _scheme(url) == "replay":
+        raise InputError(f"{url} was recorded in edition {own.number}; leave edition= out")
+    return asked or own
+
+
+def _take_option(url: str, key: str) -> tuple[str, int | None]:
+    """Split off an option that any URL may have."""
     address, _, query = url.partition("?")
     options = query.split("&")
-    stated = [each for each in options if each.startswith("array=")]
+    stated = [each for each in options if each.startswith(f"{key}=")]
     if not stated:
         return url, None
     if stated[1:]:
-        raise InputError(f"{url!r} gives array twice; keep one")
+        raise InputError(f"{url!r} gives {key} twice; keep one")
     options.remove(stated[0])
     return f"{address}?{'&'.join(options)}".removesuffix("?"), _value(stated[0].partition("=")[2])
 
@@ -183,13 +195,13 @@ def _open_emulator(url: str) -> Backend:
     from sim_backend import Emulator, load_profile
 
     options = _options(url)
-    if "array" in options:
+    for key in options.keys() & {"array", "edition"}:
         raise InputError(
-            f"{url!r} is opened here as a whole chip; move array= to the URL that you connect to"
+            f"{url!r} is opened here as a whole chip; move {key}= to the URL that you connect to"
         )
     ours = {key: options.pop(key) for key in ("seed", "engine", "threads") if key in options}
     profile = load_profile(options.pop("profile", "capacitor"))
-    known = ["profile", "seed", "array", "engine", "threads", *vars(profile)]
+    known = ["profile", "seed", "array", "edition", "engine", "threads", *vars(profile)]
     for key in options.keys() - known:
         raise ProfileError(f"sim:// has no option or profile key {key!r}; {suggestion(key, known)}")
     return Emulator(profile.replace(**options), **ours)

@@ -93,7 +93,7 @@ def crossbar(request: pytest.FixtureRequest, hwlink_device: str) -> Iterator[Cro
         yield chip
         has_failed = not request.node.stash.get(_IS_WHOLE, False)
     finally:
-        chip._close(failed=has_failed)
+        chip.abort() if has_failed else chip.close()
 
 
 def _recording_name(test_id: str) -> Path:

@@ -10,14 +10,17 @@ class Edition:
     """The choices in which editions differ. Code asks for a choice, never for the number."""
 
     number: int
+    batches_raw_programs: bool  # `chip.backend.run` waits its turn inside `chip.batch()`
     compact: bool  # the board unpacks operands and sums codes, and methods are shaped to suit
     measures_chip: bool  # jobs probe the chip and cancel what they can, in place of trusting it
     takes_wild_rows: bool  # the host keeps a few rows that would swamp the rest of a fit
 
 
 EDITIONS = (
-    Edition(1, compact=False, measures_chip=False, takes_wild_rows=False),
-    Edition(2, compact=True, measures_chip=True, takes_wild_rows=True),
+    Edition(
+        1, batches_raw_programs=False, compact=False, measures_chip=False, takes_wild_rows=False
+    ),
+    Edition(2, batches_raw_programs=True, compact=True, measures_chip=True, takes_wild_rows=True),
 )
 NEWEST = EDITIONS[-1]
 

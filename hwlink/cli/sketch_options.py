@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 from firmware_protocol.pulses import CODINGS
-from hwlink.algorithms.sketching.matrix import DISTRIBUTIONS
-from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS, SketchOptions
+from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Command, slots_option
+from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS
+from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 
 ridge_option = click.option(
     "--ridge", type=float, default=0.0, metavar="X", help="Add X |coefficients|^2 to the loss."

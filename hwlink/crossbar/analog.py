@@ -1,62 +1,62 @@
-"""A Crossbar on any Backend: the driver, the emulator or a recording."""
+"""A Crossbar on any Backend: the driver, the emulator or a recording.
+
+A dead cell is one that a calibration found stuck or on a dead line. Sketches go around such cells.
+But `W` has one cell for each entry, so there a dead cell counts as 0, and every read of it says so.
+"""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
-from firmware_protocol.backend import Backend, BoardInfo, abandon
+import numpy as np
+
+from firmware_protocol.backend import Backend
 from firmware_protocol.program import Wait
+from hwlink.crossbar import reading, writing
+from hwlink.crossbar.accumulate.drain import drain
+from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
+from hwlink.crossbar.array import Array
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.draining import drain
-from hwlink.crossbar.model import ArrayModel, nominal_model
-from hwlink.crossbar.operations import products, readout, updates, writing
-from hwlink.crossbar.operations.coding import PulseSettings, Rounding
-from hwlink.crossbar.port import Port
-from hwlink.crossbar.runner import Runner
-from hwlink.crossbar.tiles.held import HeldMatrix
-from hwlink.crossbar.tiles.turns import AnalogTiles
+from hwlink.crossbar.coding import PulseSettings, Rounding
+from hwlink.crossbar.model import ArrayModel, stated_model
+from hwlink.crossbar.runner import CountedBackend, Runner
+from hwlink.crossbar.tiles.analog import AnalogTiles
+from hwlink.crossbar.tiles.interface import Tiles
+from hwlink.crossbar.updating import Updater
 from hwlink_base.checks import Floats
+from hwlink_base.errors import warn
 
 
 class AnalogCrossbar(Crossbar):
-    """One array of a board. It knows only what the board states, and what `model` adds."""
+    """One array of a board. It knows only what `model` holds."""
 
-    def __init__(
-        self, url: str, backend: Backend, array: int, model: ArrayModel, seed: int
-    ) -> None:
-        super().__init__(url, backend.info.arrays[array], seed)
-        self._runner = Runner(backend, self._ledger)
-        self._port = Port(self._runner, array, model)
-
-    @property
-    def info(self) -> BoardInfo:
-        return self._runner.info
+    def __init__(self, url: str, runner: Runner, array: int, model: ArrayModel, seed: int) -> None:
+        super().__init__(url, runner.info, runner.info.arrays[array], runner, seed)
+        self._runner, self._backend = runner, CountedBackend(runner)
+        self._array = Array(runner, array, model)
+        self._updater = Updater(self._array)
 
     @property
     def backend(self) -> Backend:
-        return self._runner.backend
+        return self._backend
 
     def describe(self) -> dict[str, Any]:
-        port = self._port
-        return {**super().describe(), "array": port.array, "calibration": port.model.calibration}
-
-    def batch(self) -> AbstractContextManager[None]:
-        return self._runner.holding()
+        array = self._array
+        return {**super().describe(), "array": array.index, "calibration": array.model.calibration}
 
     def reset(self) -> None:
-        self._runner.run([self._port.reset(self._stream)])
+        self._runner.run([self._array.reset(self._stream)])
 
-    def _drain(self, blocks: Sequence[drain.Block], settings: drain.DrainSettings) -> list[Floats]:
-        return drain.drain(self._port, self._shape, blocks, settings)
+    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
+        return drain(self._array, self._shape, blocks, plan)
 
-    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
-        info, own = self.info, self._port
+    def _tile(self, matrix: Floats, seed: int) -> Tiles:
+        info, own = self.info, self._array
         # A region keeps to its own array.
-        is_whole = self._shape == info.arrays[own.array]
+        is_whole = self._shape == info.arrays[own.index]
         others = [
-            Port(self._runner, array, nominal_model(info, array))
-            for array, shape in enumerate(info.arrays)
-            if is_whole and shape == self._shape and array != own.array
+            Array(self._runner, index, stated_model(info, index))
+            for index, shape in enumerate(info.arrays)
+            if is_whole and shape == self._shape and index != own.index
         ]
         return AnalogTiles([own, *others], self._shape, matrix, seed)
 
@@ -64,31 +64,30 @@ class AnalogCrossbar(Crossbar):
         self._runner.run([Wait(duration_ns)])
 
     def _update(self, u: Floats, v: Floats, settings: PulseSettings) -> None:
-        updates.add_outer_products(self._port, u, v, settings, self._stream)
+        self._updater.add(u, v, settings, self._stream)
 
     def _multiply(self, rows: Floats, transposed: bool, rounding: Rounding) -> Floats:
-        outputs = self._shape[1 if transposed else 0]
-        with self._runner.lock:
-            return products.multiply(self._port, rows, outputs, transposed, rounding, self._stream)
+        outputs = self._shape[transposed]
+        result = reading.multiply(self._array, rows, outputs, transposed, rounding, self._stream)
+        self._tell_of_dead_cells()
+        return result
 
-    def _read_matrix(self, method: readout.Method, repeats: int, transposed: bool) -> Floats:
-        with self._runner.lock:
-            return readout.read_matrix(
-                self._port, self._shape, method, repeats, transposed, self._stream
-            )
+    def _read_matrix(self, method: reading.Method, repeats: int, transposed: bool) -> Floats:
+        weights = reading.read_matrix(
+            self._array, self._shape, method, repeats, transposed, self._stream
+        )
+        self._tell_of_dead_cells()
+        return weights
 
     def _write_matrix(
         self, target: Floats, tolerance: float, max_rounds: int
     ) -> writing.WriteReport:
-        with self._runner.lock:
-            return writing.write_matrix(self._port, target, tolerance, max_rounds, self._stream)
+        return writing.write_matrix(self._array, target, tolerance, max_rounds, self._stream)
 
-    def _close(self, failed: bool) -> None:
-        with self._runner.lock:
-            if self._runner.is_closed:
-                return
-            self._runner.is_closed = True
-            if failed:
-                abandon(self.backend)
-            else:
-                self.backend.close()
+    def _tell_of_dead_cells(self) -> None:
+        model, (rows, columns) = self._array.model, self._shape
+        if model.calibration and (count := np.count_nonzero(~model.works[:rows, :columns])):
+            warn(
+                f"{count:,} of the {rows}x{columns} cells are stuck or on dead lines, so those "
+                "entries of W count as 0; hwlink.sketch works around such cells"
+            )

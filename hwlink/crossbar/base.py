@@ -1,14 +1,13 @@
 """The Crossbar interface, with the checks that all its kinds share."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,32 +15,36 @@ from numpy.typing import ArrayLike
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.program import MAX_WAIT_NS
 from firmware_protocol.pulses import Coding
+from hwlink.crossbar.accumulate import plan as plans
+from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
+from hwlink.crossbar.accumulate.plan import Accumulation, AccumulationPlan, Block
+from hwlink.crossbar.accumulate.planning import Planner
+from hwlink.crossbar.accumulate.summing import accumulate
+from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.operations.coding import ROUNDINGS, PulseSettings, Rounding
-from hwlink.crossbar.operations.readout import METHODS, Method
+from hwlink.crossbar.reading import METHODS, Method
+from hwlink.crossbar.session import Session
+from hwlink.crossbar.tiles.interface import Tiles
+from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
+from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
-from hwlink_base.streams import Stream
-
-if TYPE_CHECKING:
-    from hwlink.crossbar.draining.drain import Block, DrainSettings
-    from hwlink.crossbar.operations.writing import WriteReport
-    from hwlink.crossbar.tiles.held import HeldMatrix
+from hwlink_base.norms import column_norms
+from hwlink_base.streams import MAX_SEED, Stream
 
 MAX_READ_REPEATS = 1000
 
 
 class Crossbar(ABC):
-    """A matrix `W` held in an array, in fractions of full scale. `hwlink.connect` makes one.
+    """A matrix `W` held in an array, in fractions of full scale. `hwlink.connect` makes one."""
 
-    The methods with a leading underscore are for hwlink's own algorithms.
-    """
-
-    def __init__(self, url: str, shape: tuple[int, int], seed: int) -> None:
+    def __init__(
+        self, url: str, info: BoardInfo, shape: tuple[int, int], session: Session[Any], seed: int
+    ) -> None:
         self.url = url
-        self._shape = shape
+        self._info, self._shape, self._session = info, shape, session
         self._stream = Stream(seed, "crossbar")
-        self._ledger = Ledger()
+        self._ledger = session.ledger
 
     def __repr__(self) -> str:
         return f"<Crossbar {self._shape[0]}x{self._shape[1]} at {self.url}>"
@@ -52,7 +55,7 @@ class Crossbar(ABC):
     def __exit__(
         self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
     ) -> None:
-        self._close(failed=kind is not None)
+        self._session.close(failed=kind is not None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,9 +68,14 @@ class Crossbar(ABC):
         return dataclasses.replace(self._ledger)
 
     @property
-    @abstractmethod
     def info(self) -> BoardInfo:
         """What the board says it is."""
+        return self._info
+
+    @property
+    def edition(self) -> Edition:
+        """The edition of this connection; `edition.number` is what a URL's `edition=` names."""
+        return self._session.edition
 
     @property
     @abstractmethod
@@ -86,7 +94,11 @@ class Crossbar(ABC):
 
     def close(self) -> None:
         """Let go of the device. Closing twice is harmless."""
-        self._close(failed=False)
+        self._session.close(failed=False)
+
+    def abort(self) -> None:
+        """Let go of the device after a failure. A recording is left marked as incomplete."""
+        self._session.close(failed=True)
 
     def region(self, rows: int, columns: int, *, seed: int | None = None) -> Self:
         """Return a Crossbar on the first `rows` x `columns` cells, over the same connection.
@@ -94,7 +106,7 @@ class Crossbar(ABC):
         Its reset and `write_matrix` still clear the whole array, and closing it closes the
         connection. Given `seed`, it has random numbers of its own.
         """
-        view = copy.copy(self)
+        view: Self = copy.copy(self)
         view._shape = (
             whole_number(rows, "rows", 1, self._shape[0]),
             whole_number(columns, "columns", 1, self._shape[1]),
@@ -103,7 +115,10 @@ class Crossbar(ABC):
             view._stream = Stream(seed, "region")
         return view
 
-    @abstractmethod
+    def reserved(self) -> AbstractContextManager[object]:
+        """Make other threads wait during this block, so that `W` keeps what it is given."""
+        return self._session.lock
+
     def batch(self) -> AbstractContextManager[None]:
         """Inside this block, send resets, updates and waits in one program with the next read.
 
@@ -111,6 +126,7 @@ class Crossbar(ABC):
         It warns if the two cannot share a program. If the block raises, what it still holds back
         is not sent. Other threads wait until it ends.
         """
+        return self._session.batch()
 
     @abstractmethod
     def reset(self) -> None:
@@ -141,8 +157,9 @@ class Crossbar(ABC):
                 f"U and V must have shapes (n, {self._shape[0]}) and (n, {self._shape[1]}), not "
                 f"{u.shape} and {v.shape}; for a smaller matrix use chip.region(rows, columns)"
             )
-        self._update(u, v, settings)
-        self._count_digital(len(u) * self._shape[0] * self._shape[1])
+        with self.reserved():
+            self._update(u, v, settings)
+        self.count(digital_cells=len(u) * self._shape[0] * self._shape[1])
 
     def matvec(self, x: ArrayLike, *, rounding: Rounding = "nearest") -> Floats:
         """Return `W @ x`, for a vector or a matrix of columns, of any scale."""
@@ -163,7 +180,8 @@ class Crossbar(ABC):
         one_of(method, "method", METHODS)
         repeats = whole_number(repeats, "repeats", 1, MAX_READ_REPEATS)
         self._ledger.digital_cells += self._shape[0] * self._shape[1]
-        return self._read_matrix(method, repeats, transposed)
+        with self.reserved():
+            return self._read_matrix(method, repeats, transposed)
 
     def write_matrix(
         self, W: ArrayLike, *, tolerance: float = 0.01, max_rounds: int = 10
@@ -183,7 +201,111 @@ class Crossbar(ABC):
         tolerance = real_number(tolerance, "tolerance", 1e-6, 1)
         max_rounds = whole_number(max_rounds, "max_rounds", 1)
         self._ledger.digital_cells += target.size
-        return self._write_matrix(target, tolerance, max_rounds)
+        with self.reserved():
+            return self._write_matrix(target, tolerance, max_rounds)
+
+    def plan_accumulation(
+        self,
+        size: int,
+        columns: int,
+        *,
+        seed: int = 0,
+        distribution: Distribution | None = None,
+        slots: int = 63,
+        coding: Coding = "counted",
+        drain_every: int | None = None,
+        repeats: int = 1,
+        replicas: int | None = None,
+        tolerance: float | None = None,
+    ) -> AccumulationPlan:
+        """Choose how `accumulate` is to sum a `size` x `columns` result. `W` is lost.
+
+        `distribution` says that U holds independent random numbers, "rademacher" (+-1) or
+        "gaussian". Their terms mostly cancel, so blocks can be eight times as long.
+        The other options are those of `hwlink.sketch`.
+        """
+        size, columns = whole_number(size, "size", 1), whole_number(columns, "columns", 1)
+        if drain_every is None:
+            drain_every = plans.DEFAULT_BLOCK_ROWS // (1 if distribution else 8)
+        plan = AccumulationPlan(
+            edition=self.edition.number,
+            seed=whole_number(seed, "seed", 0, MAX_SEED),
+            block_rows=whole_number(drain_every, "drain_every", 1, plans.MAX_BLOCK_ROWS),
+            repeats=whole_number(repeats, "repeats", 1, plans.MAX_REPEATS),
+            replicas=None if replicas is None else whole_number(replicas, "replicas", 1),
+            slots=PulseSettings(slots, coding).slots,
+            coding=coding,
+            independent=distribution is not None,
+        )
+        shape = min(size, self._shape[0]), min(columns, self._shape[1])
+        entries = one_of(distribution or "gaussian", "distribution", DISTRIBUTIONS)
+        if tolerance is None:
+            return plan
+        with self.reserved():
+            planner = Planner(self._drain, self._ledger, shape, entries)
+            return planner.within(real_number(tolerance, "tolerance", 0.001, 1), plan)
+
+    @overload
+    def accumulate(
+        self, U: ArrayLike, V: ArrayLike, *, plan: AccumulationPlan | None = None,
+        first_row: int = 0, details: Literal[False] = False,
+    ) -> Floats: ...  # fmt: skip
+    @overload
+    def accumulate(
+        self, U: ArrayLike, V: ArrayLike, *, plan: AccumulationPlan | None = None,
+        first_row: int = 0, details: Literal[True],
+    ) -> Accumulation: ...  # fmt: skip
+    def accumulate(
+        self,
+        U: ArrayLike,
+        V: ArrayLike,
+        *,
+        plan: AccumulationPlan | None = None,
+        first_row: int = 0,
+        details: bool = False,
+    ) -> Floats | Accumulation:
+        """Return about `U.T @ V`, for matrices of any size and scale with as many rows.
+
+        The array sums short blocks of rows, and is drained (read and reset) after each, so `W` is
+        lost. An array that ignores its inputs raises DeviceError, and a very noisy one warns.
+
+        plan: from `plan_accumulation`, to set a seed, a tolerance or other options.
+        first_row: where these rows start in a stream, so that each piece has its own noise.
+        details: return the matrix with its checksums' `audit`, and leave the judging to the caller.
+        """
+        u, v = np.atleast_2d(real_array(U, "U", (1, 2)), real_array(V, "V", (1, 2)))
+        if len(u) != len(v):
+            raise InputError(f"U has {len(u)} rows and V has {len(v)}; pair them up")
+        first_row = whole_number(first_row, "first_row", 0)
+        plan = plan or self.plan_accumulation(u.shape[1], v.shape[1], seed=self._stream.word())
+        units = np.ones(u.shape[1]) if plan.independent else column_norms(u) / math.sqrt(len(u))
+        if not plan.independent:
+            u = u / np.where(units > 0, units, 1)
+        with self.reserved():
+            found = accumulate(self._drain, u, v, plan, first_row, self._ledger)
+        self.count(digital_cells=u.size * v.shape[1])
+        found.matrix[...] *= units[:, None]
+        if not details:
+            found.audit.require_response()
+            found.audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
+        return found if details else found.matrix
+
+    def tile(self, matrix: Floats, *, seed: int = 0) -> Tiles:
+        """Take a matrix of any size, with entries of the order of 1, for products. `W` is lost.
+
+        It is not copied. `hwlink.TiledMatrix` builds on this, and takes any matrix.
+        """
+        return self._tile(matrix, seed)
+
+    def count(self, *, host_flops: int = 0, digital_cells: int = 0) -> None:
+        """Add an algorithm's own work to the ledger.
+
+        `host_flops` is arithmetic on the host. `digital_cells` counts the multiply-adds in which
+        a digital machine would have done the useful work.
+        """
+        self._ledger.host_flops += host_flops
+        self._ledger.digital_flops += 2 * digital_cells
+        self._ledger.digital_cells += digital_cells
 
     def _product(self, given: ArrayLike, name: str, transposed: bool, rounding: Rounding) -> Floats:
         x = real_array(given, name, (1, 2))
@@ -194,26 +316,16 @@ class Crossbar(ABC):
                 f"not {x.shape}; for a smaller matrix use chip.region(rows, columns)"
             )
         one_of(rounding, "rounding", ROUNDINGS)
-        result = self._multiply(np.atleast_2d(x.T), transposed, rounding)
-        self._count_digital(len(result) * self._shape[0] * self._shape[1])
+        with self.reserved():
+            result = self._multiply(np.atleast_2d(x.T), transposed, rounding)
+        self.count(digital_cells=len(result) * self._shape[0] * self._shape[1])
         return result.T if x.ndim == 2 else result.ravel()
 
-    def _count_digital(self, multiply_adds: int) -> None:
-        """Note useful work, as a digital machine would do it."""
-        self._ledger.digital_flops += 2 * multiply_adds
-        self._ledger.digital_cells += multiply_adds
-
-    def _count_host(self, flops: int) -> None:
-        """Note arithmetic that an algorithm does on the host."""
-        self._ledger.host_flops += flops
+    @abstractmethod
+    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]: ...
 
     @abstractmethod
-    def _drain(self, blocks: Sequence[Block], settings: DrainSettings) -> list[Floats]:
-        """Return about `u.T @ v` for each block, of any size and scale. `W` is lost."""
-
-    @abstractmethod
-    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
-        """Take a matrix of any size for products, without copying it. `W` is lost."""
+    def _tile(self, matrix: Floats, seed: int) -> Tiles: ...
 
     @abstractmethod
     def _wait(self, duration_ns: int) -> None: ...
@@ -229,6 +341,3 @@ class Crossbar(ABC):
 
     @abstractmethod
     def _write_matrix(self, target: Floats, tolerance: float, max_rounds: int) -> WriteReport: ...
-
-    @abstractmethod
-    def _close(self, failed: bool) -> None: ...

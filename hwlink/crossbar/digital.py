@@ -1,32 +1,45 @@
 """`digital://`: the same interface in exact floating point, as the baseline."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from firmware_protocol.backend import Backend, BoardInfo
+from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.draining.drain import Block, DrainSettings
-from hwlink.crossbar.operations.coding import PulseSettings, Rounding
-from hwlink.crossbar.operations.readout import Method
-from hwlink.crossbar.operations.writing import WriteReport
-from hwlink.crossbar.tiles.held import ExactMatrix, HeldMatrix
+from hwlink.crossbar.coding import PulseSettings, Rounding
+from hwlink.crossbar.reading import Method
+from hwlink.crossbar.session import Session
+from hwlink.crossbar.tiles.interface import TileReport, Tiles
+from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats
+from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
+
+
+class _Writes(Session[Callable[[], object]]):
+    """Changes of the matrix, which a batch holds back and drops just as it does for a chip."""
+
+    def do(self, write: Callable[[], object]) -> None:
+        with self.lock:
+            self.require_open()
+            write() if self.held is None else self.held.append(write)
+
+    def flush(self) -> None:
+        with self.lock:
+            self.require_open()
+            for write in self.take_held():
+                write()
 
 
 class DigitalCrossbar(Crossbar):
     """A matrix with no noise, bounds or leak. Settings of pulses and reads change nothing."""
 
-    def __init__(self, url: str, shape: tuple[int, int]) -> None:
-        super().__init__(url, shape, seed=0)
+    def __init__(self, url: str, shape: tuple[int, int], edition: Edition) -> None:
+        self._writes = _Writes(edition)
+        info = BoardInfo(chip_id="digital", arrays=(shape,), simulated=True, read_noise=0)
+        super().__init__(url, info, shape, self._writes, seed=0)
         self._cells = np.zeros(shape)
-        self._info = BoardInfo(chip_id="digital", arrays=(shape,), simulated=True, read_noise=0)
-
-    @property
-    def info(self) -> BoardInfo:
-        return self._info
 
     @property
     def backend(self) -> Backend:
@@ -36,37 +49,53 @@ class DigitalCrossbar(Crossbar):
     def _weights(self) -> Floats:
         return self._cells[: self._shape[0], : self._shape[1]]
 
-    def batch(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
     def reset(self) -> None:
-        self._cells[...] = 0
+        self._writes.do(lambda: self._cells.fill(0))
 
-    def _drain(self, blocks: Sequence[Block], settings: DrainSettings) -> list[Floats]:
-        self._count_host(sum(2 * block.u.size * block.v.shape[1] for block in blocks))
+    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
+        self._writes.flush()
+        self.count(host_flops=sum(2 * block.u.size * block.v.shape[1] for block in blocks))
         return [block.u.T @ block.v for block in blocks]
 
-    def _hold(self, matrix: Floats, seed: int) -> HeldMatrix:
-        return ExactMatrix(matrix, self._count_host)
+    def _tile(self, matrix: Floats, seed: int) -> Tiles:
+        return _ExactTiles(matrix, self, self._writes)
 
     def _wait(self, duration_ns: int) -> None:
-        pass
+        self._writes.require_open()
 
     def _update(self, u: Floats, v: Floats, settings: PulseSettings) -> None:
-        self._count_host(2 * u.size * v.shape[1])
-        self._weights[...] += u.T @ v
+        change = u.T @ v
+        self._writes.do(lambda: np.add(self._weights, change, out=self._weights))
+        self.count(host_flops=2 * u.size * v.shape[1])
 
     def _multiply(self, rows: Floats, transposed: bool, rounding: Rounding) -> Floats:
-        self._count_host(2 * len(rows) * self._weights.size)
+        self._writes.flush()
+        self.count(host_flops=2 * len(rows) * self._weights.size)
         return rows @ (self._weights if transposed else self._weights.T)
 
     def _read_matrix(self, method: Method, repeats: int, transposed: bool) -> Floats:
+        self._writes.flush()
         return self._weights.copy()
 
     def _write_matrix(self, target: Floats, tolerance: float, max_rounds: int) -> WriteReport:
         self.reset()
+        self._writes.flush()
         self._weights[...] = target
         return WriteReport(rms_error=0.0, max_error=0.0, rounds=1, converged=True)
 
-    def _close(self, failed: bool) -> None:
-        pass
+
+class _ExactTiles:
+    """The host's own matrix."""
+
+    report = TileReport()
+
+    def __init__(self, matrix: Floats, chip: Crossbar, writes: _Writes) -> None:
+        self._matrix, self._chip, self._writes = matrix, chip, writes
+
+    def multiply(self, x: Floats, transposed: bool) -> Floats:
+        self._writes.flush()
+        self._chip.count(host_flops=2 * len(x) * self._matrix.size)
+        return x @ (self._matrix if transposed else self._matrix.T)
+
+    def follow(self, u: Floats, v: Floats) -> None:
+        self._writes.require_open()

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.reports.plotting import ANALOG, DIGITAL, EXACT, label, new_figure
 from hwlink_base.checks import Floats
+from hwlink_base.norms import column_norms
 
 MAX_POINTS = 5000
 MAX_NAMED = 20  # classes or columns on one axis

@@ -18,9 +18,10 @@ import numpy as np
 from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import RowBuffer, Rows, checked_blocks, is_stream
-from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS, Settings, SketchOptions
+from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import Calibration
 from hwlink.connection import connect, default_url, option_texts
+from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.pools import check_choice, open_pool
 from hwlink_base.atomic import PathLike

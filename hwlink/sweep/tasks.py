@@ -15,7 +15,7 @@ from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import calibrate
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.operations.coding import PulseSettings
+from hwlink.crossbar.coding import PulseSettings
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
 from hwlink_base.checks import real_number, whole_number

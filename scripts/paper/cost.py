@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from hwlink.algorithms.sketching.settings import DEFAULT_BLOCK_ROWS
 from hwlink.cli.terminal import say_grid
 from hwlink.cost import Cost, Range, streaming
 from hwlink.cost.model import PAPER_TILES
 from hwlink.cost.streaming import Problem
+from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 from hwlink.reports.outcome import Grid
 from hwlink.reports.plotting import DIGITAL, new_figure, save_figure
 from hwlink.tables import write_csv

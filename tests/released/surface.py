@@ -44,7 +44,7 @@ def _public(module, name):
     except ModuleNotFoundError as error:
         if error.name != "hwlink.crossbar.writing":  # the first release's wrong path to WriteReport
             raise
-        return getattr(importlib.import_module("hwlink.crossbar.operations.writing"), name)
+        return getattr(importlib.import_module("hwlink.crossbar.writing"), name)
 
 
 def _of_class(path, cls):

@@ -21,8 +21,8 @@ from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import is_stream
 from hwlink.connection import Device, using
 from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.checksums import NOISY_ERROR
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.checking import NOISY_ERROR
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
 
@@ -83,7 +83,7 @@ def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalC
     _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
     found = spanned_by(directions, loaded.centred)
     loaded.count_both(k * (values.size + 4 * found.scores.size + directions.size))
-    tiles = loaded.held.report
+    tiles = loaded.tiles.report
     if tiles.product_error > NOISY_ERROR:
         warn(
             f"the array's products are off by about {tiles.product_error:.0%}, so the components "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.operations.coding import peaks
+from hwlink.crossbar.coding import peaks
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
@@ -60,19 +60,18 @@ class Loaded:
     def __init__(self, chip: Crossbar, centred: Centred, seed: int) -> None:
         self.chip = chip
         self.centred = centred
-        self.held = chip._hold(centred.values, seed)
+        self.tiles = chip.tile(centred.values, seed=seed)
         self.count_both(2 * centred.values.size)
 
     def count_both(self, multiply_adds: int) -> None:
         """Note host arithmetic that a digital machine would have to do as well."""
-        self.chip._count_host(2 * multiply_adds)
-        self.chip._count_digital(multiply_adds)
+        self.chip.count(host_flops=2 * multiply_adds, digital_cells=multiply_adds)
 
     def multiply(self, columns: Floats, transposed: bool) -> Floats:
         """Return the device's products with a matrix of columns, of any scale."""
         sizes = _power_of_two(peaks(columns.T))
-        self.chip._count_digital(columns.shape[1] * self.centred.values.size)
-        products: Floats = self.held.multiply((columns / sizes).T, transposed).T * sizes
+        self.chip.count(digital_cells=columns.shape[1] * self.centred.values.size)
+        products: Floats = self.tiles.multiply((columns / sizes).T, transposed).T * sizes
         return products
 
     def add(self, C: Floats, D: Floats) -> None:
@@ -88,7 +87,7 @@ class Loaded:
         centred.mean = mean
         centred.values += u.T @ v
         self.count_both(len(u) * centred.values.size)
-        self.held.follow(u, v)
+        self.tiles.follow(u, v)
 
 
 def _power_of_two(sizes: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from hwlink.algorithms.pca.centring import Centred, Loaded
 from hwlink.connection import Device, using
-from hwlink.crossbar.tiles.held import TileReport
+from hwlink.crossbar.tiles.interface import TileReport
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
@@ -37,7 +37,7 @@ class TiledMatrix(LinearOperator):  # type: ignore[misc]
     @property
     def tiles(self) -> TileReport:
         """How often tiles were written, updated and found decayed, and the last products' error."""
-        return self._loaded.held.report
+        return self._loaded.tiles.report
 
     def close(self) -> None:
         """Let go of the device, if it was given as a URL."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.held import TileReport
+from hwlink.crossbar.tiles.interface import TileReport
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array

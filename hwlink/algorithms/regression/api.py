@@ -11,13 +11,13 @@ from hwlink.algorithms.regression.models import Classifier, Fit
 from hwlink.algorithms.regression.refine import refine as refine_by_lsqr
 from hwlink.algorithms.regression.solve import Problem, preconditioner, solve
 from hwlink.algorithms.sketching.api import default_size, sketch
-from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.connection import Device, using
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.checks import Floats, real_array, real_number, whole_number
 from hwlink_base.errors import InputError, warn
+from hwlink_base.norms import column_norms
 
 MAX_CLASSES = 1000
 JUDGING_ITERATIONS = 8

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.algorithms.regression.rank import least_norm, rounding_levels
-from hwlink.algorithms.sketching.audit import column_norms, frobenius_norm
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.crossbar.base import Crossbar
 from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
+from hwlink_base.norms import column_norms, frobenius_norm
 from hwlink_base.streams import Stream
 
 

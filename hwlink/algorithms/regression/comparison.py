@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from hwlink.algorithms.regression.api import class_targets, classes_of, lstsq
 from hwlink.algorithms.regression.baselines import baseline_url, exact_lstsq
 from hwlink.algorithms.regression.models import Fit, winners
-from hwlink.algorithms.sketching.audit import frobenius_norm
 from hwlink.crossbar.base import Crossbar
 from hwlink_base.checks import Floats
+from hwlink_base.norms import frobenius_norm
 
 
 @dataclass(frozen=True, eq=False)

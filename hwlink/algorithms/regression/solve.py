@@ -7,9 +7,9 @@ import numpy as np
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm, rounding_levels
 from hwlink.algorithms.sketching.api import noise_edge
-from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink_base.checks import Floats
+from hwlink_base.norms import column_norms
 
 DAMPING = 0.4  # what a swamped direction may really weigh, as a share of the noise
 

@@ -9,20 +9,19 @@ import math
 
 import numpy as np
 
-from hwlink.algorithms.sketching.audit import CHECKSUMS, Audit, checksum_vectors, column_norms
-from hwlink.algorithms.sketching.matrix import sketching_matrix
-from hwlink.algorithms.sketching.planning import Plan
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.settings import Settings
+from hwlink.crossbar.accumulate.matrix import sketching_matrix
+from hwlink.crossbar.accumulate.plan import AccumulationPlan, replica_count
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.draining.drain import FILL, Block, replica_count
-from hwlink.crossbar.operations.readout import RANDOM_PROBES_PER_LINE
+from hwlink.crossbar.checksums import CHECKSUMS, Audit
+from hwlink.crossbar.model import FILL
+from hwlink.crossbar.reading import RANDOM_PROBES_PER_LINE
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
+from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
 
-BATCH_BLOCKS = 16  # handed to the Crossbar together, which fills its programs with them
-BATCH_ENTRIES = 1 << 22
 UNDRAINED_BATCH_ROWS = 8192
 UNDRAINED_HEADROOM = 4  # a stream that fills the first batch is scaled for this many batches
 PAPER_PROBES = 10_000
@@ -47,53 +46,47 @@ def _running_mean(mean: Floats, rows_before: int, rows: Floats) -> Floats:
     return moved
 
 
-def _bookkeeping_flops(size: int, rows: Floats) -> int:
-    return (2 * CHECKSUMS + 1) * len(rows) * size + (2 * CHECKSUMS + 5) * rows.size
-
-
 class Drained:
     """Short blocks, each read out at once and added on the host. Nothing stays on the array."""
 
-    def __init__(self, chip: Crossbar, settings: Settings, plan: Plan, columns: int) -> None:
+    def __init__(
+        self, chip: Crossbar, settings: Settings, plan: AccumulationPlan, columns: int
+    ) -> None:
         self._chip, self._settings, self._plan = chip, settings, plan
-        per_block = max(settings.size, plan.block_rows) * (columns + plan.block_rows)
-        self.batch_rows = plan.block_rows * min(max(BATCH_ENTRIES // per_block, 1), BATCH_BLOCKS)
+        self.batch_rows = plan.batch_rows(settings.size, columns)
 
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Return `total` with `rows` added. If this raises, `total` is still good."""
-        settings, length = self._settings, self._plan.block_rows
-        first_row, done = settings.first_row, total.rows
-        u = _next_columns(settings, first_row + done, len(rows))
-        blocks, means = [], [total.mean]
+        first_row, done, length = self._settings.first_row, total.rows, self._plan.block_rows
+        u, v = _next_columns(self._settings, first_row + done, len(rows)), np.empty_like(rows)
+        centred, mean, ones = total.centred.copy(), total.mean, total.ones
         for start in range(0, len(rows), length):
-            part = rows[start : start + length]
-            means.append(_running_mean(means[-1], done + start, part))
-            stream = Stream(settings.seed, "block", first_row + done + start)
-            blocks.append(Block(u[start : start + length], part - means[-1], stream))
-        sums = self._chip._drain(blocks, settings.drain_settings(self._plan.repeats))
-
-        centred, ones, audit = total.centred.copy(), total._ones, total._audit
-        for block, found, old_mean, mean in zip(blocks, sums, means, means[1:], strict=False):
+            block, old_mean = slice(start, start + length), mean
+            mean = _running_mean(old_mean, done + start, rows[block])
+            np.subtract(rows[block], mean, out=v[block])
             centred += np.outer(ones, old_mean - mean)
-            centred += found
-            ones = ones + block.u.sum(axis=0)
-            vectors = checksum_vectors(settings.size, block.stream)
-            signal = column_norms(block.v) * math.sqrt(settings.size)
-            audit += Audit.of_block((vectors @ block.u.T) @ block.v, vectors @ found, signal)
-        per_block = (2 * CHECKSUMS + 3) * centred.size
-        self._chip._count_host(_bookkeeping_flops(settings.size, rows) + per_block * len(blocks))
-        self._chip._count_digital(rows.size * settings.size)
+            ones = ones + u[block].sum(axis=0)
+            self._chip.count(host_flops=3 * centred.size)
+        found = self._chip.accumulate(
+            u, v, plan=self._plan, first_row=first_row + done, details=True
+        )
+        self._chip.count(host_flops=u.size + 5 * v.size)
+        audit, spans = total.audit + found.audit, ((first_row, first_row + done + len(rows)),)
         if audit.blocks >= AUDIT_EARLY_BLOCKS:
             audit.require_response()
-        spans = ((first_row, first_row + done + len(rows)),)
         return dataclasses.replace(
-            total, centred=centred, mean=means[-1], row_spans=spans, _ones=ones, _audit=audit
+            total,
+            centred=centred + found.matrix,
+            mean=mean,
+            row_spans=spans,
+            ones=ones,
+            audit=audit,
         )
 
     def finish(self, total: Sketch) -> Sketch:
         """Return the finished sketch, once it has been judged."""
-        total._audit.require_response()
-        total._audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
+        total.audit.require_response()
+        total.audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
         return total
 
 
@@ -112,7 +105,7 @@ class Undrained:
         seed = Stream(settings.seed, "undrained", settings.first_row).word()
         self._chip = chip.region(settings.size, columns * self._replicas, seed=seed)
         self._settings = settings
-        self._vectors = checksum_vectors(settings.size, Stream(seed, "checksums"))
+        self._vectors = Stream(seed, "checksums").signs((CHECKSUMS, settings.size))
         self._true = np.zeros((CHECKSUMS, columns))
         self._signal = self._centre = self._scale = np.zeros(columns)
 
@@ -134,10 +127,10 @@ class Undrained:
         self._chip.update(u, weights, slots=settings.slots, coding=settings.coding or "stochastic")
         self._true += (self._vectors @ u.T) @ v
         self._signal = np.hypot(self._signal, column_norms(v) * math.sqrt(settings.size))
-        self._chip._count_host(_bookkeeping_flops(settings.size, rows))
+        self._chip.count(host_flops=(2 * CHECKSUMS + 1) * u.size + (2 * CHECKSUMS + 5) * v.size)
         spans = ((settings.first_row, settings.first_row + done + len(rows)),)
         return dataclasses.replace(
-            total, mean=mean, row_spans=spans, _ones=total._ones + u.sum(axis=0)
+            total, mean=mean, row_spans=spans, ones=total.ones + u.sum(axis=0)
         )
 
     def finish(self, total: Sketch) -> Sketch:
@@ -154,5 +147,5 @@ class Undrained:
         found = copies.mean(axis=1) * self._scale
         audit = Audit.of_block(self._true, self._vectors @ found, self._signal)
         audit.warn_if_noisy("one accumulation does not fit the cells; omit drain_every=None")
-        centred = found + np.outer(total._ones, self._centre - total.mean)
-        return dataclasses.replace(total, centred=centred, _audit=audit)
+        centred = found + np.outer(total.ones, self._centre - total.mean)
+        return dataclasses.replace(total, centred=centred, audit=audit)

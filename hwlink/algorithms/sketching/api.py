@@ -6,7 +6,6 @@ from typing import Literal, Unpack, overload
 
 import numpy as np
 
-from hwlink.algorithms.sketching.audit import column_norms
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream
 from hwlink.algorithms.sketching.settings import SketchOptions
@@ -15,6 +14,7 @@ from hwlink.connection import Device, using
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
+from hwlink_base.norms import column_norms
 from hwlink_base.progress import track
 
 ROWS_PER_COLUMN = 20  # leaves a least-squares residual about 2.5% above the best
@@ -84,7 +84,7 @@ def sketch(
 
 def feed(sketcher: Sketcher, blocks: Iterable[Floats], row_count: int | None) -> Sketch:
     """Give `sketcher` all the blocks, with progress shown, and return its sketch."""
-    with track("Sketching rows", row_count) as advance:
+    with sketcher.running(), track("Sketching rows", row_count) as advance:
         for block in blocks:
             for start in range(0, len(block), _PROGRESS_ROWS):
                 part = block[start : start + _PROGRESS_ROWS]

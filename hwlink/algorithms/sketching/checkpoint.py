@@ -5,15 +5,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-from hwlink.algorithms.sketching.planning import Plan
-from hwlink.algorithms.sketching.result import Sketch, pack, unpack
+from hwlink.algorithms.sketching.result import FORMAT_VERSION, Sketch, pack, unpack
 from hwlink.connection import option_texts
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 
-FORMAT_VERSION = 1
 KIND = "sketch checkpoint"
 MIN_INTERVAL_S = 1.0
 MAX_SAVING_SHARE = 0.05  # of the run's time
@@ -42,7 +40,7 @@ class Checkpoint:
         self._digest = hashlib.sha256()
         self._due_s = 0.0
         self._saved_digest, self._is_finished, self._rows_to_pass = "", False, 0
-        self.saved: tuple[Sketch, Plan] | None = None
+        self.saved: Sketch | None = None
         if Path(path).exists():
             self._load()
 
@@ -50,16 +48,16 @@ class Checkpoint:
         """Return the part of the stream's next block that has not been sketched yet."""
         if self.saved is None:
             return block
-        if block.shape[1] != len(self.saved[0].mean):
-            raise self._refusal(f"data of {len(self.saved[0].mean)} columns, not {block.shape[1]}")
+        if block.shape[1] != len(self.saved.mean):
+            raise self._refusal(f"data of {len(self.saved.mean)} columns, not {block.shape[1]}")
         old, new = block[: self._rows_to_pass], block[self._rows_to_pass :]
         if len(old):
             self.note(old)
             self._rows_to_pass -= len(old)
             if not self._rows_to_pass and self._digest.hexdigest() != self._saved_digest:
-                raise self._refusal(f"other data (its first {self.saved[0].rows} rows differ)")
+                raise self._refusal(f"other data (its first {self.saved.rows} rows differ)")
         if len(new) and self._is_finished:
-            raise self._refusal(f"other data (they ended after {self.saved[0].rows} rows)")
+            raise self._refusal(f"other data (they ended after {self.saved.rows} rows)")
         return new
 
     def require_caught_up(self) -> None:
@@ -75,7 +73,7 @@ class Checkpoint:
         """Say whether enough has happened since the last save."""
         return time.monotonic() >= self._due_s
 
-    def save(self, sketch: Sketch, plan: Plan, is_finished: bool) -> None:
+    def save(self, sketch: Sketch, is_finished: bool) -> None:
         """Replace the file, atomically. `sketch` must hold just the rows noted."""
         began_s = time.monotonic()
         header, arrays = pack(sketch)
@@ -84,7 +82,6 @@ class Checkpoint:
             "source": self._source,
             "digest": self._digest.hexdigest(),
             "finished": is_finished,
-            "plan": [plan.block_rows, plan.repeats],
         }
         save_archive(self._path, KIND, FORMAT_VERSION, header, arrays)
         now_s = time.monotonic()
@@ -94,16 +91,16 @@ class Checkpoint:
         header, arrays = load_archive(self._path, KIND, FORMAT_VERSION)
         with reading(self._path, KIND):
             stored = header["checkpoint"]
-            self.saved = unpack(header, arrays), Plan(*stored["plan"])
+            self.saved = unpack(header, arrays)
             self._saved_digest, self._is_finished = stored["digest"], stored["finished"]
             identity, source = dict(stored["identity"]), stored["source"]
-        self._rows_to_pass = self.saved[0].rows
+        self._rows_to_pass = self.saved.rows
         for key, value in identity.items():
             if self._identity.get(key) != value:
                 raise self._refusal(f"{key} {value!r}, not {self._identity.get(key)!r}")
-        changes = [_profile_changes(url) for url in (self.saved[0].device["url"], self._url)]
+        changes = [_profile_changes(url) for url in (self.saved.device["url"], self._url)]
         if None not in changes and changes[0] != changes[1]:
-            raise self._refusal(f"the device {self.saved[0].device['url']}, not {self._url}")
+            raise self._refusal(f"the device {self.saved.device['url']}, not {self._url}")
         comparable = source and self._source and source[:5] == self._source[:5]
         if comparable and source != self._source:
             raise self._refusal("other data")

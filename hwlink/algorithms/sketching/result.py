@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.algorithms.sketching.audit import Audit, column_norms
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
+from hwlink_base.norms import column_norms
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of checkpoints too
 Spans = tuple[tuple[int, int], ...]
 
 
@@ -28,13 +30,14 @@ class Sketch:
     settings: dict[str, Any]
     device: dict[str, Any]
     ledger: Ledger = field(repr=False)
-    _ones: Floats = field(repr=False)  # S @ 1; exact
-    _audit: Audit = field(repr=False)
+    ones: Floats = field(repr=False)  # S @ 1; exact
+    audit: Audit = field(repr=False)
+    plan: AccumulationPlan | None = field(repr=False)  # None after a single accumulation
 
     @property
     def matrix(self) -> Floats:
         """The sketch: size x columns."""
-        return self.centred + np.outer(self._ones, self.mean)
+        return self.centred + np.outer(self.ones, self.mean)
 
     @property
     def rows(self) -> int:
@@ -44,24 +47,24 @@ class Sketch:
     @property
     def column_errors(self) -> Floats:
         """The estimated length of the error in each column of `matrix`, and of `centred`."""
-        return self._audit.column_errors()
+        return self.audit.column_errors()
 
     @property
     def error_estimate(self) -> float:
         """An estimate of the sketch error, `|matrix - S A| / |S A|` in the Frobenius norm."""
         size = len(self.centred)
-        offsets = np.abs(self.mean) * np.linalg.norm(self._ones)
+        offsets = np.abs(self.mean) * np.linalg.norm(self.ones)
         # The measured length, unless the noise may have swollen it or a small sketch shrunk it.
         lengths = column_norms(self.matrix)
         if np.any(self.column_errors > 0.3 * lengths) or size < 8:
-            lengths = np.hypot(self._audit.signal, offsets)
+            lengths = np.hypot(self.audit.signal, offsets)
         error, length = column_norms(np.column_stack([self.column_errors, lengths]))
         return float(error / length) if length else 0.0
 
     @property
     def centred_error_estimate(self) -> float:
         """A typical centred column's relative error, which exact means cannot flatter."""
-        return self._audit.relative_error()
+        return self.audit.relative_error()
 
     def merge(self, *others: "Sketch") -> "Sketch":
         """Return the sketch of all these shards' rows. Give each shard its `first_row`."""
@@ -70,15 +73,16 @@ class Sketch:
             _check_mergeable(merged, other)
             share = other.rows / (merged.rows + other.rows)
             mean = merged.mean + (other.mean - merged.mean) * share
-            first, second = (p.centred + np.outer(p._ones, p.mean - mean) for p in (merged, other))
+            first, second = (p.centred + np.outer(p.ones, p.mean - mean) for p in (merged, other))
             merged = dataclasses.replace(
                 merged,
                 centred=first + second,
                 mean=mean,
                 row_spans=_joined(merged.row_spans + other.row_spans),
+                device=_all_devices(merged.device, other.device),
                 ledger=merged.ledger + other.ledger,
-                _ones=merged._ones + other._ones,
-                _audit=merged._audit + other._audit,
+                ones=merged.ones + other.ones,
+                audit=merged.audit + other.audit,
             )
         return merged
 
@@ -98,21 +102,23 @@ class Sketch:
 
 def pack(sketch: Sketch) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """Return a sketch as a header and arrays."""
-    audit = sketch._audit
+    audit = sketch.audit
     header = {
         "row_spans": sketch.row_spans,
         "settings": sketch.settings,
         "device": sketch.device,
+        "plan": sketch.plan and dataclasses.asdict(sketch.plan),
         "ledger": sketch.ledger.as_dict(),
         "audit": {"cross": audit.cross, "power": audit.power, "blocks": audit.blocks},
     }
-    arrays = {"centred": sketch.centred, "mean": sketch.mean, "ones": sketch._ones}
+    arrays = {"centred": sketch.centred, "mean": sketch.mean, "ones": sketch.ones}
     return header, {**arrays, "signal": audit.signal, "scatter": audit.scatter}
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
     """Undo `pack`."""
     size, columns = arrays["centred"].shape
+    plan = header["plan"] if header["format_version"] > 1 else _first_plan(header["settings"])
     return Sketch(
         centred=arrays["centred"],
         mean=arrays["mean"].reshape(columns),
@@ -120,9 +126,30 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         settings=header["settings"],
         device=header["device"],
         ledger=Ledger(**header["ledger"]),
-        _ones=arrays["ones"].reshape(size),
-        _audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
+        ones=arrays["ones"].reshape(size),
+        audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
+        plan=plan and AccumulationPlan(**plan),
     )
+
+
+def _first_plan(settings: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the plan of a file of version 1, which kept it among the settings."""
+    if settings["drain_every"] is None:
+        return None
+    kept = {key: settings[key] for key in ("seed", "repeats", "replicas", "slots", "coding")}
+    return {**kept, "edition": 1, "block_rows": settings["drain_every"], "independent": True}
+
+
+def _all_devices(*devices: dict[str, Any]) -> dict[str, Any]:
+    """Return one device's description, or one that names several and lists them as `shards`."""
+    each = [shard for device in devices for shard in device.get("shards", [device])]
+    shards = [shard for index, shard in enumerate(each) if shard not in each[:index]]
+    if len(shards) == 1:
+        return shards[0]
+    joined = {**shards[0], "simulated": any(shard["simulated"] for shard in shards)}
+    for key in ("url", "chip_id", "calibration"):
+        joined[key] = " + ".join(dict.fromkeys(s[key] for s in shards if s.get(key))) or None
+    return {**joined, "shards": shards}
 
 
 def _check_mergeable(first: Sketch, second: Sketch) -> None:

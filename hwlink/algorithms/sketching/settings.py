@@ -5,16 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
 from firmware_protocol.pulses import Coding
-from hwlink.algorithms.sketching.matrix import DISTRIBUTIONS, Distribution
-from hwlink.crossbar.draining.drain import DrainSettings
-from hwlink.crossbar.operations.coding import PulseSettings
+from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
+from hwlink.crossbar.accumulate.plan import MAX_BLOCK_ROWS, MAX_REPEATS
+from hwlink.crossbar.coding import PulseSettings
 from hwlink_base.checks import one_of, real_number, suggestion, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.streams import MAX_SEED
-
-DEFAULT_BLOCK_ROWS = 96
-MAX_BLOCK_ROWS = 65536
-MAX_REPEATS = 1000
 
 
 class SketchOptions(TypedDict, total=False):
@@ -71,10 +67,4 @@ class Settings:
             tolerance=None
             if raw.tolerance is None
             else real_number(raw.tolerance, "tolerance", 0.001, 1),
-        )
-
-    def drain_settings(self, repeats: int) -> DrainSettings:
-        """Return how the Crossbar is to run each block."""
-        return DrainSettings(
-            PulseSettings(self.slots, self.coding or "counted"), repeats, self.replicas
         )

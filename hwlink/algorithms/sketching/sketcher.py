@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Unpack
 
 import numpy as np
 
 from hwlink.algorithms.sketching.accumulators import Drained, Undrained
-from hwlink.algorithms.sketching.audit import Audit
 from hwlink.algorithms.sketching.checkpoint import Checkpoint
-from hwlink.algorithms.sketching.planning import Plan, choose_plan
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import RowBuffer
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
@@ -41,10 +41,13 @@ class Sketcher:
         self._buffer = RowBuffer()
         self._checkpoint: Checkpoint | None = None
         self._accumulator: Drained | Undrained | None = None
-        self._start: tuple[Sketch, Plan] | None = None
+        self._start: Sketch | None = None
         self._total: Sketch
-        self._plan: Plan
         self._ledger_at_zero = chip.ledger
+
+    def running(self) -> AbstractContextManager[object]:
+        """Return the block in which to add rows: one accumulation must have the array to itself."""
+        return self._chip.reserved() if self._settings.drain_every is None else nullcontext()
 
     def keep_checkpoint(self, path: PathLike, source: str | None) -> None:
         """Save progress to `path`, and resume from it if it exists. Call this before `add`."""
@@ -63,7 +66,7 @@ class Sketcher:
         """Return a Sketcher that adds rows to the end of a drained sketch."""
         settings: dict[str, Any] = {**sketch.settings, "tolerance": None}
         sketcher = cls(chip, **settings)
-        sketcher._start = sketch, Plan(sketch.settings["drain_every"], sketch.settings["repeats"])
+        sketcher._start = sketch
         return sketcher
 
     def add(self, block: Floats) -> None:
@@ -93,7 +96,7 @@ class Sketcher:
             self._spend(self._accumulator, self._buffer.take(), is_last=True)
         sketch = self._with_ledger(self._accumulator.finish(self._total))
         if self._checkpoint:
-            self._checkpoint.save(sketch, self._plan, is_finished=True)
+            self._checkpoint.save(sketch, is_finished=True)
         tolerance = self._settings.tolerance
         if tolerance is not None and sketch.error_estimate > TOLERANCE_SLACK * tolerance:
             warn(
@@ -110,33 +113,38 @@ class Sketcher:
                 f"columns or {MAX_MATRIX_ENTRIES:,} entries; use a smaller size or fewer columns"
             )
         if self._start:
-            self._total, self._plan = self._start
-            self._ledger_at_zero -= self._total.ledger
-            return Drained(chip, settings, self._plan, columns)
-        self._plan = choose_plan(chip, settings, columns)
-        used = dataclasses.asdict(settings)
-        if settings.drain_every is not None:
-            used |= {"drain_every": self._plan.block_rows, "repeats": self._plan.repeats}
-        self._total = Sketch(
-            centred=np.zeros((settings.size, columns)),
+            self._ledger_at_zero -= self._start.ledger
+        self._total = self._start or self._empty(columns)
+        if self._total.plan is None:
+            return Undrained(chip, settings, columns)
+        return Drained(chip, settings, self._total.plan, columns)
+
+    def _empty(self, columns: int) -> Sketch:
+        used, plan = dataclasses.asdict(self._settings), None
+        if used["drain_every"] is not None:
+            options = {key: used[key] for key in used.keys() - {"first_row"}}
+            if options["drain_every"] == "auto":
+                del options["drain_every"]
+            plan = self._chip.plan_accumulation(columns=columns, **options)
+            used |= {"drain_every": plan.block_rows, "repeats": plan.repeats}
+        return Sketch(
+            centred=np.zeros((used["size"], columns)),
             mean=np.zeros(columns),
             row_spans=(),
             settings=used,
-            device=chip.describe(),
+            device=self._chip.describe(),
             ledger=Ledger(),
-            _ones=np.zeros(settings.size),
-            _audit=Audit(np.zeros(columns), np.zeros(columns)),
+            ones=np.zeros(used["size"]),
+            audit=Audit.empty(columns),
+            plan=plan,
         )
-        if settings.drain_every is None:
-            return Undrained(chip, settings, columns)
-        return Drained(chip, settings, self._plan, columns)
 
     def _spend(self, accumulator: Drained | Undrained, rows: Floats, is_last: bool) -> None:
         self._total = accumulator.add(self._total, rows, is_last)
         if self._checkpoint:
             self._checkpoint.note(rows)
             if not is_last and self._checkpoint.is_due():
-                self._checkpoint.save(self._with_ledger(self._total), self._plan, is_finished=False)
+                self._checkpoint.save(self._with_ledger(self._total), is_finished=False)
 
     def _with_ledger(self, sketch: Sketch) -> Sketch:
         return dataclasses.replace(sketch, ledger=self._chip.ledger - self._ledger_at_zero)

@@ -28,7 +28,7 @@ def command(device: str, ports: bool, as_json: bool) -> None:
         _list_ports(as_json)
         return
     chip = connect(device)
-    chip._close(failed=True)  # a recording's runs are not meant to be played here
+    chip.abort()  # a recording's runs are not meant to be played here
     if as_json:
         terminal.say_json({"url": chip.url, **dataclasses.asdict(chip.info)})
     else:

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import hwlink
 from firmware_protocol.pulses import CODINGS, code_product_per_coincidence
-from hwlink.crossbar.operations.coding import PulseSettings, code_pairs
-from hwlink.crossbar.operations.readout import hadamard_signs
+from hwlink.crossbar.coding import PulseSettings, code_pairs
+from hwlink_base.hadamard import hadamard_signs
 from hwlink_base.streams import Stream
 
 RANDOM = np.random.default_rng(0)

@@ -6,50 +6,53 @@ import numpy as np
 
 from firmware_protocol.codes import InputCodes
 from firmware_protocol.program import Update
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.array import Array
+from hwlink.crossbar.coding import TINY, PulseSettings, code_pairs, peaks
 from hwlink.crossbar.model import evened
-from hwlink.crossbar.operations.coding import TINY, PulseSettings, code_pairs, peaks
-from hwlink.crossbar.port import Port
 from hwlink_base.checks import Floats
 from hwlink_base.hadamard import hadamard_order
 from hwlink_base.streams import Stream
 
 MAX_DECAY = 0.3  # of a block's first row, through the shrinking steps of those after it
 MAX_DRIFT = 0.35  # of the cells' range: how far unequal up and down steps may carry a typical cell
+MAX_SUM = 0.9  # of the cells' range
 PAIRS_BY_SIGN = 16  # at a time, which keeps the pairs nearly in their order
 
 
-def pair_time_ns(port: Port, slots: int) -> int:
+def pair_time_ns(array: Array, slots: int) -> int:
     """Return the chip time of one outer product of a block."""
-    return port.info.update_time_ns(slots) * (2 if _lean(port) else 1)
+    return array.info.update_time_ns(slots) * (2 if array.model.lean else 1)
 
 
 def scaled(
-    port: Port, u: Floats, v: Floats, fill: float, slots: int, probed_lines: int
+    array: Array, u: Floats, v: Floats, plan: AccumulationPlan, probed_lines: int
 ) -> tuple[Floats, Floats]:
-    """Return `v` as weights that fill the cells to `fill` rms, and each column's scale."""
-    model = port.model
+    """Return `v` as weights that fill the cells well, and each column's scale."""
+    model = array.model
     peak = np.maximum(peaks(v.T), TINY)
     unit = v / peak  # squares of this neither overflow nor vanish
     size_u = np.sqrt(np.mean(u * u, axis=1))[:, None]
     travel = np.abs(unit) * np.mean(np.abs(u), axis=1)[:, None]
     scale = np.maximum(
-        np.linalg.norm(unit * size_u, axis=0) / fill,
+        np.linalg.norm(unit * size_u, axis=0) / model.fill,
         model.step_shrink * travel.sum(axis=0) / MAX_DECAY,
     )
-    if model.measured:
-        drift = model.measured.asymmetry * travel.sum(axis=0)
-        scale = np.maximum(scale, drift / (MAX_DRIFT * model.reach))
+    scale = np.maximum(scale, model.asymmetry * travel.sum(axis=0) / (MAX_DRIFT * model.reach))
+    if not plan.independent:  # the terms may all add up, so Cauchy and Schwarz set the scale
+        most = np.linalg.norm(u, axis=0).max() * np.linalg.norm(unit, axis=0)
+        scale = np.maximum(scale, most / (MAX_SUM * model.reach))
     divisor = np.maximum(scale, TINY)
     # Later pulses and leakage wear down what earlier rows wrote, so those are written larger.
     later_travel = (np.cumsum(travel[::-1], axis=0)[::-1] - travel) / divisor
-    until_read_ns = np.arange(len(u), 0, -1) * pair_time_ns(port, slots)
-    until_read_ns += hadamard_order(probed_lines) * port.info.product_ns // 2
-    leak = np.exp(np.minimum(until_read_ns * 1e-9 / model.leak_time_s, 1))[:, None]
-    return unit / divisor * leak / (1 - model.step_shrink * later_travel), scale * peak
+    until_read_ns = np.arange(len(u), 0, -1) * pair_time_ns(array, plan.slots)
+    until_read_ns += hadamard_order(probed_lines) * array.info.product_ns // 2
+    kept = model.kept(until_read_ns) * (1 - model.step_shrink * later_travel)
+    return unit / divisor / kept, scale * peak
 
 
 def coded(
-    port: Port, u: Floats, v: Floats, pulses: PulseSettings, stream: Stream
+    array: Array, u: Floats, v: Floats, pulses: PulseSettings, stream: Stream
 ) -> Callable[[bool], list[Update]]:
     """Return a maker of the updates that add `u.T @ v`, or take it away. Both share operands.
 
@@ -60,13 +63,13 @@ def coded(
     def update(u: InputCodes, v: InputCodes, invert: bool) -> Update:
         slots, coding, train = pulses.slots, pulses.coding, stream.word()
         return Update(
-            port.array, u, v, slots=slots, coding=coding, first_train=train, invert=invert
+            array.index, u, v, slots=slots, coding=coding, first_train=train, invert=invert
         )
 
-    if not (lean := _lean(port)):
-        codes = code_pairs(u, v, port.model.step, pulses, stream)
+    if not (lean := array.model.lean):
+        codes = code_pairs(u, v, array.model.step, pulses, stream)
         return lambda invert: [update(*codes, invert)]
-    rows, columns = code_pairs(u, np.hstack(evened(v, lean)), port.model.step, pulses, stream)
+    rows, columns = code_pairs(u, np.hstack(evened(v, lean)), array.model.step, pulses, stream)
     halves = np.maximum(rows, 0), np.minimum(rows, 0), *np.hsplit(columns, 2)
     parts = [
         [np.ascontiguousarray(each[start : start + PAIRS_BY_SIGN]) for each in halves]
@@ -75,7 +78,3 @@ def coded(
     return lambda invert: [
         update(part[side], part[2 + (side ^ invert)], invert) for part in parts for side in (0, 1)
     ]
-
-
-def _lean(port: Port) -> float:
-    return port.model.measured.lean if port.model.measured else 0.0

@@ -1,6 +1,5 @@
-"""What algorithms see of a matrix that a Crossbar holds."""
+"""What algorithms see of a matrix that a Crossbar holds in tiles."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,7 +20,7 @@ class TileReport:
     product_error: float = 0.0  # of the last products, relative, as checksums estimate it
 
 
-class HeldMatrix(Protocol):
+class Tiles(Protocol):
     """A matrix on a device. Its entries, and those of the vectors, are of the order of 1."""
 
     @property
@@ -33,20 +32,3 @@ class HeldMatrix(Protocol):
 
     def follow(self, u: Floats, v: Floats) -> None:
         """Catch up with the host's matrix, to which `u.T @ v` has just been added."""
-
-
-class ExactMatrix:
-    """The host's own matrix, for digital://."""
-
-    report = TileReport()
-
-    def __init__(self, matrix: Floats, count_host: Callable[[int], None]) -> None:
-        self._matrix = matrix
-        self._count_host = count_host
-
-    def multiply(self, x: Floats, transposed: bool) -> Floats:
-        self._count_host(2 * len(x) * self._matrix.size)
-        return x @ (self._matrix if transposed else self._matrix.T)
-
-    def follow(self, u: Floats, v: Floats) -> None:
-        pass

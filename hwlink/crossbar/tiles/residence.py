@@ -1,47 +1,16 @@
-"""Judging an array by check products: does it follow its inputs, and does it still hold a tile?"""
+"""Whether an array still holds a tile, as its check products show."""
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from hwlink.crossbar.checksums import NOISY_ERROR
 from hwlink.crossbar.tiles.tile import Tile
 from hwlink_base.checks import Floats
-from hwlink_base.errors import DeviceError, warn
 
 MAX_CHANGE = 0.05  # of a check product, since the tile was written or updated
 MAX_ERROR_GROWTH = 1.5  # through updates in place, over the error of a fresh write
-DEAD_ERROR = 0.85  # an array that ignores its inputs has an error of 1 or more
-NOISY_ERROR = 0.5
-
-
-class Verdict:
-    """The check products of one pass, for each array and each direction."""
-
-    def __init__(self) -> None:
-        self._squares: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(2))
-
-    def add(self, tile: Tile, seen: list[Floats]) -> None:
-        """Count one reading of a tile's check products."""
-        for direction, (read, true) in enumerate(zip(seen, tile.expected, strict=True)):
-            miss = read - true
-            self._squares[tile.port.array, direction] += (miss @ miss, true @ true)
-
-    def deliver(self) -> None:
-        """Raise DeviceError if an array is dead, and warn if its products are mostly error."""
-        errors = [(math.sqrt(miss / true), key[0]) for key, (miss, true) in self._squares.items()]
-        error, array = max(errors, default=(0, 0))
-        if error > DEAD_ERROR:
-            raise DeviceError(
-                f"array {array} does not follow its inputs (check products are off by {error:.0%}):"
-                " its cells are stuck, saturated or leaking; run hwlink selftest on this device"
-            )
-        if error > NOISY_ERROR:
-            warn(
-                f"products on array {array} are unreliable: check products are off by over "
-                f"{NOISY_ERROR:.0%}; calibrate the chip"
-            )
 
 
 @dataclass
@@ -64,7 +33,7 @@ class Residence:
         if self.reading is None:
             return False
         change, length = np.concatenate(seen) - self.reading, np.linalg.norm(self.reading)
-        noise = tile.port.output_noise  # two readings, each the mean of two
+        noise = tile.array.model.output_noise  # two readings, each the mean of two
         if 2 * noise > MAX_CHANGE * length:
             return False
         decay = abs(change @ self.reading) / length**2

@@ -1,4 +1,4 @@
-"""What a write believes each cell holds, and the pulses that should bring it to its target.
+"""What a write estimates that each cell holds, and the pulses that should bring it to its target.
 
 Weights are tracked with their variances, so that a correction rests on all the reads so far and
 not just on the noisy last one.
@@ -7,7 +7,8 @@ not just on the noisy last one.
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.crossbar.port import Port
+from hwlink.crossbar.array import Array
+from hwlink.crossbar.model import MIN_GAIN
 from hwlink_base.checks import Floats
 
 # Cautious priors for weighing pulses against reads; they need only be roughly right.
@@ -15,17 +16,16 @@ STEP_DOUBT = 0.3
 MEASURED_STEP_DOUBT = 0.04
 PULSE_NOISE = 0.3
 RESET_DOUBT = 0.02
-MIN_GAIN = 0.25
 _GAP_PASSES = 8
 
 
-class NominalBelief:
+class GainTracker:
     """For cells that are only stated to be alike: it learns each one's gain as it goes."""
 
     least_rounds = 1
 
-    def __init__(self, port: Port, target: Floats, read_variance: float) -> None:
-        self._model, self._target, self._read_variance = port.model, target, read_variance
+    def __init__(self, array: Array, target: Floats, read_variance: float) -> None:
+        self._model, self._target, self._read_variance = array.model, target, read_variance
         self._weight, self._variance = np.zeros_like(target), np.full_like(target, RESET_DOUBT**2)
         self._gain, self._gain_variance = np.ones_like(target), np.full_like(target, STEP_DOUBT**2)
 
@@ -50,26 +50,25 @@ class NominalBelief:
         self._variance *= self._read_variance / total
 
 
-class MeasuredBelief:
+class CurveTracker:
     """For calibrated cells: it follows each one's curve and leak, and learns the link's delay."""
 
     least_rounds = 3  # the second shows how much leaks between programs
 
-    def __init__(self, port: Port, target: Floats, read_variance: float, read_s: float) -> None:
-        model, cells, used = port.model, port.model.measured, tuple(map(slice, target.shape))
-        assert cells is not None
-        self._port, self._target, self._read_variance = port, target, read_variance
+    def __init__(self, array: Array, target: Floats, read_variance: float, read_s: float) -> None:
+        model, used = array.model, tuple(map(slice, target.shape))
+        self._array, self._target, self._read_variance = array, target, read_variance
         self._steps = model.up_step[used], model.down_step[used]
-        self._bounds = cells.upper[used], -cells.lower[used]
-        self._shrink, self._leak_rate = cells.shrink[used], cells.leak_rate_per_s[used]
-        self._pulse_spread = cells.pulse_spread
-        self._weight = cells.reset_level[used].copy()
-        self._variance = np.full_like(target, cells.reset_noise**2)
+        self._bounds = model.upper[used], -model.lower[used]
+        self._shrink, self._leak_rate = model.shrink[used], model.leak_rate_per_s[used]
+        self._pulse_spread = model.pulse_spread
+        self._weight = model.reset_level[used].copy()
+        self._variance = np.full_like(target, model.reset_noise**2)
         self._read_s, self._idle_s, self._rounds = read_s, 0.0, 0
 
     def next_pulses(self) -> NDArray[np.int32]:
         """Return each cell's signed count of pulses."""
-        info, busy_s = self._port.info, 0.0
+        info, busy_s = self._array.info, 0.0
         for _ in range(2):  # the pulses take time, in which more leaks, which takes more pulses
             self._plan(busy_s)
             updates = np.ceil(np.abs(self._pulses).max(axis=1) / 63).sum()
@@ -104,7 +103,7 @@ class MeasuredBelief:
         end = np.minimum(start + np.abs(self._target - held) / kept, bound)
         travel = np.maximum(travel_between(start, end, slope), 0)
         # No more pulses than the slowest cell worth waiting for needs to cross its range.
-        most = 2 * self._port.model.reach / (MIN_GAIN * self._port.model.step)
+        most = 2 * self._array.model.reach / (MIN_GAIN * self._array.model.step)
         count = np.rint(np.minimum(travel / np.maximum(step, 1e-12), most)) * (step > 0)
         reached = np.minimum(weight_after(start, count * step, slope), bound)
         self._pulses: NDArray[np.int32] = (sign * count).astype(np.int32)

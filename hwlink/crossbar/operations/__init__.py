@@ -1,1 +1,0 @@
-"""Updates, products, readout and writing of the matrix that one array holds."""

@@ -1,0 +1,20 @@
+"""Lengths that neither overflow nor vanish."""
+
+import math
+
+import numpy as np
+
+from hwlink_base.checks import Floats
+
+
+def column_norms(matrix: Floats) -> Floats:
+    """Return each column's length, even where its squares would overflow or vanish."""
+    peak = np.abs(matrix).max(axis=0)
+    peak[peak == 0] = 1
+    norms: Floats = np.linalg.norm(matrix / peak, axis=0) * peak
+    return norms
+
+
+def frobenius_norm(matrix: Floats) -> float:
+    """Return a matrix's length, as safely as `column_norms`."""
+    return math.hypot(*column_norms(matrix))
