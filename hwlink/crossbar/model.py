@@ -111,7 +111,7 @@ class ArrayModel:
         used = (sources < x.shape[1]) & (sinks < outputs.shape[1])
         stray = x[:, sources[used]] * self.stuck_levels[used]
         np.subtract.at(outputs.T, sinks[used], stray.T)
-        return 2 * stray.size
+        return 2 * int(stray.size)
 
 
 def evened(v: Floats, lean: Floats | float) -> Pair[Floats]:

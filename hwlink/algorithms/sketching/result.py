@@ -128,7 +128,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         ledger=Ledger(**header["ledger"]),
         ones=arrays["ones"].reshape(size),
         audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
-        plan=plan and AccumulationPlan(**plan),
+        plan=AccumulationPlan(**plan) if plan else None,
     )
 
 
@@ -142,7 +142,9 @@ def _first_plan(settings: dict[str, Any]) -> dict[str, Any] | None:
 
 def _all_devices(*devices: dict[str, Any]) -> dict[str, Any]:
     """Return one device's description, or one that names several and lists them as `shards`."""
-    each = [shard for device in devices for shard in device.get("shards", [device])]
+    each: list[dict[str, Any]] = [
+        shard for device in devices for shard in device.get("shards", [device])
+    ]
     shards = [shard for index, shard in enumerate(each) if shard not in each[:index]]
     if len(shards) == 1:
         return shards[0]
