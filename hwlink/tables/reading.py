@@ -19,6 +19,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
 
 _Part = tuple[Floats, NDArray[np.str_], NDArray[np.int64]]
+_STREAM_IT = "pass --one-pass to stream it (in Python, open_table)"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,23 +93,33 @@ class TableStream:
     def __iter__(self) -> Iterator[Floats]:
         return (numbers[:, : len(self.names)] for numbers, _, _ in self._parts())
 
+    def tables(self) -> Iterator[Table]:
+        """Yield each block as a `Table`, with its targets or labels and its row numbers."""
+        return map(self._table, self._parts())
+
     def read(self) -> Table:
         """Read all rows into one table and close the file. Raises FileError if it is too large."""
         width, parts = len(self.names), []
         with self:
-            check_size(self._grid.name, self._grid.row_count or 0, width)
+            check_size(self._grid.name, self._grid.row_count or 0, width, _STREAM_IT)
             for part in self._parts():
-                check_size(self._grid.name, self._rows_used, width)
+                check_size(self._grid.name, self._rows_used, width, _STREAM_IT)
                 parts.append(part)
-        numbers, classes, rows = zip(*parts, strict=True)
-        targets = [part[:, width:] for part in numbers]
+        numbers, classes, rows = map(np.concatenate, zip(*parts, strict=True))
+        del parts
+        return self._table((numbers, classes, rows))
+
+    def _table(self, part: _Part) -> Table:
+        numbers, classes, rows = part
+        width = len(self.names)
+        has_targets = bool(self.target_names) and not self._labels
         return Table(
-            values=np.concatenate([part[:, :width] for part in numbers]),
+            values=np.ascontiguousarray(numbers[:, :width]),
             names=self.names,
-            targets=np.concatenate(targets) if self.target_names and not self._labels else None,
-            labels=np.concatenate(classes) if self._labels else None,
+            targets=numbers[:, width:].copy() if has_targets else None,
+            labels=classes if self._labels else None,
             target_names=self.target_names,
-            row_numbers=np.concatenate(rows),
+            row_numbers=rows,
             usage=self.usage,
         )
 

@@ -58,7 +58,9 @@ class Grid:
         return f"{place}: {column if column.startswith('column ') else 'column ' + quoted(column)}"
 
 
-def check_size(name: str, rows: int, columns: int) -> None:
+def check_size(
+    name: str, rows: int, columns: int, remedy: str = "save it as text or .npy, which stream"
+) -> None:
     """Refuse a table that is too wide, or whose `rows` are too many to hold in memory."""
     if columns > limits.MAX_COLUMNS:
         raise FileError(
@@ -68,5 +70,5 @@ def check_size(name: str, rows: int, columns: int) -> None:
     if rows * columns > limits.MAX_MATRIX_ENTRIES:
         raise FileError(
             f"{name} has {rows:,} x {columns:,} entries, over the limit of "
-            f"{limits.MAX_MATRIX_ENTRIES:,} in memory; use fewer rows, or stream it as text or .npy"
+            f"{limits.MAX_MATRIX_ENTRIES:,} in memory; use fewer rows, or {remedy}"
         )
