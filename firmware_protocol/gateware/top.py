@@ -1,12 +1,13 @@
-"""The whole design: a core that speaks in bytes, and the board that gives it a UART."""
+"""The whole design: a core that speaks in bytes, and the board that gives it a front end."""
 
-from amaranth import Module, signed
+from amaranth import Module, Value, signed
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out, connect, flipped
 
 from firmware_protocol.gateware.array.player import Player
 from firmware_protocol.gateware.array.sequencer import Sequencer
 from firmware_protocol.gateware.design import Design
+from firmware_protocol.gateware.link.fifo import PINS, FifoFrontEnd
 from firmware_protocol.gateware.link.responder import Responder
 from firmware_protocol.gateware.link.uart import UartReceiver, UartSender
 from firmware_protocol.gateware.port import array_port
@@ -14,7 +15,7 @@ from firmware_protocol.gateware.shapes import Block
 
 
 class Core(Block):
-    """All but the UART. A byte goes out in a cycle in which `tx_valid` and `tx_ready` are high."""
+    """All but the front end. A byte goes out when `tx_valid` and `tx_ready` are both high."""
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -56,25 +57,30 @@ class Core(Block):
 
 
 class Board(Block):
-    """The Amaranth component: `uart_rx`, `uart_tx`, `busy`, and the array port as `chip`."""
+    """The Amaranth component that `design` describes.
+
+    It has `busy`, the array port as `chip`, and either `uart_rx` and `uart_tx` or the FIFO's pins
+    as `fifo`. docs/gateware.md describes each signal.
+    """
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        super().__init__(
-            {
-                "uart_rx": In(1, init=1),
-                "uart_tx": Out(1, init=1),
-                "busy": Out(1),
-                "chip": Out(array_port(design)),
-            }
-        )
+        uart = {"uart_rx": In(1, init=1), "uart_tx": Out(1, init=1)}
+        wire = uart if design.front_end == "uart" else {"fifo": Out(PINS)}
+        super().__init__({**wire, "busy": Out(1), "chip": Out(array_port(design))})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
         m.submodules.core = core = Core(self._design)
+        connect(m, flipped(self.chip), core.chip)
+        attach = self._attach_uart if self._design.front_end == "uart" else self._attach_fifo
+        m.d.comb += self.busy.eq(core.busy | attach(m, core))
+        return m
+
+    def _attach_uart(self, m: Module, core: Core) -> Value:
+        """Return whether the UART is busy."""
         m.submodules.rx = rx = UartReceiver(self._design.cycles_per_bit)
         m.submodules.tx = tx = UartSender(self._design.cycles_per_bit)
-        connect(m, flipped(self.chip), core.chip)
         m.d.comb += [
             rx.line.eq(self.uart_rx),
             core.rx_byte.eq(rx.byte),
@@ -83,6 +89,18 @@ class Board(Block):
             tx.valid.eq(core.tx_valid),
             core.tx_ready.eq(tx.ready),
             self.uart_tx.eq(tx.line),
-            self.busy.eq(core.busy | ~tx.ready),
         ]
-        return m
+        return ~tx.ready
+
+    def _attach_fifo(self, m: Module, core: Core) -> Value:
+        """Return whether the FIFO is busy."""
+        m.submodules.fifo = fifo = FifoFrontEnd(self._design)
+        connect(m, flipped(self.fifo), fifo.pins)
+        m.d.comb += [
+            core.rx_byte.eq(fifo.rx_byte),
+            core.rx_valid.eq(fifo.rx_valid),
+            fifo.tx_byte.eq(core.tx_byte),
+            fifo.tx_valid.eq(core.tx_valid),
+            core.tx_ready.eq(fifo.tx_ready),
+        ]
+        return fifo.busy

@@ -17,7 +17,10 @@ _ZEROED_MEMORY = re.compile(r" *initial begin\n(?: *\S+ ?\[\d+\] = \d+'h0+;\n)++
 
 
 def to_verilog(design: Design) -> str:
-    """Return the Verilog of a `Board`, whose top module is `hwlink_board`."""
+    """Return the Verilog of the `Board` of `design`; its top module is `hwlink_board`.
+
+    Raises MissingExtraError if Yosys cannot be run.
+    """
     board = Board(design)
     ports = [("_".join(path), signal, None) for path, _, signal in board.signature.flatten(board)]
     try:
@@ -39,7 +42,7 @@ def _banner(design: Design) -> str:
     return (
         f"// hwlink reference gateware, protocol {PROTOCOL_VERSION}. See docs/gateware.md.\n"
         f"// Chip id {info.chip_id!a}; arrays {arrays}; simulated: {int(info.simulated)}.\n"
-        f"// Clock {design.clock_hz} Hz; {design.baud} baud.\n"
+        f"// Clock {design.clock_hz} Hz; {design.wire}.\n"
         f"// {info.memory_bytes} bytes of memory, {info.result_codes} result codes, "
         f"a window of {info.window_bytes} bytes.\n"
     )

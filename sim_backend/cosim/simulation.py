@@ -5,9 +5,11 @@ from abc import ABC, abstractmethod
 from firmware_protocol.gateware import Design
 from hwlink_base.errors import DeviceError
 from sim_backend.cosim.adapter import ArrayAdapter, Cells
+from sim_backend.cosim.ft232h import Ft232h
 
-# The design is at rest when it has been neither busy nor spoken to for this many bit times.
-REST_BITS = 3
+# The design is at rest when it has been neither busy nor spoken to for this long.
+REST_BITS = 3  # of a UART
+FIFO_REST_CYCLES = 12
 MAX_CYCLES = 1 << 40
 
 
@@ -17,11 +19,13 @@ class Simulation(ABC):
     def __init__(self, design: Design, cells: Cells) -> None:
         self.design = design
         self.adapter = ArrayAdapter(cells)
+        self.fifo = Ft232h(design.clock_hz) if design.front_end == "fifo" else None
         self.max_cycles = MAX_CYCLES  # of one call; a design that hangs then raises DeviceError
 
     def feed(self, data: bytes) -> bytes:
         """Send bytes, run until the board is at rest, and return what it sent meanwhile."""
-        return self._run(data, REST_BITS * self.design.cycles_per_bit)
+        rest_cycles = FIFO_REST_CYCLES if self.fifo else REST_BITS * self.design.cycles_per_bit
+        return self._run(data, rest_cycles)
 
     def idle(self) -> bytes:
         """Stay silent until the board gives up on an unfinished frame; return any reply."""

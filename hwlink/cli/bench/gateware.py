@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Literal
 
 import click
 
@@ -33,7 +34,14 @@ DEFAULT_CHIP_ID = "unnamed"
 )
 @click.option("--default-array", type=int, help="The array that hosts use unless told, from 0.")
 @click.option("--clock-mhz", default=50.0, show_default=True, help="The clock that you supply.")
-@click.option("--baud", default=DEFAULT_BAUD, show_default=True, help="The UART's rate.")
+@click.option(
+    "--front-end",
+    type=click.Choice(["uart", "fifo"]),
+    default="uart",
+    show_default=True,
+    help="The wire to the host: a UART, or the FT245-style asynchronous FIFO of an FT232H.",
+)
+@click.option("--baud", type=int, help=f"The UART's rate.  [default: {DEFAULT_BAUD}]")
 @click.option("--memory-bytes", type=int, help="The memory for operands and instructions.")
 @click.option("--result-codes", type=int, help="The memory for a run's ADC codes.")
 @click.option("--window-bytes", type=int, help="The receive buffer.")
@@ -49,15 +57,17 @@ def command(
     chip_id: str | None,
     arrays: tuple[str, ...],
     clock_mhz: float,
-    baud: int,
+    front_end: Literal["uart", "fifo"],
+    baud: int | None,
     profile: str | None,
     simulated: bool,
     **sizes: int | None,
 ) -> None:
     """Write the reference FPGA design as Verilog.
 
-    It speaks hwlink's protocol on a UART, and ends at an array port for your own chip's adapter.
-    It has been simulated and synthesised, but has not run on a board. See docs/gateware.md.
+    It speaks hwlink's protocol on a UART or a USB FIFO, and ends at an array port for your own
+    chip's adapter. It has been simulated and synthesised, but has not run on a board.
+    See docs/gateware.md.
     """
     from firmware_protocol.gateware import Design, to_verilog
     from firmware_protocol.gateware.design import MAX_CLOCK_HZ
@@ -65,6 +75,8 @@ def command(
     from sim_backend import load_profile
 
     refuse_overwrites()
+    if front_end == "fifo" and baud is not None:
+        raise InputError("a FIFO has no baud rate; leave out --baud, or use --front-end uart")
     base = load_profile(profile or "capacitor")
     changes: dict[str, object] = {key: size for key, size in sizes.items() if size is not None}
     if arrays or profile is None:
@@ -80,8 +92,10 @@ def command(
     clock_hz = round(1e6 * real_number(clock_mhz, "--clock-mhz", 0.01, MAX_CLOCK_HZ / 1e6))
     info = dataclasses.replace(stated, chip_id=name, simulated=simulated)
 
-    write_text(out, to_verilog(Design(info, clock_hz=clock_hz, baud=baud)))
-    say(f"Wrote {out}: module {MODULE_NAME}, for {clock_mhz:g} MHz and {baud} baud.")
+    baud = DEFAULT_BAUD if baud is None else baud
+    design = Design(info, clock_hz=clock_hz, baud=baud, front_end=front_end)
+    write_text(out, to_verilog(design))
+    say(f"Wrote {out}: module {MODULE_NAME}, for {clock_mhz:g} MHz and {design.wire}.")
 
 
 def _shape(text: str) -> tuple[int, int]:
