@@ -58,7 +58,13 @@ _FLAGS = (
         "--variable",
         metavar="NAME",
         multiple=True,
-        help="An array in an npz or mat file. Repeat it to join columns.",
+        help="An array in an npz, mat or HDF5 file. Repeat it to join columns.",
+    ),
+    click.option(
+        "--sweep",
+        metavar="N",
+        type=click.IntRange(min=1),
+        help="Read only this sweep of an instrument's file.  [default: all]",
     ),
 )
 

@@ -6,12 +6,18 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 # "None", "-" and "." can be the names of classes, so they are missing only among numbers.
 MISSING_LABELS = frozenset(
     {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "?"}
 )
 MISSING_NUMBERS = MISSING_LABELS | {"na", "-nan", "None", "none", "-", "--", ".", "\\N"}
-MISSING_NUMBERS |= {"\N{EN DASH}", "\N{EM DASH}"}
+MISSING_NUMBERS |= {"\N{EN DASH}", "\N{EM DASH}", "#REF"}  # an analyser's undefined result
+# SCPI's infinity and "not a number", and the invalid reading of Keysight's analysers.
+_OVERLOAD_CODES = (9.9e37, 9.91e37, 199.999e99)
+_NAN_WORDS = frozenset({"nan", "+nan", "-nan", "overflow", "overload", "ovld"})
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 _PADDING = " \t\n\0\x1a\ufeff\u200b\u200e\u200f"
@@ -57,7 +63,16 @@ def is_missing(cell: str) -> bool:
 
 def is_nan(cell: str) -> bool:
     """Tell whether a cell is NaN, which a failed calculation leaves as well as a gap."""
-    return _bare(cell).lower() in ("nan", "+nan", "-nan")
+    return _bare(cell).lower() in _NAN_WORDS
+
+
+def are_overloads(values: ArrayLike) -> NDArray[np.bool_]:
+    """Tell which numbers are instruments' codes for no reading, in single precision too."""
+    sizes = np.abs(values)
+    found: NDArray[np.bool_] = sizes > 9e37
+    if found.any():
+        found = np.isclose(sizes[..., None], _OVERLOAD_CODES, rtol=1e-6, atol=0).any(axis=-1)
+    return found
 
 
 def is_number(cell: str) -> bool:
@@ -119,6 +134,8 @@ class NumberStyle:
         value = self.parse(text)
         if value is None or not math.isfinite(value):
             return text
+        if are_overloads([value])[0]:
+            return ""
         return str(int(value)) if value.is_integer() else repr(value)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from hwlink.tables import cells
 from hwlink.tables.cells import NumberStyle, quoted
 from hwlink.tables.formats.grid import Grid
+from hwlink.tables.formats.layout import REMARKS
 from hwlink.tables.options import LAST, Column, Last, TableOptions, as_tuple
 from hwlink.tables.usage import listed
 from hwlink_base.checks import suggestion
@@ -18,6 +19,8 @@ Target = Column | Sequence[Column] | Last | None
 Features = Sequence[Column] | Callable[[bool, int], Sequence[Column]] | None
 
 EMPTY = "empty"
+ONE_VALUE = "one value, in the first row"
+_REMARKS = "remarks"
 RUNNING_COUNT = "an ID: it counts the rows; --keep uses it"
 _NAMED_ID = "an ID; --keep uses it"
 _ID_NAME = re.compile(r"(?i:(?:.*[ _.-])?id)|.*[a-z]I[Dd]")
@@ -31,6 +34,7 @@ _AXIS_NAME = re.compile(
 _DATE_NAME = re.compile(r"date|datum|day", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"\s*(19|20)\d\d[01]\d[0-3]\d\s*")
 _ROWS_TO_JUDGE_AN_ID = 10
+_ROWS_TO_JUDGE_ONE_VALUE = 5
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,8 @@ class _Finder:
             self.notes.append(
                 f"{text} is the name of column {found[0] + 1}; write '#{text}' for column {text}"
             )
+        if not found and position is None and self._grid.other_names.count(text) == 1:
+            return self._grid.other_names.index(text)
         return found[0] if found else position
 
     def require(self, column: Column, by_number: bool = True) -> int:
@@ -128,7 +134,7 @@ def plan_columns(
     reasons = {
         index: reason
         for index, column in enumerate(sample)
-        if (reason := _unfit(grid.header[index] if grid.header else None, column))
+        if (reason := _unfit(grid.header[index] if grid.header else None, column, grid.has_sweeps))
     }
 
     wanted = () if target is None or target is LAST else as_tuple(target)
@@ -167,21 +173,25 @@ def plan_columns(
     return Plan(names, chosen, targets, dict(sorted(left_out.items())), style, notes)
 
 
-def _unfit(name: str | None, column: Sequence[str]) -> str | None:
+def _unfit(name: str | None, column: Sequence[str], has_sweeps: bool) -> str | None:
     """Return why a column is no feature, if it is none."""
     filled = [cell for cell in column if not cells.is_missing(cell)]
+    if name and REMARKS.fullmatch(name) and 2 * len(filled) < len(column):
+        return _REMARKS
     if not filled:
         return EMPTY
-    words = [cell for cell in filled if not cells.is_amount(cell)]
+    words = [cell for cell in filled if not cells.is_amount(cell) and not cells.is_nan(cell)]
     is_id = name is not None and _ID_NAME.fullmatch(name)
     if 2 * len(words) > len(filled) or (words and is_id):
         kind = "dates" if cells.is_date(words[0]) else "text"
         return f"{kind}, such as {quoted(cells.tidy(words[0]))}"
+    if len(column) >= _ROWS_TO_JUDGE_ONE_VALUE and all(map(cells.is_missing, column[1:])):
+        return ONE_VALUE  # a result of the whole sweep, such as a threshold voltage
     if name and _DATE_NAME.search(name) and all(map(_COMPACT_DATE.fullmatch, filled)):
         return f"dates, such as {quoted(cells.tidy(filled[0]))}"
     if is_id or (name is not None and _INDEX_NAME.fullmatch(name)):
         is_whole = all(re.fullmatch(r"\s*\d+(\.0*)?\s*", cell) for cell in filled)
-        if is_whole and (is_id or len(set(filled)) == len(filled)):
+        if is_whole and (is_id or has_sweeps or len(set(filled)) == len(filled)):
             return _NAMED_ID
     return None
 
@@ -202,7 +212,8 @@ def _last(grid: Grid, taken: set[int], reasons: dict[int, str], labels: bool) ->
 
 
 def _remedy(grid: Grid) -> str:
-    flags = {"xlsx": "--sheet or --skip-rows", "npz": "--variable", "mat": "--variable"}
+    flags = dict.fromkeys(("xlsx", "xls"), "--sheet or --skip-rows")
+    flags |= dict.fromkeys(("npz", "mat", "HDF5"), "--variable")
     flag = "--delimiter or --skip-rows" if grid.delimiter else flags.get(grid.format)
     return "check the file" + (f", or pass {flag}" if flag else "")
 
@@ -222,6 +233,8 @@ def _style(grid: Grid, options: TableOptions, columns: list[tuple[str, ...]]) ->
     if options.decimal:
         return NumberStyle(options.decimal, grouped=True)
     style, is_proven = cells.detect_style(cell for column in columns for cell in column)
+    if not is_proven and grid.stated_decimal and grid.delimiter:
+        return NumberStyle(grid.stated_decimal)
     if not is_proven and grid.delimiter in (";", "\t"):
         # 880 beside 1.234, and nothing like 1.5: this is how half of Europe writes 1234.
         for column in columns:

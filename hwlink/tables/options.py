@@ -33,7 +33,21 @@ def as_tuple(columns: Column | Sequence[Column]) -> tuple[Column, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
-    """How to read a table. Each field is the flag of that name; None means "detect it"."""
+    """How to read a table. Each field is the flag of that name; None means "detect it".
+
+    ignore, keep: columns to leave out, or to use though they look like IDs, by name or number.
+    missing: "drop" leaves out rows with a gap or NaN, and "error" stops at the first.
+    delimiter: one character, or "comma", "semicolon", "tab", "space" or "bar".
+    decimal: "point" or "comma".
+    encoding: a codec's name, such as "cp1252".
+    header: whether the table's first row is names.
+    skip_rows: the lines to pass over at the top of the file.
+    sheet: a workbook's sheet, by name or number from 1.
+    variable: one or more arrays of an .npz, MATLAB or HDF5 file, which are set side by side.
+    sweep: the one sweep to read, from 1, out of an instrument's file of several.
+
+    Raises InputError for a value that is none of these.
+    """
 
     ignore: Column | Sequence[Column] = ()
     keep: Column | Sequence[Column] = ()
@@ -45,11 +59,14 @@ class TableOptions:
     skip_rows: int = 0
     sheet: str | int | None = None
     variable: str | Sequence[str] = ()
+    sweep: int | None = None
 
     def __post_init__(self) -> None:
         if self.missing is not None:
             one_of(self.missing, "--missing", MISSING_POLICIES)
         whole_number(self.skip_rows, "--skip-rows", 0)
+        if self.sweep is not None:
+            whole_number(self.sweep, "--sweep", 1)
         if self.decimal is not None:
             one_of(self.decimal, "--decimal", [*_DECIMALS, *_DECIMALS.values()])
             object.__setattr__(self, "decimal", _DECIMALS.get(self.decimal, self.decimal))

@@ -8,10 +8,18 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.tables.cells import UNDECODED, NumberStyle, quoted, tidy
-from hwlink.tables.columns import EMPTY, RUNNING_COUNT, Features, Target, column_names, plan_columns
+from hwlink.tables.cells import UNDECODED, NumberStyle, are_overloads, quoted, tidy
+from hwlink.tables.columns import (
+    EMPTY,
+    ONE_VALUE,
+    RUNNING_COUNT,
+    Features,
+    Target,
+    column_names,
+    plan_columns,
+)
 from hwlink.tables.formats import open_grid
-from hwlink.tables.formats.grid import HOLDS_NAN, Batch, Grid, Request, check_size
+from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Batch, Grid, Request, check_size
 from hwlink.tables.formats.sources import Source, file_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
@@ -60,7 +68,8 @@ class TableStream:
         self._labels = plan.targets if labels else []
         self._numeric = plan.features + ([] if labels else plan.targets)
         # These were left out on the evidence of the first rows, so the rest must bear it out.
-        self._watched = [i for i, why in plan.left_out.items() if why in (EMPTY, RUNNING_COUNT)]
+        doubtful = (EMPTY, ONE_VALUE, RUNNING_COUNT)
+        self._watched = [index for index, why in plan.left_out.items() if why in doubtful]
         self._rows_read = self._rows_used = 0
         self._rows_left_out: list[int] = []
         self._missing_cells = np.zeros(len(self._numeric + self._labels), np.int64)
@@ -166,6 +175,10 @@ class TableStream:
         missing = np.isnan(numbers)
         if self._missing is None and not self._grid.sample:  # an array has NaN, but no gaps
             self._refuse(batch, missing, HOLDS_NAN)
+        overloads = are_overloads(numbers)
+        if self._missing != "drop":
+            self._refuse(batch, overloads, HOLDS_OVERLOAD)
+        missing |= overloads
         labels = np.zeros(len(rows), np.str_)
         if self._labels:
             spellings = {cell: self._plan.style.label(cell) for cell in set(batch.texts[0])}
@@ -197,6 +210,8 @@ class TableStream:
             values = batch.numbers[:, place]
             if self._plan.left_out[index] == EMPTY:
                 was, breaks = "is empty", ~np.isnan(values)
+            elif self._plan.left_out[index] == ONE_VALUE:
+                was, breaks = "has only its first value", ~np.isnan(values) & (rows > 1)
             else:
                 was, breaks = "counts the rows", values != rows - 1 + int(grid.sample[0][index])
             if breaks.any():

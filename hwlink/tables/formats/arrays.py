@@ -23,10 +23,10 @@ from hwlink.tables.options import TableOptions, as_tuple
 from hwlink.tables.usage import listed
 from hwlink_base.errors import FileError
 
-_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 
 
-class _Array:
+class Array:
     """An array of one or two dimensions, whose rows are taken in order."""
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -46,6 +46,7 @@ class _Array:
         self.whole: NDArray[Any] = np.empty(0)
 
     def rows(self, start: int, count: int) -> NDArray[Any]:
+        """Return the next rows, as rows x items."""
         if self.file is None:
             return self.whole[start : start + count]
         count = min(count, self.row_count - start)
@@ -66,9 +67,9 @@ def _read_header(name: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.
         return np.lib.format.read_array_header_2_0(file)
 
 
-def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> _Array:
+def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> Array:
     shape, is_by_columns, dtype = _read_header(name, file)
-    array = _Array(name, shape, dtype)
+    array = Array(name, shape, dtype)
     if size_bytes is not None and math.prod(shape) * dtype.itemsize > size_bytes:
         raise damaged(name, f"it claims shape {shape}, which is more than it holds")
     array.file = file
@@ -79,7 +80,7 @@ def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> _Array:
     return array
 
 
-def _blocks(arrays: list[_Array]) -> Iterator[list[NDArray[Any]]]:
+def _blocks(arrays: list[Array]) -> Iterator[list[NDArray[Any]]]:
     row_bytes = sum(array.row_items * max(8, array.dtype.itemsize) for array in arrays)
     step = max(1, 8 * BATCH_CELLS // row_bytes)
     for start in range(0, arrays[0].row_count, step):
@@ -88,7 +89,7 @@ def _blocks(arrays: list[_Array]) -> Iterator[list[NDArray[Any]]]:
 
 @dataclass(kw_only=True)
 class _NumberGrid(Grid):
-    arrays: list[_Array]
+    arrays: list[Array]
 
     def batches(self, request: Request) -> Iterator[Batch]:
         first = 1
@@ -99,7 +100,7 @@ class _NumberGrid(Grid):
             first += len(block)
 
 
-def _text_rows(arrays: list[_Array], decimal: str | None) -> Iterator[Row]:
+def _text_rows(arrays: list[Array], decimal: str | None) -> Iterator[Row]:
     numbers = itertools.count(1)
     for parts in _blocks(arrays):
         columns = [
@@ -113,7 +114,7 @@ def _text_rows(arrays: list[_Array], decimal: str | None) -> Iterator[Row]:
             yield Row(next(numbers), [cell_text(value, decimal) for value in values])
 
 
-def _grid(name: str, kind: str, arrays: Mapping[str, _Array], options: TableOptions) -> Grid:
+def array_grid(name: str, kind: str, arrays: Mapping[str, Array], options: TableOptions) -> Grid:
     """Set the arrays side by side."""
     parts = list(arrays.values())
     if len({array.row_count for array in parts}) > 1:
@@ -125,6 +126,8 @@ def _grid(name: str, kind: str, arrays: Mapping[str, _Array], options: TableOpti
     facts["row_count"] = parts[0].row_count
     facts["notes"] = [] if kind == "npy" else [f"read the variable {listed(list(arrays))}"]
     if len(parts) > 1 or parts[0].dtype.names:
+        ends = [key.rpartition("/")[2] for key in arrays]  # without the names of their groups
+        arrays = dict(zip(ends, parts, strict=True)) if len(set(ends)) == len(ends) else arrays
         facts["header"] = [
             tidy(column)
             for key, array in arrays.items()
@@ -137,7 +140,9 @@ def _grid(name: str, kind: str, arrays: Mapping[str, _Array], options: TableOpti
     return RowGrid(first_rows=take_sample(rows), more_rows=rows, **facts)
 
 
-def _choose(name: str, shapes: Mapping[str, tuple[int, ...]], options: TableOptions) -> list[str]:
+def choose_variables(
+    name: str, shapes: Mapping[str, tuple[int, ...]], options: TableOptions
+) -> list[str]:
     """Return the variables that the options name, or else the only one that is not a scalar."""
     wanted = [str(key) for key in as_tuple(options.variable)]
     wanted = wanted or [key for key, shape in shapes.items() if math.prod(shape) > 1]
@@ -156,7 +161,7 @@ def _choose(name: str, shapes: Mapping[str, tuple[int, ...]], options: TableOpti
 def open_npy(file: Bytes, options: TableOptions) -> Grid:
     """Open a .npy file, which streams unless it is stored by columns."""
     array = _npy_array(file.name, io.BufferedReader(file), file.size_bytes())
-    return _grid(file.name, "npy", {"": array}, options)
+    return array_grid(file.name, "npy", {"": array}, options)
 
 
 def open_npz(name: str, archive: zipfile.ZipFile, options: TableOptions, files: ExitStack) -> Grid:
@@ -172,9 +177,17 @@ def open_npz(name: str, archive: zipfile.ZipFile, options: TableOptions, files: 
         key: _npy_array(
             name, files.enter_context(archive.open(entries[key])), entries[key].file_size
         )
-        for key in _choose(name, shapes, options)
+        for key in choose_variables(name, shapes, options)
     }
-    return _grid(name, "npz", arrays, options)
+    return array_grid(name, "npz", arrays, options)
+
+
+def not_numbers(name: str, key: str, kind: str) -> FileError:
+    """Return the error for a MATLAB variable of another class than numbers."""
+    return FileError(
+        f"{quoted(key)} in {name} is a MATLAB {kind}; "
+        "save a numeric matrix, or export it with writetable"
+    )
 
 
 def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
@@ -185,15 +198,12 @@ def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
     with library_errors(name):
         found = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(seekable)}
     shapes = {key: shape for key, (shape, _) in found.items() if not key.startswith("__")}
-    keys = _choose(name, shapes, options)
+    keys = choose_variables(name, shapes, options)
     arrays = {}
     for key in keys:
         shape, kind = found[key]
-        if not kind.startswith(_MATLAB_NUMBERS):
-            raise FileError(
-                f"{quoted(key)} in {name} is a MATLAB {kind}; "
-                "save a numeric matrix, or export it with writetable"
-            )
+        if not kind.startswith(MATLAB_NUMBERS):
+            raise not_numbers(name, key, kind)
         check_size(name, math.prod(shape[:-1]), 1 if shape[0] == 1 < len(keys) else shape[-1])
         with library_errors(name), warnings.catch_warnings():
             warnings.simplefilter("error")  # SciPy only warns of a variable that it cannot read
@@ -201,6 +211,6 @@ def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
             value = value.toarray() if hasattr(value, "toarray") else value
         if value.ndim == 2 and len(value) == 1 and len(keys) > 1:  # MATLAB has no 1-D arrays
             value = value.T
-        arrays[key] = _Array(name, value.shape, value.dtype)
+        arrays[key] = Array(name, value.shape, value.dtype)
         arrays[key].whole = value
-    return _grid(name, "mat", arrays, options)
+    return array_grid(name, "mat", arrays, options)

@@ -19,7 +19,7 @@ _CODE_PAGES = [
     "cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "gb18030", "cp932",
     "cp949", "cp950",
 ]  # fmt: skip
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|[,;|\t])|%(?![,;|\t])|//|```)")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|REF\b|[A-Z/0]+[!?]|[,;|\t])|%(?![,;|\t])|//|```)")
 _VOTING_ROWS = 9
 
 
@@ -30,8 +30,8 @@ def detect_encoding(file: Bytes, stated: str | None) -> tuple[str, bool]:
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", file.head[:4096].rstrip(b"\0")))
     if controls > len(file.head[:4096]) / 16:
         raise FileError(
-            f"{file.name} is not a table that hwlink reads; give text, xlsx, npy, npz or "
-            "MATLAB v5 to v7 (for UTF-16 text, pass --encoding utf-16-le)"
+            f"{file.name} is not a table that hwlink reads; give text, Excel, NumPy, MATLAB, "
+            "HDF5 or Parquet (for UTF-16 text, pass --encoding utf-16-le)"
         )
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(file.head)
     non_ascii = len(text) - len(text.encode("ascii", "ignore"))

@@ -9,7 +9,9 @@ from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
 
 BATCH_CELLS = 1 << 17
-HOLDS_NAN = "holds NaN; correct it, or pass --missing drop to leave out such rows"
+_NAN_REMEDY = "correct it, or pass --missing drop to leave out such rows"
+HOLDS_NAN = f"holds NaN; {_NAN_REMEDY}"
+HOLDS_OVERLOAD = f"holds an instrument's code for overload or NaN, such as 9.9e37; {_NAN_REMEDY}"
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Grid:
     row_count: int | None = None
     delimiter: str | None = None
     guessed_encoding: str | None = None
+    stated_decimal: str | None = None
+    other_names: list[str] = field(default_factory=list)  # by which columns may be asked for too
+    has_sweeps: bool = False
 
     def batches(self, request: Request) -> Iterator[Batch]:
         """Yield all the data rows, once."""

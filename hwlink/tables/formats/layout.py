@@ -8,7 +8,7 @@ rather than taken for preamble.
 import itertools
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hwlink.tables.cells import UNIT, NumberStyle, is_amount, is_missing, is_number, quoted, tidy
@@ -21,6 +21,15 @@ _VOTING_ROWS = 30
 _PROFILE_ROWS = 200
 _RULE = re.compile(r"[-=_+: ]*[-=_]{3}[-=_+: ]*")
 _UNIT = re.compile(rf"[(\[].*[)\]]|.*[/%^²³$€].*|-|units?|deg\w*|min|sec|{UNIT}")
+_SPELT_UNIT = re.compile(r"(second|volt|amp(ere)?|watt|ohm|value|sequence|hertz|div|unit)s?", re.I)
+_CHANNEL = re.compile(r"(ch(an(nel)?)?|c|math|ref|f|func(tion)?|d)[ _]?\d+\b[^:]*|math|fft", re.I)
+_KEYED_VALUE = re.compile(r"\s*\w+:\s*[-+.\d].*")
+REMARKS = re.compile(r"comments?|remarks?|notes?", re.IGNORECASE)
+STATISTIC = re.compile(
+    r"\s*(min(imum)?|max(imum)?|mean|average|avg|median|st(d|andard)?\.? ?(dev(iation)?)?\.?|cv"
+    r"|p(ea)?k[- ]?(to|2)?[- ]?p(ea)?k|rms)\s*([:=].*)?",
+    re.IGNORECASE,
+)
 
 
 class Row(NamedTuple):
@@ -33,12 +42,14 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's shape. Its data starts at index `start` of the rows that were examined."""
+    """A table's shape. Of the rows that were examined, it starts at `top`, its data at `start`."""
 
     width: int
     header: list[str] | None
+    top: int
     start: int
     notes: list[str]
+    other_names: list[str] = field(default_factory=list)  # the header's last row, if it has two
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -50,7 +61,13 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(map(is_number, cells))
 
 
-def _filled_width(cells: list[str]) -> int:
+def first_filled(cells: list[str]) -> str:
+    """Return a row's first cell that holds something."""
+    return next((cell for cell in cells if cell.strip()), "")
+
+
+def filled_width(cells: list[str]) -> int:
+    """Count a row's cells, without the empty ones at its end."""
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
@@ -71,14 +88,14 @@ class _Shape:
     """The width of the table, and which of its columns hold numbers."""
 
     def __init__(self, name: str, rows: list[Row]) -> None:
-        check_size(name, 0, max(_filled_width(row.cells) for row in rows))
+        check_size(name, 0, max(filled_width(row.cells) for row in rows))
         votes: dict[int, float] = defaultdict(float)
         for rank, row in enumerate(_voters(rows), 4):  # higher rows are likelier preamble
             votes[len(row.cells)] += len(row.cells) / rank
         self.width = max(votes, key=lambda width: votes[width])
         alike = [row.cells for row in rows if len(row.cells) == self.width]
         self.typical = alike[len(alike) // 2 :][-_PROFILE_ROWS:]
-        self.least_width = max(map(_filled_width, self.typical))
+        self.least_width = max(map(filled_width, self.typical))
         self.numeric = [
             index
             for index, column in enumerate(zip(*self.typical, strict=True))
@@ -86,7 +103,7 @@ class _Shape:
         ]
 
     def fits(self, cells: list[str]) -> bool:
-        return len(cells) >= self.least_width and _filled_width(cells) <= self.width
+        return len(cells) >= self.least_width and filled_width(cells) <= self.width
 
     def tally(self, cells: list[str]) -> tuple[int, int]:
         """Count the numbers and the words that a row has where numbers belong."""
@@ -100,10 +117,26 @@ class _Shape:
 
     def may_be_data(self, cells: list[str]) -> bool:
         numbers, words = self.tally(cells)
-        if self.fits(cells) and _filled_width(cells) >= self.least_width:
+        if self.fits(cells) and filled_width(cells) >= self.least_width:
             return numbers > 0 or not words
         filled = [cell for cell in cells if cell.strip()]
         return (numbers > 0 and not words) or 2 * _count_numbers(filled) > len(filled)
+
+    def is_setting(self, cells: list[str]) -> bool:
+        """Tell whether a row has "Points:" or "Max" where the data have their first number."""
+        key = cells[0].strip()
+        is_key = key.endswith(":") or STATISTIC.fullmatch(key) is not None
+        is_header = len(cells) > self.width or (
+            not _count_numbers(cells) and not is_blank(cells[1:])
+        )
+        return is_key and 0 in self.numeric and not is_header
+
+    def names_channels(self, row: Row) -> bool:
+        """Tell whether a row has a name like "CH2" over each column of numbers but the first."""
+        if row.is_comment or not self.fits(row.cells) or len(self.numeric) < 2:
+            return False
+        names = [row.cells[index].strip() for index in self.numeric[1:] if index < len(row.cells)]
+        return len(set(names)) == len(self.numeric) - 1 and all(map(_CHANNEL.fullmatch, names))
 
     def as_header(self, row: Row) -> list[str] | None:
         """Return the names in a row, if it can be the header."""
@@ -128,7 +161,9 @@ class _Shape:
         )
 
 
-def find_layout(name: str, rows: list[Row], has_header: bool | None, delimiter: str) -> Layout:
+def find_layout(
+    name: str, rows: list[Row], has_header: bool | None, delimiter: str, is_below_settings: bool
+) -> Layout:
     """Find the table among `rows`, none of which is blank; `delimiter` is "" for a sheet."""
     data = [row for row in rows if not row.is_comment]
     if not data:
@@ -141,6 +176,8 @@ def find_layout(name: str, rows: list[Row], has_header: bool | None, delimiter: 
         top, start, header = _without_sound_rows(shape, rows, has_header)
     else:
         top, start, header = _walk_up(shape, rows, first, has_header)
+        if has_header is not False:
+            top, header = _channel_names(shape, rows, top, start) or (top, header)
         if header is None and has_header is None:
             _check_row_above(f"{name}, {unit}", shape, rows[:start], delimiter)
             has_header = _is_numbered_header(f"{name}, {unit}", rows[start:])
@@ -149,15 +186,19 @@ def find_layout(name: str, rows: list[Row], has_header: bool | None, delimiter: 
     _check_preamble(f"{name} has more numbers above {unit}", rows, top)
 
     notes = []
-    if top:
+    if top or is_below_settings:
         notes.append(f"skipped everything above {unit} {rows[top].line}, where the table starts")
-    for row in rows[top + 1 : start]:
+    under = rows[top + 1 : start]
+    for row in under[:2]:
         notes.append(f"skipped {unit} {row.line}, under the header: {quoted(' '.join(row.cells))}")
+    if under[2:]:
+        notes.append(f"skipped what follows that, down to {unit} {under[-1].line}")
     body = [row.cells for row in rows[start:] if not row.is_comment and shape.fits(row.cells)]
-    width = max(map(_filled_width, [header or [], *body]), default=0) or shape.width
+    width = max(map(filled_width, [header or [], *body]), default=0) or shape.width
     if header is not None:
         header = [tidy(cell) for cell in header[:width]] + [""] * (width - len(header))
-    return Layout(width, header, start, notes)
+    other_names = [tidy(cell) for row in under[-1:] for cell in row.cells[:width]]
+    return Layout(width, header, top, start, notes, other_names)
 
 
 _Place = tuple[int, int, list[str] | None]  # the table's first row, its first data row, the names
@@ -166,7 +207,7 @@ _Place = tuple[int, int, list[str] | None]  # the table's first row, its first d
 def _without_sound_rows(shape: _Shape, rows: list[Row], has_header: bool | None) -> _Place:
     """Place a table of text. Its first row is the header, unless one of its cells comes again."""
     fitting = [i for i, row in enumerate(rows) if not row.is_comment and shape.fits(row.cells)]
-    top = next(i for i in fitting if 2 * _filled_width(rows[i].cells) > shape.least_width)
+    top = next(i for i in fitting if 2 * filled_width(rows[i].cells) > shape.least_width)
     cells = rows[top].cells
     if has_header is None:
         below = (zip(cells, row.cells, strict=False) for row in rows[top + 1 :])
@@ -183,7 +224,7 @@ def _walk_up(shape: _Shape, rows: list[Row], start: int, has_header: bool | None
         if row.is_comment:  # NumPy writes its header as the last comment
             if header and index + 1 == start and has_header is not False:
                 commented = index, start, header
-        elif _RULE.fullmatch("".join(row.cells)):
+        elif _RULE.fullmatch("".join(row.cells)) or shape.is_setting(row.cells):
             continue
         elif header and has_header is False:
             return index, index, None
@@ -199,6 +240,31 @@ def _walk_up(shape: _Shape, rows: list[Row], start: int, has_header: bool | None
     return commented or (start, start, None)
 
 
+def _channel_names(
+    shape: _Shape, rows: list[Row], top: int, start: int
+) -> tuple[int, list[str]] | None:
+    """Find a row that names the channels, if what is right above the data names only units."""
+    if not start:
+        return None
+    last = rows[start - 1].cells
+    units = [last[index].strip() for index in shape.numeric if index < len(last)]
+    has_units = len(units) == len(shape.numeric) > 1 and all(map(_SPELT_UNIT.fullmatch, units))
+    if has_units and start > 1 and len(upper := rows[start - 2].cells) == len(last):
+        numbers = [upper[index].strip() for index in shape.numeric[1:]]
+        is_axis = re.fullmatch(r"x([- ]axis)?", upper[0].strip(), re.IGNORECASE)
+        if is_axis and len(set(numbers)) == len(numbers):  # channels may be called 1, 2 and 3
+            return start - 2, upper
+    if not has_units and top < start and not rows[top].cells[0].strip().endswith(":"):
+        return None
+    for index in reversed(range(start)):
+        if shape.names_channels(rows[index]):
+            names, first = list(rows[index].cells), shape.numeric[0]
+            if has_units and names[first].strip().lower() in ("", "source", "channel"):
+                names[first] = units[0]
+            return index, names
+    return None
+
+
 def _are_units(cells: list[str]) -> bool:
     filled = [tidy(cell) for cell in cells if cell.strip()]
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
@@ -211,7 +277,7 @@ def _choose_header(
     above = rows[index - 1]
     is_adjacent = index > 0 and not above.is_comment and above.line + 1 == rows[index].line
     upper = shape.as_header(above) if is_adjacent and shape.fits(above.cells) else None
-    if upper is None or shape.width == 1:
+    if upper is None or shape.width == 1 or any(map(_KEYED_VALUE.fullmatch, upper)):
         return index, start, lower
     gain = len({*map(tidy, upper)} - {""}) - len({*map(tidy, lower)} - {""})
     if gain < 0:
@@ -227,7 +293,7 @@ def _check_row_above(place: str, shape: _Shape, above: list[Row], delimiter: str
     if not above or above[-1].is_comment or delimiter in ("", " "):
         return
     row = above[-1]
-    count = _filled_width(row.cells)
+    count = filled_width(row.cells)
     are_halves = delimiter == "," and all(
         len(cells) == 2 and cells[1].isdigit() and "." not in cells[0] for cells in shape.typical
     )

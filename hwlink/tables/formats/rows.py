@@ -1,16 +1,21 @@
 """Rows of text cells, from any format, checked against the table's width and parsed."""
 
+import dataclasses
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from hwlink.tables.cells import is_missing, is_nan, is_number, quoted, tidy, why_not_a_number
 from hwlink.tables.formats.grid import BATCH_CELLS, HOLDS_NAN, Batch, Grid, Request
-from hwlink.tables.formats.layout import SAMPLE_ROWS, Row, is_blank
+from hwlink.tables.formats.instruments import Located, locate
+from hwlink.tables.formats.layout import SAMPLE_ROWS, STATISTIC, Row, is_blank
+from hwlink.tables.formats.sweeps import Sweeps, one_sweep
+from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import counted
 from hwlink_base.errors import FileError
 
@@ -24,6 +29,9 @@ class RowGrid(Grid):
 
     first_rows: list[Row]
     more_rows: Iterable[Row] = ()
+    least_width: int | None = None  # if rows may leave off their last cells
+    starts_with_numbers: bool = False
+    sweeps: Sweeps | None = None
     _held: list[Row] = field(default_factory=list)  # a footer, unless data follows
     _comments: int = 0
     _first_comment: int = 0
@@ -32,12 +40,14 @@ class RowGrid(Grid):
         self._titles = Counter(_title(row.cells) for row in self.first_rows)
         self.first_rows = list(self._data_rows(self.first_rows))
         self.sample = [row.cells for row in self.first_rows]
+        self.has_sweeps = self.sweeps is not None and self.sweeps.count > 1
         if not self.sample:
             raise FileError(f"{self.name} has no rows of data; check the file and --skip-rows")
 
     def batches(self, request: Request) -> Iterator[Batch]:
         yield from self._parse(self.first_rows, request)
         yield from self._more_batches(request)
+        self.notes += self.sweeps.notes() if self.sweeps else []
         if self._comments:
             self.notes.append(
                 f"skipped {counted(self._comments, 'comment line')} among the rows, "
@@ -54,7 +64,10 @@ class RowGrid(Grid):
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         for row in rows:
             cells = row.cells
-            if row.is_comment:
+            if self.sweeps and not is_blank(cells) and self.sweeps.passes_over(row):
+                self.sweeps.skipped += len(self._held)  # the last sweep's footer
+                self._held = []
+            elif row.is_comment:
                 self._comments += 1
                 self._first_comment = self._first_comment or row.line
             elif is_blank(cells):
@@ -70,7 +83,10 @@ class RowGrid(Grid):
     def _may_be_footer(self, cells: list[str]) -> bool:
         if self.width == 1:
             return len(cells) > 1 and not any(map(is_number, cells))
-        if _TOTAL.fullmatch(title := _title(cells)):
+        title = _title(cells)
+        if self.starts_with_numbers and title[:1].isalpha() and STATISTIC.fullmatch(title):
+            return True
+        if _TOTAL.fullmatch(title):
             # A class called "average" comes more than once, and a sum has numbers to add.
             return self._titles[title] <= 1 and any(map(is_number, cells))
         if len(cells) == self.width and (cells[1] or cells[-1]):
@@ -82,7 +98,7 @@ class RowGrid(Grid):
 
     def _fitted(self, row: Row) -> Row:
         count = len(row.cells)
-        is_short = count < self.width and self.delimiter is not None
+        is_short = count < (self.least_width or self.width) and self.delimiter is not None
         if is_short or not is_blank(row.cells[self.width :]):
             raise FileError(
                 f"{self.at(row.line)} has {counted(count, 'cell')}, but the table has "
@@ -119,6 +135,34 @@ class RowGrid(Grid):
 
 def _title(cells: list[str]) -> str:
     return next(filter(None, cells), "")
+
+
+def find_table(
+    name: str, sample: list[Row], rest: Iterator[Row], options: TableOptions, delimiter: str
+) -> tuple[Located, Iterator[Row]]:
+    """Return the table in a file's first rows, or its chosen sweep, and the rows after those."""
+    found = locate(name, sample, options.header, delimiter)
+    if options.sweep is None:
+        return found, rest
+    rest = one_sweep(name, found.sweeps, itertools.chain(sample, rest), options.sweep)
+    chosen = locate(name, take_sample(rest), options.header, delimiter)
+    chosen.layout.notes.append(f"read only sweep {options.sweep}")
+    return dataclasses.replace(chosen, decimal=found.decimal), rest
+
+
+def grid_fields(found: Located) -> dict[str, Any]:
+    """Return the arguments of a `RowGrid` that follow from where its table is."""
+    return {
+        "width": found.layout.width,
+        "header": found.layout.header,
+        "other_names": found.layout.other_names,
+        "notes": found.layout.notes,
+        "first_rows": found.rows,
+        "least_width": found.least_width,
+        "starts_with_numbers": found.starts_with_numbers,
+        "sweeps": found.sweeps,
+        "stated_decimal": found.decimal,
+    }
 
 
 def take_sample(rows: Iterator[Row]) -> list[Row]:

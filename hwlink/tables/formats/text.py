@@ -16,8 +16,8 @@ import numpy as np
 from hwlink.tables.cells import MISSING_NUMBERS, quoted
 from hwlink.tables.formats.dialect import Dialect, detect_dialect, detect_encoding
 from hwlink.tables.formats.grid import Batch, Request
-from hwlink.tables.formats.layout import SAMPLE_ROWS, find_layout, is_blank
-from hwlink.tables.formats.rows import RowGrid
+from hwlink.tables.formats.layout import SAMPLE_ROWS, is_blank
+from hwlink.tables.formats.rows import RowGrid, find_table, grid_fields
 from hwlink.tables.formats.sources import Bytes
 from hwlink.tables.options import DELIMITERS, TableOptions
 from hwlink_base import limits
@@ -27,6 +27,7 @@ CHUNK_CHARS = 1 << 21
 _SAMPLE_CHARS = 1 << 19
 _CHARS_PER_CELL = 64
 _WIDEST_FOR_PANDAS = 2000  # beyond this, its cost per column outweighs its speed per cell
+_STATED_DELIMITER = re.compile(r"^Separator([\t,;])(?:Tab|Comma)\b", re.MULTILINE)
 _MARKUP = re.compile(r'\s*(?:<(?:\?xml|!doctype|html|table)|\{\s*"|\[\s*[\[{])', re.IGNORECASE)
 
 
@@ -98,17 +99,20 @@ class _TextGrid(RowGrid):
             or not delimiter.isascii()
             or (decimal == "," and (delimiter == "," or "." in text))
             or self.dialect.may_have_comment(text)
+            or (self.sweeps and self.sweeps.may_be_in(text))
         ):
             return None
         frame = _read_csv(text, delimiter, request)
-        if frame is None or len(frame) != len(lines) or frame.shape[1] < self.width:
+        needed = max(self.least_width or self.width, max(request.numeric + request.text) + 1)
+        if frame is None or len(frame) != len(lines) or frame.shape[1] < needed:
             return None
+        width = min(self.width, frame.shape[1])
         kinds = [dtype.kind for dtype in frame.dtypes]
         if any(kinds[index] not in "if" for index in request.numeric):
             return None
-        last = frame.iloc[:, self.width - 1 :]
+        last = frame.iloc[:, width - 1 :]
         gaps = (last.isna() | (last == "")).to_numpy()
-        extra = frame.shape[1] - self.width
+        extra = frame.shape[1] - width
         if extra or gaps.any():
             # pandas pads short rows and refuses long ones, so the delimiters' sum tells.
             is_even = text.count(delimiter) == len(lines) * (frame.shape[1] - 1)
@@ -169,24 +173,24 @@ def open_text(file: Bytes, options: TableOptions) -> RowGrid:
     delimiter = options.delimiter
     if head and (stated := re.fullmatch(r'"?sep=([^\w"])"?\W*', head[0], re.IGNORECASE)):
         delimiter, head, first = delimiter or stated[1], head[1:], first + 1
+    elif head[1:] and (stated := _STATED_DELIMITER.search("".join(head[:10]))):
+        delimiter = delimiter or stated[1]
     dialect = detect_dialect(name, head, delimiter)
     rows = [row for row in dialect.rows(head, first, lines) if not is_blank(row.cells)]
-    layout = find_layout(name, rows, options.header, dialect.delimiter)
+    rest = dialect.rows(lines, lines.count + 1)
+    found, rest = find_table(name, rows, rest, options, dialect.delimiter)
     words = {mark: word for word, mark in DELIMITERS.items()}
-    notes = layout.notes
+    notes = found.layout.notes
     if is_guess:
         odd = next((cell for row in rows for cell in row.cells if not cell.isascii()), None)
         example = f", as in {quoted(odd)}" if odd else ""
         notes.append(f"not UTF-8, so read as {encoding}{example}; if wrong, pass --encoding")
-    return _TextGrid(
-        name=name,
-        format=f"{words.get(dialect.delimiter, repr(dialect.delimiter))}-separated text",
-        width=layout.width,
-        header=layout.header,
-        notes=notes,
-        delimiter=dialect.delimiter,
-        guessed_encoding=encoding if is_guess else None,
-        first_rows=rows[layout.start :],
-        dialect=dialect,
-        lines=lines,
-    )
+    fields = grid_fields(found) | {
+        "name": name,
+        "format": f"{words.get(dialect.delimiter, repr(dialect.delimiter))}-separated text",
+        "delimiter": dialect.delimiter,
+        "guessed_encoding": encoding if is_guess else None,
+    }
+    if options.sweep is not None:
+        return RowGrid(more_rows=rest, **fields)
+    return _TextGrid(dialect=dialect, lines=lines, **fields)

@@ -126,7 +126,7 @@ REFUSED = {
     "entries, over the limit": gzip.compress(claiming((10**12, 5)) + bytes(1 << 20)),
     "50,000 x 50,000": saved(scipy.io.savemat, {"A": scipy.sparse.csc_matrix((50_000, 50_000))}),
     "MATLAB char": saved(scipy.io.savemat, {"A": ["ab", "cd"]}),
-    "'-v7'": b"MATLAB 7.3 MAT-file" + bytes(600),
+    "signature": b"MATLAB 7.3 MAT-file" + bytes(600),
     "save it as .xlsx": b"\xd0\xcf\x11\xe0" + bytes(600),
     "unpack it": zipped("a.csv", "1,2\n"),
     "damaged": zipped("[Content_Types].xml", "<"),
