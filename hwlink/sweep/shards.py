@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import os
 import re
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
@@ -17,7 +16,7 @@ import numpy as np
 
 from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.algorithms.sketching.rows import RowBuffer, Rows, checked_blocks, is_stream
+from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream, recut
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import Calibration
 from hwlink.connection import connect, default_url, option_texts
@@ -79,7 +78,7 @@ def sketch_in_shards(
         shard_rows = DEFAULT_BLOCK_ROWS * min(max(fitting, 1), MAX_SHARD_BLOCKS)
     length = whole_number(shard_rows, "shard_rows", 1)
     starts = itertools.count(settings.first_row, length)
-    shards = zip(starts, _recut(itertools.chain([first], blocks), length), strict=False)
+    shards = zip(starts, recut(itertools.chain([first], blocks), length), strict=False)
     jobs = ((start, partial(run, start, shard)) for start, shard in shards)
 
     total: Sketch | None = None
@@ -135,14 +134,6 @@ def _mapped(path: PathLike) -> Rows:
             "for another format, pass hwlink.tables.open_table(path)"
         ) from error
     return mapped
-
-
-def _recut(blocks: Iterator[Floats], length: int) -> Iterator[Floats]:
-    buffer = RowBuffer()
-    for block in blocks:
-        yield from buffer.batches(block, length)
-    if buffer.count:
-        yield buffer.take()
 
 
 def _sketch_shard(

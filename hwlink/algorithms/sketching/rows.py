@@ -1,16 +1,18 @@
-"""Rows as callers give them: one array, or any iterable of blocks."""
+"""Rows as callers give them: one array, DataFrame or sparse matrix, or any iterable of blocks."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hwlink.algorithms.columns import Names, in_order, names_of
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
 Rows = ArrayLike | Iterable[ArrayLike]
-_CHECKED_ENTRIES = 1 << 18  # at a time, so that a memory-mapped array is never copied whole
+_CHECKED_ENTRIES = 1 << 18  # at a time, so that no mapped or sparse matrix is copied whole
 
 
 def is_stream(rows: Any) -> bool:
@@ -23,15 +25,32 @@ def is_stream(rows: Any) -> bool:
     return isinstance(rows, Iterable) and not is_matrix and not isinstance(rows, str | bytes)
 
 
-def checked_blocks(rows: Rows, name: str = "A") -> Iterator[Floats]:
-    """Yield finite float64 blocks of one width. In a stream, a vector is one row."""
+def peek_names(rows: Rows) -> tuple[Names | None, Rows]:
+    """Return the column names of a DataFrame or of a stream's first block, and rows to use next."""
+    source: Any = rows
+    if not is_stream(rows):
+        return names_of(rows), rows
+    blocks = iter(source)
+    first = list(itertools.islice(blocks, 1))
+    return names_of(first[0]) if first else None, itertools.chain(first, blocks)
+
+
+def checked_blocks(rows: Rows, name: str = "A", names: Names | None = None) -> Iterator[Floats]:
+    """Yield finite, dense float64 blocks of one width. In a stream, a vector is one row.
+
+    DataFrames are put in the order of `names`, or else in that of the first of them.
+    """
     source: Any = rows
     streamed = is_stream(rows)
-    seen, width = 0, 0
+    seen, width, takes_all = 0, 0, names is None
     for given in source if streamed else [source]:
         if streamed and getattr(given, "shape", ())[:1] == (0,):
             continue
-        for piece in _pieces(given):
+        names = names or names_of(given)
+        ordered = in_order(given, names, f"the block of {name} from row {seen}" if seen else name)
+        if takes_all and ordered is not given and ordered.shape != given.shape:
+            ordered = given  # a further column must not be dropped without a word
+        for piece in _pieces(ordered):
             block = np.atleast_2d(real_array(piece, name, (1, 2) if streamed else (2,), seen))
             if seen and block.shape[1] != width:
                 raise InputError(
@@ -44,11 +63,27 @@ def checked_blocks(rows: Rows, name: str = "A") -> Iterator[Floats]:
         raise InputError(f"{name} is empty; pass at least one row (an iterator works only once)")
 
 
+def is_sparse(rows: Any) -> bool:
+    """Say whether `rows` is one of SciPy's sparse matrices or arrays."""
+    return hasattr(rows, "toarray") and hasattr(rows, "tocsr")
+
+
 def _pieces(given: Any) -> Iterable[Any]:
-    if not isinstance(given, np.ndarray) or given.ndim != 2 or given.size == 0:
-        return [given]
-    count = max(_CHECKED_ENTRIES // given.shape[1], 1)
-    return (given[start : start + count] for start in range(0, len(given), count))
+    sparse = is_sparse(given)
+    if not (sparse or isinstance(given, np.ndarray)) or given.ndim != 2 or 0 in given.shape:
+        return [given.toarray() if sparse else given]
+    rows, count = given.tocsr() if sparse else given, max(_CHECKED_ENTRIES // given.shape[1], 1)
+    pieces = (rows[start : start + count] for start in range(0, rows.shape[0], count))
+    return (piece.toarray() for piece in pieces) if sparse else pieces
+
+
+def recut(blocks: Iterable[Floats], length: int) -> Iterator[Floats]:
+    """Yield the same rows in blocks of `length`; the last may be shorter."""
+    buffer = RowBuffer()
+    for block in blocks:
+        yield from buffer.batches(block, length)
+    if buffer.count:
+        yield buffer.take()
 
 
 class RowBuffer:
