@@ -72,6 +72,11 @@ class BoardInfo:
         """The code that the ADC gives at `adc_range`, and beyond."""
         return (1 << (self.adc_bits - 1)) - 1
 
+    @property
+    def sum_count(self) -> int:
+        """How many sums a program of protocol 2 may use."""
+        return self.result_codes // 4
+
     def update_time_ns(self, slots: int) -> int:
         """Return the time of one update: `slots` for each polarity, and one between them."""
         return self.update_ns * (2 * slots + 1) // 127

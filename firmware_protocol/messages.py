@@ -20,10 +20,12 @@ class Kind(IntEnum):
     UPLOAD = 0x02
     RUN = 0x03
     DOWNLOAD = 0x04
+    FEATURES = 0x05
     INFO = 0x81
     STORED = 0x82
     DONE = 0x83
     DATA = 0x84
+    SUPPORTED = 0x85
     REFUSED = 0xFF
 
 
@@ -43,6 +45,7 @@ UPLOAD_HEAD = struct.Struct("<II")
 RUN_LAYOUT = struct.Struct("<III")
 DOWNLOAD_LAYOUT = struct.Struct("<III")
 DONE_LAYOUT = struct.Struct("<II")
+SUPPORTED_LAYOUT = struct.Struct("<I")
 REFUSED_LAYOUT = struct.Struct("<BI")
 INFO_HEAD = struct.Struct("<II")  # boot id and last run; the rest of INFO never changes
 INFO_FIGURES = struct.Struct(f"<{CHIP_ID_BYTES}sBBBBIIIHIIIddddd")
@@ -87,6 +90,18 @@ class Download:
 
 
 @dataclass(frozen=True)
+class Features:
+    """Ask which instructions the board has. One of protocol 1 refuses this as an unknown kind."""
+
+
+@dataclass(frozen=True)
+class Supported:
+    """The reply to Features: the newest protocol whose instructions the board has."""
+
+    protocol: int
+
+
+@dataclass(frozen=True)
 class Info:
     """The reply to Hello."""
 
@@ -122,8 +137,8 @@ class Refused:
     detail: int = 0
 
 
-Request = Hello | Upload | Run | Download
-Reply = Info | Stored | Done | Data | Refused
+Request = Hello | Upload | Run | Download | Features
+Reply = Info | Stored | Done | Data | Supported | Refused
 Message = Request | Reply
 
 
@@ -157,6 +172,10 @@ def _encode(message: Message) -> tuple[Kind, bytes]:
             return Kind.RUN, RUN_LAYOUT.pack(run, address, instructions)
         case Download(run, first, count):
             return Kind.DOWNLOAD, DOWNLOAD_LAYOUT.pack(run, first, count)
+        case Features():
+            return Kind.FEATURES, b""
+        case Supported(protocol):
+            return Kind.SUPPORTED, SUPPORTED_LAYOUT.pack(protocol)
         case Info(board, last_run):
             figures = [getattr(board, name) for name in _FIGURE_NAMES[1:]]
             return Kind.INFO, (
@@ -176,10 +195,14 @@ def _encode(message: Message) -> tuple[Kind, bytes]:
 
 def _decode(kind: Kind, payload: bytes, version: int) -> Message:
     match kind:
-        case Kind.HELLO | Kind.STORED:
+        case Kind.HELLO | Kind.STORED | Kind.FEATURES:
             if payload:
                 raise ValueError("it must be empty")
+            if kind is Kind.FEATURES:
+                return Features()
             return Hello() if kind is Kind.HELLO else Stored()
+        case Kind.SUPPORTED:
+            return Supported(*SUPPORTED_LAYOUT.unpack_from(payload))
         case Kind.UPLOAD:
             run, address = UPLOAD_HEAD.unpack_from(payload)
             return Upload(run, address, payload[UPLOAD_HEAD.size :])

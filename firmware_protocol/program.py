@@ -1,150 +1,170 @@
-"""Programs: the operations that a board runs back to back, with their operands."""
+"""Programs: operations that a board runs back to back, and what each of them takes."""
 
+import copy
 from collections.abc import Iterable, Iterator
-from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_protocol.board_info import BoardInfo
-from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes, InputCodes
-from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding, Side, Words, pulse_trains
+from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes
+from firmware_protocol.operands import (
+    LineMap,
+    OneHot,
+    Stored,
+    check_field,
+    checked_operand,
+    lines_driven,
+)
+from firmware_protocol.operations import (
+    MAX_WAIT_NS,
+    ArrayOperation,
+    ClearSums,
+    MappedUpdate,
+    Operation,
+    Pattern,
+    PlainOperation,
+    Product,
+    ReadSums,
+    Reset,
+    SumProduct,
+    Update,
+    Wait,
+)
 from hwlink_base.errors import ProtocolError
 
+__all__ = ["MAX_WAIT_NS", "Operation", "Product", "Program", "Reset", "Update", "Wait"]
+
 INSTRUCTION_BYTES = 28
-MAX_WAIT_NS = 2**40 - 1  # 18 minutes
-_WHOLE = (int, np.integer)
+_MAX_PRINTED_OPERATIONS = 12
+_Cut = TypeVar("_Cut", bound=ArrayOperation)
 
 
-def _check_codes(codes: InputCodes, name: str, max_code: int) -> None:
-    if not isinstance(codes, np.ndarray) or codes.dtype != np.int8 or codes.ndim != 2:
-        raise ProtocolError(f"{name} must be a 2-D int8 array, with one vector in each row")
-    if codes.size == 0:
-        raise ProtocolError(f"{name} is empty (shape {codes.shape}); pass at least one code")
-    if codes.max() > max_code or codes.min() < -max_code:
-        raise ProtocolError(f"{name} has a code beyond +-{max_code}; scale the vector down")
+class Work(NamedTuple):
+    """What an operation makes the array and the board do."""
+
+    updates: int = 0
+    products: int = 0
+    resets: int = 0
+    additions: int = 0  # of codes to sums
 
 
-def _check_field(value: int, name: str, low: int, high: int) -> None:
-    if not isinstance(value, _WHOLE) or not low <= value <= high:
-        raise ProtocolError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
+def _vector_fields(operation: ArrayOperation) -> tuple[str, ...]:
+    if isinstance(operation, (Product, SumProduct)):
+        return ("x",)
+    return ("rows", "columns") if isinstance(operation, Pattern) else ("u", "v")
 
 
-@dataclass(frozen=True)
-class Reset:
-    """Discharge every cell of an array.
-
-    A chip ignores `tag`. A simulated array restarts its noise from any tag but 0, so that what
-    follows a tagged reset does not depend on what came before it.
-    """
-
-    array: int
-    tag: int = 0
-
-    def __post_init__(self) -> None:
-        _check_field(self.tag, "a reset's tag", 0, 2**64 - 1)
+def vector_count(operation: Operation) -> int:
+    """Return how many updates or products an operation does."""
+    if not isinstance(operation, ArrayOperation):
+        return 0
+    return len(getattr(operation, _vector_fields(operation)[0]))
 
 
-@dataclass(frozen=True, eq=False)
-class Update:
-    """Add one outer product for each pair of rows of `u` (row lines) and `v` (column lines).
-
-    The vectors drive the first lines of the array; the others stay idle. `invert` flips every
-    polarity, so that the negated update needs no second upload.
-    """
-
-    array: int
-    u: InputCodes
-    v: InputCodes
-    _: KW_ONLY
-    slots: int = 63
-    coding: Coding = "counted"
-    first_train: int = 0
-    invert: bool = False
-
-    def __post_init__(self) -> None:
-        if self.slots not in SLOT_COUNTS:
-            raise ProtocolError(f"slots must be 15, 31 or 63, not {self.slots!r}")
-        if self.coding not in CODINGS:
-            raise ProtocolError(f"coding must be stochastic or counted, not {self.coding!r}")
-        _check_field(self.first_train, "first_train", 0, 2**64 - 1)
-        _check_codes(self.u, "u", self.slots)
-        _check_codes(self.v, "v", self.slots)
-        if len(self.u) != len(self.v):
-            raise ProtocolError(f"u has {len(self.u)} vectors and v {len(self.v)}; pair them up")
-
-    def trains(self) -> tuple[Words, Words]:
-        """Return the row and the column trains (updates x lines) that a board makes for this."""
-        return (
-            pulse_trains(self.u, Side.ROWS, self.slots, self.coding, self.first_train),
-            pulse_trains(self.v, Side.COLUMNS, self.slots, self.coding, self.first_train),
-        )
+def cut(operation: _Cut, start: int, stop: int) -> _Cut:
+    """Return the operation that does just vectors `start` to `stop` of another."""
+    if start == 0 and stop >= vector_count(operation):
+        return operation
+    piece = copy.copy(operation)  # and not checked again
+    fields = vars(piece)
+    for name in _vector_fields(operation):
+        fields[name] = fields[name][start:stop]
+    if isinstance(operation, Update | MappedUpdate):
+        fields["first_train"] = (operation.first_train + start) % 2**64
+    elif isinstance(operation, SumProduct):
+        fields["first"] = operation.first + start * operation.sums_per_vector
+    return piece
 
 
-@dataclass(frozen=True, eq=False)
-class Product:
-    """Read `W @ x`, or `W.T @ x` if `transposed`, for each row of `x`.
-
-    `x` drives the first input lines, and the first `outputs` output lines are converted.
-    """
-
-    array: int
-    x: InputCodes
-    outputs: int
-    _: KW_ONLY
-    transposed: bool = False
-
-    def __post_init__(self) -> None:
-        _check_codes(self.x, "x", MAX_INPUT_CODE)
-        _check_field(self.outputs, "outputs", 1, 2**16 - 1)
-
-
-@dataclass(frozen=True)
-class Wait:
-    """Do nothing for a time; the cells leak meanwhile."""
-
-    duration_ns: int
-
-    def __post_init__(self) -> None:
-        _check_field(self.duration_ns, "duration_ns", 0, MAX_WAIT_NS)
-
-
-Operation = Reset | Update | Product | Wait
-
-
-def lines_used(operation: Update | Product) -> tuple[int, int]:
+def lines_used(operation: ArrayOperation) -> tuple[int, int]:
     """Return how many rows and columns take part in an operation."""
     if isinstance(operation, Update):
         return operation.u.shape[1], operation.v.shape[1]
-    inputs = operation.x.shape[1]
-    return (inputs, operation.outputs) if operation.transposed else (operation.outputs, inputs)
+    if isinstance(operation, Product):
+        inputs, outputs = operation.x.shape[1], operation.outputs
+    elif isinstance(operation, SumProduct):
+        inputs, outputs = lines_driven(operation.x, operation.inputs), operation.output_lines
+    elif isinstance(operation, MappedUpdate):
+        rows, columns = operation.rows, operation.columns
+        return lines_driven(operation.u, rows), lines_driven(operation.v, columns)
+    else:
+        return operation.rows.shape[1], operation.columns.shape[1]
+    return (inputs, outputs) if operation.transposed else (outputs, inputs)
 
 
-def operands_of(operation: Operation) -> tuple[InputCodes, ...]:
-    """Return the arrays that an operation reads from the board's memory."""
+def maps_of(operation: Operation) -> tuple[LineMap | None, LineMap | None]:
+    """Return an operation's row map and column map."""
+    if isinstance(operation, MappedUpdate):
+        return operation.rows, operation.columns
+    if not isinstance(operation, SumProduct):
+        return None, None
+    outputs = operation.outputs if isinstance(operation.outputs, LineMap) else None
+    return (operation.inputs, outputs) if operation.transposed else (outputs, operation.inputs)
+
+
+def operands_of(operation: Operation) -> tuple[Stored, ...]:
+    """Return what an operation reads from the board's memory: operands and line maps."""
     if isinstance(operation, Update):
         return operation.u, operation.v
-    return (operation.x,) if isinstance(operation, Product) else ()
+    if isinstance(operation, Product):
+        return (operation.x,)
+    if not isinstance(operation, ArrayOperation):
+        return ()
+    parts = [getattr(operation, name) for name in _vector_fields(operation)]
+    parts += maps_of(operation)
+    return tuple([each for each in parts if each is not None and not isinstance(each, OneHot)])
+
+
+def instruction_bytes(operation: Operation) -> int:
+    """Return the most that an operation's instructions take: naming maps takes a second one."""
+    return INSTRUCTION_BYTES * (1 if maps_of(operation) == (None, None) else 2)
 
 
 def codes_made(operation: Operation) -> int:
     """Return how many result codes an operation makes."""
-    return len(operation.x) * operation.outputs if isinstance(operation, Product) else 0
+    if isinstance(operation, Product):
+        return len(operation.x) * operation.outputs
+    return operation.count * (2 if operation.wide else 1) if isinstance(operation, ReadSums) else 0
+
+
+def work_of(operation: Operation) -> Work:
+    """Return the updates, products, resets and additions of an operation."""
+    count = vector_count(operation)
+    if isinstance(operation, SumProduct):
+        outputs = operation.outputs
+        lines = np.count_nonzero(outputs.signs) if isinstance(outputs, LineMap) else outputs
+        return Work(products=count, additions=count * int(lines))
+    if isinstance(operation, Product):
+        return Work(products=count)
+    return Work(updates=count, resets=int(isinstance(operation, Reset)))
 
 
 def duration_ns(operation: Operation, info: BoardInfo) -> int:
     """Return the chip time of an operation."""
-    if isinstance(operation, Update):
-        return len(operation.u) * info.update_time_ns(operation.slots)
-    if isinstance(operation, Product):
+    if isinstance(operation, (Update, MappedUpdate, Pattern)):
+        return vector_count(operation) * info.update_time_ns(operation.slots)
+    if isinstance(operation, (Product, SumProduct)):
         return len(operation.x) * info.product_ns
-    return info.reset_ns if isinstance(operation, Reset) else int(operation.duration_ns)
+    if isinstance(operation, Wait):
+        return int(operation.duration_ns)
+    return info.reset_ns if isinstance(operation, Reset) else 0
 
 
 def check_operation(operation: Operation, info: BoardInfo) -> None:
-    """Raise ProtocolError unless this board has the array, the lines and the input range."""
-    if isinstance(operation, Wait):
+    """Raise ProtocolError unless this board has the array, the lines, the sums and the inputs."""
+    if (
+        isinstance(operation, (SumProduct, ClearSums, ReadSums))
+        and (end := operation.first + operation.count) > info.sum_count
+    ):
+        raise ProtocolError(
+            f"a {type(operation).__name__} needs sums up to number {end - 1}, but the board "
+            f"has {info.sum_count}; use fewer vectors or entries at a time"
+        )
+    if isinstance(operation, (Wait, ClearSums, ReadSums)):
         return
-    _check_field(operation.array, "array", 0, len(info.arrays) - 1)
+    check_field(operation.array, "array", 0, len(info.arrays) - 1)
     if isinstance(operation, Reset):
         return
     rows, columns = lines_used(operation)
@@ -154,32 +174,50 @@ def check_operation(operation: Operation, info: BoardInfo) -> None:
             f"an operation on {rows}x{columns} cells does not fit array {operation.array}, "
             f"which is {shape[0]}x{shape[1]}; use shorter vectors"
         )
-    if isinstance(operation, Product) and info.max_input_code < MAX_INPUT_CODE:
-        _check_codes(operation.x, "x", info.max_input_code)
+    if isinstance(operation, (Product, SumProduct)) and info.max_input_code < MAX_INPUT_CODE:
+        inputs = operation.inputs if isinstance(operation, SumProduct) else None
+        checked_operand(operation.x, inputs, "x", info.max_input_code)
 
 
 class Program:
-    """Operations in order. An array object that several of them share is stored once."""
+    """`operations` in order. An operand or line map that several of them share is stored once.
+
+    `memory_bytes` and `result_codes` say what it needs of a board, and `protocol` which protocol
+    its operations belong to. Anything but an operation raises ProtocolError.
+    """
 
     def __init__(self, operations: Iterable[Operation]) -> None:
+        if isinstance(operations, Operation):
+            raise ProtocolError("a Program takes a list of operations; write Program([operation])")
         self.operations = tuple(operations)
-        shared: dict[int, InputCodes] = {}
-        self.result_codes = 0
+        shared: dict[int, Stored] = {}
+        self.result_codes, self.protocol = 0, 1
+        self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
         for operation in self.operations:
-            if not isinstance(operation, Operation):
-                raise ProtocolError(f"{operation!r} is not a Reset, Update, Product or Wait")
-            for array in operands_of(operation):
-                shared[id(array)] = array
+            if not isinstance(operation, PlainOperation):
+                if not isinstance(operation, Operation):
+                    raise ProtocolError(
+                        f"{operation!r} is not a Reset, Update, Product, Wait or other operation"
+                    )
+                self.protocol = 2
+                self.memory_bytes += instruction_bytes(operation) - INSTRUCTION_BYTES
+            for operand in operands_of(operation):
+                shared[id(operand)] = operand
             self.result_codes += codes_made(operation)
         self.operands = tuple(shared.values())
-        self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
-        self.memory_bytes += sum([array.size for array in self.operands])
+        self.memory_bytes += sum([operand.nbytes for operand in self.operands])
 
     def __iter__(self) -> Iterator[Operation]:
         return iter(self.operations)
 
     def __len__(self) -> int:
         return len(self.operations)
+
+    def __repr__(self) -> str:
+        lines = [f"  {operation!r},\n" for operation in self.operations[:_MAX_PRINTED_OPERATIONS]]
+        if more := len(self) - len(lines):
+            lines.append(f"  ... and {more} more\n")
+        return f"Program([\n{''.join(lines)}])" if lines else "Program([])"
 
     def duration_ns(self, info: BoardInfo) -> int:
         """Return the chip time of the whole program."""
@@ -199,12 +237,29 @@ class Program:
         for operation in self.operations:
             check_operation(operation, info)
 
-    def split(self, codes: AdcCodes) -> list[AdcCodes]:
-        """Cut a run's flat codes into one array (vectors x outputs) for each Product."""
-        pieces, start = [], 0
+    def split(self, codes: AdcCodes) -> list[NDArray[Any]]:
+        """Cut a run's flat codes into one array for each Product and ReadSums, in order.
+
+        A Product's is int16, vectors x outputs. A ReadSums' is flat: int32 if wide, else int16.
+        """
+        pieces: list[NDArray[Any]] = []
+        start = 0
         for operation in self.operations:
-            if isinstance(operation, Product):
-                stop = start + codes_made(operation)
-                pieces.append(codes[start:stop].reshape(-1, operation.outputs))
-                start = stop
+            if isinstance(operation, (Product, ReadSums)):
+                piece = codes[start : start + codes_made(operation)]
+                start += len(piece)
+                if isinstance(operation, Product):
+                    pieces.append(piece.reshape(-1, operation.outputs))
+                else:
+                    pieces.append(piece.astype("<i2").view("<i4") if operation.wide else piece)
         return pieces
+
+
+def check_program(program: Program, info: BoardInfo) -> None:
+    """Raise ProtocolError unless `program` is a Program that this board can run."""
+    if not isinstance(program, Program):
+        given = "[operation]" if isinstance(program, Operation) else "operations"
+        raise ProtocolError(
+            f"run takes a Program, not a {type(program).__name__}; write run(Program({given}))"
+        )
+    program.check(info)

@@ -9,7 +9,16 @@ from firmware_protocol.board_info import BoardInfo
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.frames import OVERHEAD_BYTES, PROTOCOL_VERSION, Frame
 from firmware_protocol.instructions import BadInstructionError, disassemble
-from firmware_protocol.messages import Download, Hello, Reason, Refused, Reply, Run, Upload
+from firmware_protocol.messages import (
+    Download,
+    Features,
+    Hello,
+    Reason,
+    Refused,
+    Reply,
+    Run,
+    Upload,
+)
 from firmware_protocol.program import INSTRUCTION_BYTES, Operation
 from hwlink_base.errors import ProtocolError
 
@@ -17,11 +26,21 @@ RUN_MODULUS = 2**32
 
 
 class Responder:
-    """A freshly booted board. `execute` runs checked operations and returns their codes."""
+    """A freshly booted board of `protocol` 1 or 2.
 
-    def __init__(self, info: BoardInfo, execute: Callable[[Iterable[Operation]], AdcCodes]) -> None:
-        self.info = info
-        self._execute = execute
+    `execute` runs checked operations and returns their codes. It keeps the sums, which
+    `clear_sums` sets to 0 when a session begins.
+    """
+
+    def __init__(
+        self,
+        info: BoardInfo,
+        execute: Callable[[Iterable[Operation]], AdcCodes],
+        protocol: int = 2,
+        clear_sums: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.info, self.protocol = info, protocol
+        self._execute, self._clear_sums = execute, clear_sums
         self._memory = bytearray(info.memory_bytes)
         self._session = messages.NO_SESSION
         self._last_run = 0
@@ -40,14 +59,19 @@ class Responder:
             request = messages.from_frame(frame)
         except ProtocolError:
             return Refused(Reason.BAD_MESSAGE)
+        if isinstance(request, Features) and self.protocol == 1:
+            return Refused(Reason.BAD_MESSAGE)
         if isinstance(request, Hello):
             if frame.session not in (messages.NO_SESSION, self._session):
                 self._session, self._last_run, self._codes = frame.session, 0, self._codes[:0]
+                self._clear_sums()
             return messages.Info(self.info, self._last_run)
         if frame.session == messages.NO_SESSION or frame.session != self._session:
             return Refused(Reason.WRONG_SESSION, self.info.boot_id)
         next_run = (self._last_run + 1) % RUN_MODULUS
         match request:
+            case Features():
+                return messages.Supported(self.protocol)
             case Upload(run=run) if run == next_run:
                 return self._upload(request)
             case Run(run=run) if run == next_run:
@@ -71,7 +95,9 @@ class Responder:
         try:
             # All of it is checked before any of it runs.
             program = list(
-                disassemble(self._memory, request.address, request.instructions, self.info)
+                disassemble(
+                    self._memory, request.address, request.instructions, self.info, self.protocol
+                )
             )
         except BadInstructionError as error:
             return Refused(Reason.BAD_PROGRAM, error.index)

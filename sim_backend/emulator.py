@@ -8,16 +8,29 @@ from numpy.typing import NDArray
 
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
-from firmware_protocol.program import (
+from firmware_protocol.lowering import lowered
+from firmware_protocol.operations import (
+    ClearSums,
+    MappedUpdate,
     Operation,
+    Pattern,
     Product,
-    Program,
+    ReadSums,
     Reset,
+    SumProduct,
     Update,
     Wait,
+)
+from firmware_protocol.program import (
+    Program,
     check_operation,
+    check_program,
+    cut,
+    lines_used,
+    vector_count,
 )
 from firmware_protocol.pulses import Words, coincidences
+from firmware_protocol.sums import add_codes, new_sums, read_sums, sums_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, one_of, whole_number
 from hwlink_base.errors import InputError
@@ -30,6 +43,7 @@ from sim_backend.profile import MAPS, Profile
 from sim_backend.profile_file import load_profile
 
 MAX_THREADS = 1024
+MAX_LOWERED_CODES = 2**22
 
 
 class Emulator:
@@ -56,7 +70,8 @@ class Emulator:
         )
         self._arrays: dict[int, ArrayState] = {}  # made on first use: a large one takes 90 MB
         self._clock_ns = 0
-        self._last_update: Update | None = None
+        self._last_update: Update | Pattern | None = None
+        self._sums = new_sums(self._info)
         self._lock = threading.Lock()
 
     @property
@@ -64,9 +79,14 @@ class Emulator:
         """What this chip's board would state."""
         return self._info
 
+    @property
+    def takes_protocol_2(self) -> bool:
+        """True, unless a user's own `execute` would be given operations that it does not know."""
+        return getattr(self.execute, "__func__", None) is Emulator.execute
+
     def run(self, program: Program) -> AdcCodes:
         """Run `program`, within the limits of a real board, and return its codes."""
-        program.check(self._info)
+        check_program(program, self._info)
         return self.execute(program)
 
     def close(self) -> None:
@@ -85,18 +105,54 @@ class Emulator:
             self.begin_program()
             for operation in operations:
                 match operation:
-                    case Update(array, u):
-                        each_ns = self._info.update_time_ns(operation.slots)
-                        engine, events = self._spend(array, len(u), each_ns)
-                        engine.update(operation, events)
-                        self._last_update = operation
-                    case Product(array, x, outputs):
-                        engine, events = self._spend(array, len(x), self._info.product_ns)
-                        read = engine.read(x, outputs, operation.transposed, events)
-                        codes.append(read.ravel())
+                    case Update():
+                        self._update(operation)
+                    case Product():
+                        codes.append(self._read(operation).ravel())
+                    case MappedUpdate() | SumProduct():
+                        self._run_lowered(operation)
+                    case ClearSums():
+                        sums_of(self._sums, operation)[:] = 0
+                    case ReadSums():
+                        codes.append(read_sums(self._sums, operation))
+                    case Pattern():
+                        self._play(operation)
                     case _:
                         self.apply(operation)
         return np.concatenate(codes)
+
+    def clear_sums(self) -> None:
+        """Set every sum to 0, as a board does when a session begins. No time passes."""
+        with self._lock:
+            self._sums = new_sums(self._info)
+
+    def _update(self, update: Update) -> None:
+        each_ns = self._info.update_time_ns(update.slots)
+        engine, events = self._spend(update.array, len(update.u), each_ns)
+        engine.update(update, events)
+        self._last_update = update
+
+    def _read(self, product: Product) -> AdcCodes:
+        engine, events = self._spend(product.array, len(product.x), self._info.product_ns)
+        return engine.read(product.x, product.outputs, product.transposed, events)
+
+    def _run_lowered(self, operation: MappedUpdate | SumProduct) -> None:
+        # In pieces, because a few bytes on the board can stand for a great many codes.
+        size = MAX_LOWERED_CODES // sum(lines_used(operation))
+        for start in range(0, vector_count(operation), size):
+            piece = cut(operation, start, start + size)
+            plain = lowered(piece)
+            if isinstance(plain, Update):
+                self._update(plain)
+            else:
+                assert isinstance(piece, SumProduct)
+                add_codes(self._sums, piece, self._read(plain), self._info.max_adc_code)
+
+    def _play(self, pattern: Pattern) -> None:
+        (rows, columns), (row_negative, column_negative) = pattern.trains(), pattern.negatives()
+        pulses = Pulses(rows, row_negative, columns, column_negative)
+        self.apply_pulses(pattern.array, pattern.slots, pulses)
+        self._last_update = pattern
 
     # The array port, for a board that makes its own pulses, such as simulated gateware.
 

@@ -6,6 +6,7 @@ from typing import Protocol, Self
 
 from firmware_protocol.frames import Frame, FrameDecoder
 from firmware_protocol.responder import Responder
+from hwlink_base.checks import one_of
 from sim_backend.emulator import Emulator
 
 
@@ -27,12 +28,16 @@ class VirtualBoard:
         self._decoder = FrameDecoder(responder.info.max_frame_bytes)
 
     @classmethod
-    def boot(cls, emulator: Emulator) -> Self:
-        """Start a board around `emulator`, with a new boot id, and with its kernels compiled."""
+    def boot(cls, emulator: Emulator, protocol: int = 2) -> Self:
+        """Start a board around `emulator`, with a new boot id, and with its kernels compiled.
+
+        A board of `protocol` 1 has only the first five instructions, and refuses FEATURES.
+        """
+        protocol = one_of(protocol, "protocol", (1, 2))
         # This loads the kernels and draws the default array's cells; looking changes nothing.
         emulator.true_weights()
         info = dataclasses.replace(emulator.info, boot_id=secrets.randbits(32))
-        return cls(Responder(info, emulator.execute))
+        return cls(Responder(info, emulator.execute, protocol, emulator.clear_sums))
 
     def feed(self, data: bytes) -> bytes:
         """Return the replies to the requests that `data` completes."""

@@ -70,7 +70,7 @@ def test_selftest_passes(capsys):
 
 
 def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mocker):
-    pythons_generator = mocker.patch("firmware_protocol.program.pulse_trains")
+    pythons_generator = mocker.patch("firmware_protocol.operations.pulse_trains")
     assert differences(gateware(), emulated)[0] == []
     pythons_generator.assert_not_called()
     exact = hwlink.sketch(A, 8, device="digital://", seed=1)
