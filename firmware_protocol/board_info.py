@@ -77,6 +77,10 @@ class BoardInfo:
         """How many sums a program of protocol 2 may use."""
         return self.result_codes // 4
 
+    def code_limit(self, reads_sums: bool) -> int:
+        """Return the most codes of one run. Sums are wider than ADC codes, so fewer fit."""
+        return self.result_codes // 2 if reads_sums else self.result_codes
+
     def update_time_ns(self, slots: int) -> int:
         """Return the time of one update: `slots` for each polarity, and one between them."""
         return self.update_ns * (2 * slots + 1) // 127

@@ -156,7 +156,7 @@ def disassemble(
     """
     if address + count * INSTRUCTION_BYTES > len(memory):
         raise ProtocolError(f"{count} instructions at address {address} overrun the memory")
-    codes, maps = 0, Instruction(Opcode.MAPS)
+    codes, reads_sums, maps = 0, False, Instruction(Opcode.MAPS)
     for index in range(count):
         fields = Instruction(*LAYOUT.unpack_from(memory, address + index * INSTRUCTION_BYTES))
         if protocol == 1 and fields.opcode > Opcode.WAIT:
@@ -170,7 +170,8 @@ def disassemble(
         except ProtocolError as error:
             raise BadInstructionError(index, str(error)) from error
         codes += codes_made(operation)
-        if codes > info.result_codes:
+        reads_sums |= isinstance(operation, ReadSums)
+        if codes > info.code_limit(reads_sums):
             raise BadInstructionError(index, "its codes overrun the result memory")
         yield operation
 

@@ -31,8 +31,8 @@ from firmware_protocol.program import (
     Program,
     check_program,
     codes_made,
-    cut,
     operands_of,
+    piece_of,
     vector_count,
 )
 from firmware_protocol.sums import OVERFLOWED, Sums, add_codes, new_sums, read_sums, sums_of
@@ -182,13 +182,13 @@ def _packed(jobs: list[list[PlainOperation]], info: BoardInfo) -> Iterator[Progr
 def _pieces(operation: PlainOperation, info: BoardInfo) -> list[PlainOperation]:
     if not isinstance(operation, Update | Product):
         return [operation]
-    one = Program([cut(operation, 0, 1)])
+    one = Program([piece_of(operation, 0, 1)])
     one.check(info)
     size = min(
         (info.memory_bytes - INSTRUCTION_BYTES) // (one.memory_bytes - INSTRUCTION_BYTES),
         info.result_codes // one.result_codes if one.result_codes else info.memory_bytes,
     )
-    return [cut(operation, at, at + size) for at in range(0, vector_count(operation), size)]
+    return [piece_of(operation, at, at + size) for at in range(0, vector_count(operation), size)]
 
 
 class HostSums:

@@ -20,12 +20,12 @@ class Kind(IntEnum):
     UPLOAD = 0x02
     RUN = 0x03
     DOWNLOAD = 0x04
-    FEATURES = 0x05
+    FEATURES = 0x06  # the golden vectors use 0x05 as a kind that no board knows
     INFO = 0x81
     STORED = 0x82
     DONE = 0x83
     DATA = 0x84
-    SUPPORTED = 0x85
+    SUPPORTED = 0x86
     REFUSED = 0xFF
 
 

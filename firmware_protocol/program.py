@@ -63,7 +63,7 @@ def vector_count(operation: Operation) -> int:
     return len(getattr(operation, _vector_fields(operation)[0]))
 
 
-def cut(operation: _Cut, start: int, stop: int) -> _Cut:
+def piece_of(operation: _Cut, start: int, stop: int) -> _Cut:
     """Return the operation that does just vectors `start` to `stop` of another."""
     if start == 0 and stop >= vector_count(operation):
         return operation
@@ -191,7 +191,7 @@ class Program:
             raise ProtocolError("a Program takes a list of operations; write Program([operation])")
         self.operations = tuple(operations)
         shared: dict[int, Stored] = {}
-        self.result_codes, self.protocol = 0, 1
+        self.result_codes, self.protocol, self.reads_sums = 0, 1, False
         self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
         for operation in self.operations:
             if not isinstance(operation, PlainOperation):
@@ -200,6 +200,7 @@ class Program:
                         f"{operation!r} is not a Reset, Update, Product, Wait or other operation"
                     )
                 self.protocol = 2
+                self.reads_sums |= isinstance(operation, ReadSums)
                 self.memory_bytes += instruction_bytes(operation) - INSTRUCTION_BYTES
             for operand in operands_of(operation):
                 shared[id(operand)] = operand
@@ -225,14 +226,17 @@ class Program:
 
     def fits(self, info: BoardInfo) -> bool:
         """Say whether the board's memories hold the program and its results."""
-        return self.memory_bytes <= info.memory_bytes and self.result_codes <= info.result_codes
+        most_codes = info.code_limit(self.reads_sums)
+        return self.memory_bytes <= info.memory_bytes and self.result_codes <= most_codes
 
     def check(self, info: BoardInfo) -> None:
         """Raise ProtocolError unless this board can run the program."""
         if not self.fits(info):
             raise ProtocolError(
                 f"the program needs {self.memory_bytes} bytes and {self.result_codes} result "
-                f"codes, but the board has {info.memory_bytes} and {info.result_codes}; split it"
+                f"codes, but the board has {info.memory_bytes} and "
+                f"{info.code_limit(self.reads_sums)}{' for a run that reads sums' * self.reads_sums}; "
+                "split it"
             )
         for operation in self.operations:
             check_operation(operation, info)

@@ -25,8 +25,8 @@ from firmware_protocol.program import (
     Program,
     check_operation,
     check_program,
-    cut,
     lines_used,
+    piece_of,
     vector_count,
 )
 from firmware_protocol.pulses import Words, coincidences
@@ -140,7 +140,7 @@ class Emulator:
         # In pieces, because a few bytes on the board can stand for a great many codes.
         size = MAX_LOWERED_CODES // sum(lines_used(operation))
         for start in range(0, vector_count(operation), size):
-            piece = cut(operation, start, start + size)
+            piece = piece_of(operation, start, start + size)
             plain = lowered(piece)
             if isinstance(plain, Update):
                 self._update(plain)

@@ -29,7 +29,7 @@ from firmware_protocol import (
 from firmware_protocol.instructions import LAYOUT, Opcode, assemble, disassemble
 from firmware_protocol.lowering import board_protocol, lowered, plain_size
 from firmware_protocol.operands import spread
-from firmware_protocol.program import cut, work_of
+from firmware_protocol.program import piece_of, work_of
 from firmware_protocol.sums import MAX_SUM, OVERFLOWED, add_codes, new_sums, read_sums
 from sim_backend import Emulator, load_profile
 from sim_backend.random_programs import random_program
@@ -184,7 +184,7 @@ def test_an_operation_that_is_too_large_is_cut_between_vectors():
 
 def test_pieces_of_an_operation_do_what_it_does():
     reset, update, product = job(10)
-    pieces = [cut(each, *span) for each in (update, product) for span in ((0, 4), (4, 10))]
+    pieces = [piece_of(each, *span) for each in (update, product) for span in ((0, 4), (4, 10))]
     whole, in_pieces = (
         Emulator(PROFILE).run(Program([reset, *each, ReadSums(0, 117)]))
         for each in ([update, product], pieces)
