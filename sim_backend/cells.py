@@ -1,19 +1,18 @@
-"""One array's fixed properties, drawn once from a profile and a seed, in fixed point.
+"""One array's fixed properties, in the model's fixed point.
 
 Only +, -, x, / and rounding touch the floats here: unlike exp, they give the same bits on any CPU.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hwlink_base.checks import Floats
-from hwlink_base.streams import Stream
-from sim_backend.profile import MAPS, MAX_WEIGHT, Profile
+from sim_backend.maps import draw_map as draw_map
+from sim_backend.maps import map_drawer
+from sim_backend.profile import MAX_WEIGHT, Profile
 
 WEIGHT_BITS = 22  # a weight of 1 is 2**22
 COARSE_BITS = 12  # bounds, slopes, and weights as a read sees them
@@ -28,7 +27,18 @@ LEVEL_BITS = 16  # fraction bits of an ADC level
 GAIN_BITS = 20
 NOISE_SIGMA = math.sqrt(4 * (256**2 - 1) / 12)  # of a sum of four random bytes
 TICKS_PER_LEAK_TIME = 4096
-MIN_LEAK_FACTOR = 0.1  # a normal spread would give some cells a negative time constant
+MAX_COARSE = round(MAX_WEIGHT * 2**COARSE_BITS)
+MIN_ROOM = -8  # a step shrinks to nothing, and below that only by rounding
+PULL_BITS = STEP_BITS + COARSE_BITS  # of step x slope, the share of its room that a pulse takes
+BURST_BITS = 6  # of a count of coincidences
+MAX_BURST = 1 << 16  # these three keep a burst's mean and noise within 32 bits
+MAX_MEAN = 1 << 24
+MAX_SIGMA = 1 << 20
+DISTURB_BITS = 4  # further fraction bits of a half-selected cell's move
+COMPRESSED_BITS = 8  # of an ADC level, dropped while it is compressed
+MAX_COMPRESSED = 1 << 30
+DRIFT_BITS = 12  # of the place between two of a drifting offset's values
+_MAX_SHORT_PULSE_SPREAD = 2  # keeps a burst's deviation within 16 bits
 
 
 class Cells(NamedTuple):
@@ -54,77 +64,29 @@ class Cells(NamedTuple):
     read_noise: int
     max_adc_code: int
 
-
-def draw_map(profile: Profile, seed: int, array: int, key: str) -> Floats:
-    """Return one of an array's true maps (a key of `MAPS`), in plain units."""
-    shape = profile.arrays[array % len(profile.arrays)]
-    size = tuple(shape[axis] for axis in MAPS[key][0])
-    return np.broadcast_to(_drawer(profile, seed, array)(key), size).copy()
-
-
-def _drawer(profile: Profile, seed: int, array: int) -> Callable[[str], Floats]:
-    """Return the function from a key to its map. A map of equal values is left as one number."""
-    shape = profile.arrays[array % len(profile.arrays)]
-    is_default = array == profile.default_array
-
-    def spread(sigma: float, purpose: str, mean: float = 1.0) -> Floats:
-        if not sigma:
-            return np.array(mean)
-        axes = MAPS[purpose][0] if purpose in MAPS else (0, 1)
-        values = Stream(seed, purpose, array).normal(tuple(shape[axis] for axis in axes))
-        values *= sigma
-        values += mean
-        return values
-
-    @cache
-    def gain_and_asymmetry() -> tuple[Floats, Floats]:
-        return spread(profile.step_spread, "gain"), spread(profile.asymmetry, "asymmetry", 0.0)
-
-    def step(combine: np.ufunc) -> Floats:
-        steps = np.abs(combine(*gain_and_asymmetry())) / profile.steps_to_full_scale
-        return np.asarray(np.minimum(steps, 1))
-
-    def bound(key: str) -> Floats:
-        return np.minimum(np.abs(spread(profile.bound_spread, key)), MAX_WEIGHT)
-
-    def stuck_level(key: str) -> Floats:
-        if not profile.stuck_fraction:
-            return np.array(np.nan)
-        chance, level = Stream(seed, key, array).uniform((2, *shape))
-        return np.where(chance < profile.stuck_fraction, 2 * level - 1, np.nan)
-
-    draws: dict[str, Callable[[str], Floats]] = {
-        "up_step": lambda _: step(np.add),
-        "down_step": lambda _: step(np.subtract),
-        "upper_bound": bound,
-        "lower_bound": lambda key: -bound(key),
-        "step_shrink": lambda _: np.array(profile.step_shrink),
-        "reset_level": lambda _: np.array(0.0),
-        "leak_time_s": lambda key: (
-            profile.leak_time_s * np.maximum(spread(profile.leak_spread, key), MIN_LEAK_FACTOR)
-        ),
-        "stuck_level": stuck_level,
-        "row_offset_codes": lambda key: spread(profile.adc_offset_codes, key, 0.0),
-        "column_offset_codes": lambda key: spread(profile.adc_offset_codes, key, 0.0),
-        "row_gain": lambda key: np.clip(spread(profile.adc_gain_spread, key), 0, 2),
-        "column_gain": lambda key: np.clip(spread(profile.adc_gain_spread, key), 0, 2),
-    }
-
-    def drawn(key: str) -> Floats:
-        values = profile.maps[key] if is_default and key in profile.maps else draws[key](key)
-        if key == "stuck_level" and is_default and (profile.dead_rows or profile.dead_columns):
-            # No charge gets into or out of the cells of a dead line.
-            values = np.broadcast_to(values, shape).copy()
-            values[list(profile.dead_rows), :] = values[:, list(profile.dead_columns)] = 0
-        return values
-
-    return drawn
+    # The further effects. With `is_basic`, all are off, and shorter arithmetic gives the same bits.
+    is_basic: bool
+    has_basic_steps: bool  # the same, for the move of one burst alone
+    exact_bursts: bool
+    multiplied_noise: bool
+    write_noise: NDArray[np.int16]
+    zero_level: NDArray[np.int16]  # the weight that reads as 0
+    reads_differ: bool  # either of those two is in use
+    leak_level: NDArray[np.int16]
+    disturb_drift: int  # for each half-selecting pulse
+    disturb_signed: int
+    wire_loss: np.float32  # for each unit of a line's drop
+    wire_shift: int  # bits dropped from a line's currents, which keeps its drop within 30 bits
+    row_compression: NDArray[np.float32]
+    column_compression: NDArray[np.float32]
+    drift: int
+    drift_ns: int
 
 
 def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     """Return an array's properties in the model's fixed point. They are read-only."""
     rows, columns = shape = profile.arrays[array % len(profile.arrays)]
-    drawn = _drawer(profile, seed, array)
+    drawn = map_drawer(profile, seed, array)
     stuck_level = drawn("stuck_level")
     works = np.isnan(stuck_level)
 
@@ -133,7 +95,7 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
 
     def short(values: Floats, unit: float = 2**COARSE_BITS) -> NDArray[np.int16]:
         scaled = np.asarray(values * unit)
-        np.rint(np.minimum(scaled, 2**15 - 1, out=scaled), out=scaled)
+        np.rint(np.clip(scaled, 1 - 2**15, 2**15 - 1, out=scaled), out=scaled)
         return np.broadcast_to(scaled.astype(np.int16), shape)
 
     up_step, down_step = (unless_stuck(drawn(key), 0) for key in ("up_step", "down_step"))
@@ -141,7 +103,22 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     exponent = math.frexp(max(up_step.max(), down_step.max()))[1]
     step_shift = min(max(-exponent, 0), 16)
     step_unit = 2.0 ** (WEIGHT_BITS - PULSE_BITS + step_shift)
-    upper, lower, shrink = drawn("upper_bound"), drawn("lower_bound"), drawn("step_shrink")
+    upper, lower = drawn("upper_bound"), drawn("lower_bound")
+    ends = (profile.upper_bound, profile.lower_bound) if profile.shrink_to_mean_bound else None
+    up_slope, down_slope = (
+        shrink / np.maximum(np.abs(end), 1e-9) if shrink.any() else shrink
+        for shrink, end in zip(
+            (drawn("up_shrink"), drawn("down_shrink")), ends or (upper, lower), strict=True
+        )
+    )
+    zero = np.array(0.0)
+    if profile.symmetry_point_error is not None:
+        pull = up_step * up_slope + down_step * down_slope
+        equal_steps_at = np.where(pull > 0, (up_step - down_step) / np.maximum(pull, 1e-30), 0)
+        zero = unless_stuck(np.clip(equal_steps_at, lower, upper) + drawn("zero_error"), 0)
+    leak_level = drawn("leak_level")
+    if leak_level.any() or zero.any():
+        leak_level = np.clip(leak_level + zero, lower, upper)
     keep, tick_ns = _leak(unless_stuck(drawn("leak_time_s"), np.inf), profile.leak_time_s)
 
     info = profile.board_info(seed)
@@ -150,16 +127,34 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     gain_unit = codes_per_weight / full_sum * 2.0 ** (LEVEL_BITS + GAIN_BITS)
     # Averaging two conversions leaves the stated noise.
     conversion_noise = math.sqrt(2) * profile.read_noise * codes_per_weight
+    disturb_unit = 2 ** (WEIGHT_BITS + DISTURB_BITS) / profile.steps_to_full_scale
+    side = max(shape)
+    wire_shift = max((MAX_COARSE * side * (side + 1) // 2).bit_length() - 30, 0)
+    segment_loss = profile.wire_ohms * profile.cell_microsiemens * 1e-6
+    compressions = drawn("row_compression"), drawn("column_compression")
+    top_level = info.max_adc_code << (LEVEL_BITS - COMPRESSED_BITS)
+    has_basic_steps = not (
+        profile.exact_bursts
+        or profile.multiplied_pulse_noise
+        or profile.shrink_to_mean_bound
+        or profile.pulse_spread > _MAX_SHORT_PULSE_SPREAD
+        or min(up_slope.min(), down_slope.min()) < 0
+    )
+    reads_differ = bool(profile.write_noise or zero.any())
+    others = (
+        *(reads_differ, profile.disturb_drift, profile.disturb_signed, profile.adc_drift_codes),
+        *(segment_loss, leak_level.any(), *(each.any() for each in compressions)),
+    )
     return Cells(
         up_step=short(up_step, step_unit),
         down_step=short(down_step, step_unit),
         step_shift=step_shift,
         upper=short(unless_stuck(upper, stuck_level)),
         lower=short(unless_stuck(lower, stuck_level)),
-        up_slope=short(shrink / np.maximum(upper, 1e-9) if shrink.any() else shrink),
-        down_slope=short(shrink / np.maximum(-lower, 1e-9) if shrink.any() else shrink),
+        up_slope=short(up_slope),
+        down_slope=short(down_slope),
         pulse_noise=np.float32(profile.pulse_spread * 2 ** (PULSE_BITS + NOISE_BITS) / NOISE_SIGMA),
-        reset_level=short(drawn("reset_level")),
+        reset_level=short(drawn("reset_level") + zero),
         reset_noise=round(profile.reset_noise * 2**WEIGHT_BITS / NOISE_SIGMA),
         keep=np.broadcast_to(keep, shape),
         tick_ns=tick_ns,
@@ -170,6 +165,24 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
         column_offset=_long(drawn("column_offset_codes") * 2**LEVEL_BITS, columns),
         read_noise=round(conversion_noise * 2**LEVEL_BITS / NOISE_SIGMA),
         max_adc_code=info.max_adc_code,
+        is_basic=has_basic_steps and not any(others),
+        has_basic_steps=has_basic_steps,
+        exact_bursts=profile.exact_bursts,
+        multiplied_noise=profile.multiplied_pulse_noise,
+        write_noise=short(
+            unless_stuck(np.array(profile.write_noise), 0), 2**WEIGHT_BITS / NOISE_SIGMA
+        ),
+        zero_level=short(zero),
+        reads_differ=reads_differ,
+        leak_level=short(leak_level),
+        disturb_drift=round(profile.disturb_drift * disturb_unit),
+        disturb_signed=round(profile.disturb_signed * disturb_unit),
+        wire_loss=_single(segment_loss * 2.0 ** (wire_shift - COARSE_BITS))[()],
+        wire_shift=wire_shift,
+        row_compression=np.broadcast_to(_single(compressions[0] / top_level), rows),
+        column_compression=np.broadcast_to(_single(compressions[1] / top_level), columns),
+        drift=round(profile.adc_drift_codes * 2**LEVEL_BITS / NOISE_SIGMA),
+        drift_ns=round(profile.adc_drift_time_s * 1e9),
     )
 
 
@@ -183,6 +196,11 @@ def _leak(leak_time_s: Floats, nominal_s: float) -> tuple[NDArray[np.uint32], in
     x = tick_ns * 1e-9 / leak_time_s
     keep = 1 - x * (1 - x / 2 * (1 - x / 3))
     return np.rint(keep * 2.0**KEEP_BITS).astype(np.uint32), tick_ns
+
+
+def _single(values: Floats | float) -> Any:
+    """Round to float32, with no number so small that CPUs might treat it differently."""
+    return np.where(np.asarray(values) < 2.0**-100, 0, values).astype(np.float32)
 
 
 def _long(values: Floats, lines: int) -> NDArray[np.int64]:

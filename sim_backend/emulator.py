@@ -1,5 +1,6 @@
 """The emulator: a Backend whose arrays are a seeded model and whose clock is its own."""
 
+import math
 import threading
 from collections.abc import Iterable
 
@@ -102,7 +103,9 @@ class Emulator:
             check_operation(operation, self._info)  # the kernels check no index
         codes: list[AdcCodes] = [np.empty(0, np.int16)]
         with self._lock:
+            sent_ns, received_ns = self._link_times_ns(operations)
             self.begin_program()
+            self._clock_ns += sent_ns
             for operation in operations:
                 match operation:
                     case Update():
@@ -119,6 +122,7 @@ class Emulator:
                         self._play(operation)
                     case _:
                         self.apply(operation)
+            self._clock_ns += received_ns
         return np.concatenate(codes)
 
     def clear_sums(self) -> None:
@@ -173,12 +177,12 @@ class Emulator:
         engine, events = self._spend(
             array, len(pulses.row_trains), self._info.update_time_ns(slots)
         )
-        reference.pulse(engine.cells, engine.weights, pulses, events)
+        reference.pulse(engine.cells, engine.state, pulses, events)
 
     def convert(self, array: int, x: InputCodes, outputs: int, *, transposed: bool) -> AdcCodes:
         """Return both conversions (vectors x 2 x outputs) of products, before averaging."""
         engine, events = self._spend(array, len(x), self._info.product_ns)
-        return reference.convert(engine.cells, engine.weights, x, outputs, transposed, events)
+        return reference.convert(engine.cells, engine.state, x, outputs, transposed, events)
 
     # For debugging and tests: what no real board can tell. `array` defaults to the default array.
 
@@ -206,6 +210,17 @@ class Emulator:
     def last_coincidences(self) -> NDArray[np.uint8]:
         """Return the coincidence counts (updates x rows x columns) of the last Update operation."""
         return coincidences(*self.last_trains())
+
+    def _link_times_ns(self, operations: tuple[Operation, ...]) -> tuple[int, int]:
+        """Return how long the link takes to bring a program, and to take its codes away."""
+        speed = self.profile.link_bytes_per_s
+        if speed == math.inf:
+            return 0, 0
+        program = Program(operations)
+        # Operands are told apart by content, which is the same on both sides of any transport.
+        stored = [each.tobytes() for each in program.operands]
+        sent = program.memory_bytes - sum(map(len, stored)) + sum(map(len, set(stored)))
+        return round(sent * 1e9 / speed), round(2 * program.result_codes * 1e9 / speed)
 
     def _new_engine(self, cells: Cells) -> Engine:
         if self._is_fast:

@@ -10,9 +10,16 @@ from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Update
 from firmware_protocol.pulses import Words
 from sim_backend.cells import Cells
-from sim_backend.noise import Keys, event_keys
+from sim_backend.noise import DRIFT_STREAM, Keys, event_keys, scramble
 
 Weights = NDArray[np.int32]
+
+
+class State(NamedTuple):
+    """All that changes in an array's cells; each field is rows x columns."""
+
+    weights: Weights
+    write_draws: NDArray[np.int16]  # each cell's write noise, before scaling, if it has any
 
 
 class Pulses(NamedTuple):
@@ -33,10 +40,17 @@ class Events(NamedTuple):
     elapsed_ns: int  # from the last leak tick to the first event
     each_ns: int
     tick_ns: int  # 0 if nothing leaks
+    age_ns: int  # from the stream's start to the first event
 
     def keys(self) -> Keys:
         """Return each event's noise key."""
         return event_keys(self.stream, self.first, self.length)
+
+    def drift_start(self, period_ns: int) -> tuple[int, int]:
+        """Return the stream of the drifting offsets, and the first event's time in it."""
+        stream = self.stream ^ DRIFT_STREAM
+        # Starting at a random place in a period makes the drift alike at all times.
+        return stream, self.age_ns + scramble(stream) % period_ns
 
     def ticks(self) -> list[int]:
         """Return the leak ticks that fall just before each event."""
@@ -52,8 +66,8 @@ class Engine(Protocol):
     cells: Cells
 
     @property
-    def weights(self) -> Weights:
-        """The weights themselves, not a copy."""
+    def state(self) -> State:
+        """The cells' state itself, not a copy."""
 
     def wait(self) -> None:
         """Return when every operation so far is done."""

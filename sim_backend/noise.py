@@ -11,6 +11,8 @@ MIX_FIRST, MIX_SECOND = 0x7FEB352D, 0x846CA68B  # Wellons's lowbias32
 BYTE_SUM_MEAN = 510
 EVENT_STRIDE = 0x9E3779B97F4A7C15
 SCRAMBLE_FIRST, SCRAMBLE_SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+WRITE_NOISE_KEY = 0x5BD1E995  # sets an event's write noise apart from its other noise
+DRIFT_STREAM = 0xD1B54A32D192ED03  # sets a stream's drifting offsets apart from its events
 
 
 def scramble(word: int) -> int:

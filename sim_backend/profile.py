@@ -24,14 +24,25 @@ MAPS: dict[str, tuple[tuple[int, ...], float, float]] = {
     "down_step": ((0, 1), 0, 1),
     "upper_bound": ((0, 1), 0, MAX_WEIGHT),
     "lower_bound": ((0, 1), -MAX_WEIGHT, 0),
-    "step_shrink": ((0, 1), 0, 1),
+    "step_shrink": ((0, 1), -1, 1),
+    "up_shrink": ((0, 1), -1, 1),
+    "down_shrink": ((0, 1), -1, 1),
     "reset_level": ((0, 1), -MAX_WEIGHT, MAX_WEIGHT),
     "leak_time_s": ((0, 1), 1e-6, math.inf),
+    "leak_level": ((0, 1), -1, 1),
     "stuck_level": ((0, 1), -MAX_WEIGHT, MAX_WEIGHT),  # NaN for a cell that works
     "row_offset_codes": ((0,), -(2**14), 2**14),
     "column_offset_codes": ((1,), -(2**14), 2**14),
     "row_gain": ((0,), 0, 2),
     "column_gain": ((1,), 0, 2),
+    "row_compression": ((0,), 0, 2),
+    "column_compression": ((1,), 0, 2),
+}
+# Setting a key on the left also sets those on the right, which described what it replaces.
+_IMPLIED: dict[str, dict[str, Any]] = {
+    "arrays": {"default_array": 0, "copies": 1},
+    "step_shrink": {"up_shrink": None, "down_shrink": None},
+    "bound_spread": {"upper_bound_spread": None, "lower_bound_spread": None},
 }
 
 
@@ -44,7 +55,8 @@ class Profile:
     """A chip's statistics and its board's figures. The defaults are the `capacitor` profile's.
 
     Weights are fractions of full scale, and spreads are relative standard deviations.
-    docs/emulator.md explains each key. Any invalid value raises ProfileError.
+    docs/emulator.md explains each key. A key whose default is None follows another key, or is
+    off. Any invalid value raises ProfileError.
     """
 
     name: str = "capacitor"
@@ -56,13 +68,34 @@ class Profile:
 
     steps_to_full_scale: float = _within(200.0, 2, 10_000)
     step_spread: float = _within(0.10, 0, 1)
-    pulse_spread: float = _within(0.30, 0, 2)
+    log_normal_steps: bool = False
     asymmetry: float = _within(0.06, 0, 1)
+    common_asymmetry: float = _within(0.0, -1, 1)
+    pulse_spread: float = _within(0.30, 0, 8)
+    multiplied_pulse_noise: bool = False
+    write_noise: float = _within(0.0, 0, 1)
+
+    upper_bound: float = _within(1.0, 0.01, MAX_WEIGHT)
+    lower_bound: float = _within(-1.0, -MAX_WEIGHT, -0.01)
     bound_spread: float = _within(0.07, 0, 0.7)
-    step_shrink: float = _within(0.05, 0, 1)
+    upper_bound_spread: float | None = _within(None, 0, 0.7)
+    lower_bound_spread: float | None = _within(None, 0, 0.7)
+    step_shrink: float = _within(0.05, -1, 1)
+    up_shrink: float | None = _within(None, -1, 1)
+    down_shrink: float | None = _within(None, -1, 1)
+    shrink_spread: float = _within(0.0, 0, 1)
+    shrink_to_mean_bound: bool = False
+    exact_bursts: bool = False
+    symmetry_point_error: float | None = _within(None, 0, 1)
+
     reset_noise: float = _within(0.01, 0, 1)
+    reset_level: float = _within(0.0, -1, 1)
+    reset_level_scatter: float = _within(0.0, 0, 1)
     leak_time_s: float = _within(1.0, 1e-5, math.inf)
     leak_spread: float = _within(0.30, 0, 1)
+    leak_level: float = _within(0.0, -1, 1)
+    disturb_drift: float = _within(0.0, -0.1, 0.1)
+    disturb_signed: float = _within(0.0, -0.1, 0.1)
     stuck_fraction: float = _within(0.0, 0, 1)
     dead_rows: tuple[int, ...] = ()
     dead_columns: tuple[int, ...] = ()
@@ -74,11 +107,24 @@ class Profile:
     read_noise: float = _within(0.1, 0, 10)
     adc_offset_codes: float = _within(0.5, 0, 1000)
     adc_gain_spread: float = _within(0.01, 0, 0.25)
+    adc_compression: float = _within(0.0, 0, 2)
+    adc_compression_spread: float = _within(0.0, 0, 1)
+    adc_drift_codes: float = _within(0.0, 0, 1000)
+    adc_drift_time_s: float = _within(1.0, 1e-6, 1e6)
+    wire_ohms: float = _within(0.0, 0, 100)
+    cell_microsiemens: float = _within(5.0, 0.001, 1000)
+
+    stated_steps_to_full_scale: float | None = _within(None, 2, 10_000)
+    stated_step_shrink: float | None = _within(None, 0, 1)
+    stated_leak_time_s: float | None = _within(None, 1e-5, math.inf)
+    stated_read_noise: float | None = _within(None, 0, 10)
+    stated_adc_range: float | None = _within(None, 0.5, 1000)
 
     update_ns: int = _within(6350, 1, 10**9)
     product_ns: int = _within(4485, 1, 10**9)
     reset_ns: int = _within(1000, 1, 10**9)
     program_gap_s: float = _within(0.001, 0, 3600)
+    link_bytes_per_s: float = _within(math.inf, 100, math.inf)
     memory_bytes: int = _within(65536, 64, 2**30)
     result_codes: int = _within(65536, 1, 2**29)
     window_bytes: int = _within(16384, MIN_FRAME_LIMIT_BYTES, 2**24)
@@ -95,24 +141,35 @@ class Profile:
             raise ProfileError(str(error)) from None
 
     def replace(self, /, **changes: Any) -> "Profile":
-        """Return a copy with some keys changed."""
+        """Return a copy with some keys changed. An unknown key or a bad value is a ProfileError.
+
+        `step_shrink` and `bound_spread` set both directions, unless a direction's key is given too.
+        """
         keys = [each.name for each in dataclasses.fields(self)]
         for key in changes.keys() - keys:
             raise ProfileError(f"{key!r} is not a profile key; {suggestion(key, keys)}")
-        if "arrays" in changes:
-            # These describe the arrays that are being replaced.
-            changes = {"default_array": 0, "copies": 1, **changes}
+        for key in _IMPLIED.keys() & changes:
+            changes = _IMPLIED[key] | changes
         return dataclasses.replace(self, **changes)
 
     def board_info(self, seed: int) -> BoardInfo:
-        """Return what the board of the chip with this seed states."""
-        ours = {each.name for each in dataclasses.fields(self)}
-        stated = {
-            f.name: getattr(self, f.name) for f in dataclasses.fields(BoardInfo) if f.name in ours
-        }
+        """Return what the board of the chip with this seed states, which need not be true."""
+        ours = vars(self)
+        stated = {f.name: ours[f.name] for f in dataclasses.fields(BoardInfo) if f.name in ours}
+        stated["step_shrink"] = max(sum(self.shrinks()) / 2, 0.0)
+        for key in stated:
+            if (claim := ours.get(f"stated_{key}")) is not None:
+                stated[key] = claim
         stated["chip_id"] = self.chip_id or f"{self.name}-{seed}"
         stated["arrays"] = self.arrays * self.copies
         return BoardInfo(simulated=True, **stated)
+
+    def shrinks(self) -> tuple[float, float]:
+        """Return the nominal shrink of an up step and of a down step."""
+        up, down = (
+            self.step_shrink if s is None else s for s in (self.up_shrink, self.down_shrink)
+        )
+        return up, down
 
     @property
     def _default_shape(self) -> tuple[int, int]:
@@ -124,12 +181,18 @@ class Profile:
     def _check_numbers(self) -> None:
         for each in dataclasses.fields(self):
             value = getattr(self, each.name)
-            if "range" not in each.metadata:
+            if each.type is bool:
+                if not isinstance(value, bool | np.bool_):
+                    raise InputError(f"{each.name} must be true or false, not {value!r}")
+                self._set(each.name, bool(value))
+            if "range" not in each.metadata or value is each.default is None:
                 continue
             low, high = each.metadata["range"]
             if each.type is int:
                 self._set(each.name, whole_number(value, each.name, low, high))
-            elif not (isinstance(value, float) and value == high == math.inf):
+            elif isinstance(value, float) and value == high == math.inf:
+                self._set(each.name, math.inf)
+            else:
                 self._set(each.name, real_number(value, each.name, low, high))
         if self.window_bytes < self.max_frame_bytes:
             raise InputError(

@@ -13,7 +13,7 @@ from hwlink_base.errors import FileError, ProfileError
 from hwlink_base.settings_file import read_toml
 from sim_backend.profile import MAX_NAME_BYTES, Profile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds keys to version 1, and changes the meaning of none
 _SHIPPED = Path(__file__).with_name("profiles")
 
 
@@ -26,6 +26,7 @@ def load_profile(name_or_path: PathLike) -> Profile:
     """Load a shipped profile by name, or a TOML file.
 
     A key that a file leaves out has the value of its `base` profile, `capacitor` by default.
+    A missing or invalid file raises ProfileError.
     """
     path = Path(name_or_path)
     if str(name_or_path) in profile_names():
@@ -44,11 +45,14 @@ def load_profile(name_or_path: PathLike) -> Profile:
 
 
 def save_profile(profile: Profile, path: PathLike, *, comment: str = "") -> None:
-    """Write every key of `profile` as TOML, below `comment`."""
+    """Write every key of `profile` that is set to `path`, as TOML, below `comment`.
+
+    A path that cannot be written raises FileError, and an existing file is then kept.
+    """
     lines = [f"# {line}" for line in comment.splitlines()]
     lines.append(f"format_version = {FORMAT_VERSION}")
     for each in dataclasses.fields(profile):
-        if each.name != "maps":
+        if each.name != "maps" and getattr(profile, each.name) is not None:
             lines.append(f"{each.name} = {_toml(getattr(profile, each.name))}")
     if profile.maps:
         lines += ["", "[maps]"]
@@ -62,9 +66,10 @@ def _from_keys(keys: dict[str, Any], file_stem: str) -> Profile:
     version = keys.pop("format_version", FORMAT_VERSION)
     if type(version) is not int or version < 1:
         raise ProfileError(f"format_version must be a whole number such as 1, not {version!r}")
-    if version != FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise ProfileError(
-            f"format_version is {version!r}, and this hwlink reads {FORMAT_VERSION}; upgrade hwlink"
+            f"format_version is {version}, and this hwlink reads 1 to {FORMAT_VERSION}; "
+            "upgrade hwlink"
         )
     base = keys.pop("base", None)
     if base is not None and base not in profile_names():
@@ -82,4 +87,4 @@ def _toml(value: Any) -> str:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else repr(value)

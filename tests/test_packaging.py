@@ -30,7 +30,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     code = f"""
 import importlib, sys, hwlink.cli, firmware_protocol, sim_backend
 assert all(importlib.import_module(name).__file__.startswith(sys.argv[1]) for name in {packages})
-assert firmware_protocol.golden_vectors()["trains"] and len(sim_backend.profile_names()) == 5
+assert firmware_protocol.golden_vectors()["trains"] and len(sim_backend.profile_names()) == 9
 sys.exit(hwlink.cli.main(["demo"]))
 """
     done = python(code, site, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)})

@@ -1,4 +1,4 @@
-"""The model's arithmetic, compiled by numba. Importing this compiles or loads every kernel."""
+"""The model's arithmetic, compiled by numba. An engine loads the kernels that it needs."""
 
 from sim_backend.kernels.engine import FastEngine
 

@@ -4,14 +4,17 @@ import hashlib
 import os
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
+from numba.core import sigutils
 
 from firmware_protocol import codes, pulses
 from sim_backend import cells, noise
@@ -20,12 +23,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(signature: str) -> Callable[[F], F]:
-    """Compile a function now, or load it from the cache. It runs without the GIL."""
+def kernel(arguments: str, *more: Any) -> Callable[[F], F]:
+    """Compile a function now, or load it from the cache. It runs without the GIL.
 
-    def compiled(function: F) -> F:
+    `arguments` lists their types as numba writes them, and `more` adds the types of further ones.
+    """
+    signature = (*sigutils.normalize_signature(f"({arguments},)")[0], *more)
+
+    def compiled(source: F) -> F:
         # numba names cache files after the function, and watches no file but the function's own.
-        function.__qualname__ += f"_{_fingerprint()}"
+        function = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
+        function.__qualname__ += f"_{_fingerprint()}_{zlib.crc32(str(signature).encode()):x}"
         # A damaged cache can raise anything. An error that is not the cache's comes back below.
         with suppress(Exception):
             # In NUMBA_CACHE_DIR, beside this file, or in the user's cache folder.

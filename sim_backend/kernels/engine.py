@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -13,20 +13,44 @@ from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Update
 from firmware_protocol.pulses import Coding, Side, Words, counted_patterns
 from sim_backend.cells import WIDTH_BITS, Cells
-from sim_backend.engine import Events, Weights
+from sim_backend.engine import Events, State
+from sim_backend.kernels import reads, writes
+from sim_backend.kernels.compiler import kernel
+from sim_backend.kernels.effects import Effects
 from sim_backend.kernels.events import Schedule, fill_schedule
 from sim_backend.kernels.jobs import Job
-from sim_backend.kernels.reads import read_strips
 from sim_backend.kernels.simd import LANES
 from sim_backend.kernels.trains import Trains, fill_trains
-from sim_backend.kernels.writes import MAP_NAMES, pulse_rows, reset_rows
+from sim_backend.kernels.writes import MAP_NAMES
 
 # Work is counted in updates of one cell. Waking a thread pays from a few hundred microseconds on.
 WORK_PER_THREAD = 750_000
 PRODUCTS_PER_WORK = 16  # cells read in the time that one is updated
 LINES_PER_BATCH = 1 << 17  # updates x lines: a batch's trains stay in the cache
 _CACHE_LINE_BYTES = 64
+_EFFECT_MAPS = ("write_noise", "zero_level", "leak_level")
 _ROWS, _COLUMNS = int(Side.ROWS), int(Side.COLUMNS)
+
+
+class Kernels(NamedTuple):
+    """The compiled code for one kind of cells."""
+
+    reset: Callable[..., int]
+    pulse: Callable[..., int]
+    read: Callable[..., int]
+
+
+@cache
+def load_kernels(effects_type: Any) -> Kernels:
+    """Compile or load the kernels for the numba type of an Effects, or of None."""
+    is_basic = effects_type == numba.none
+    return Kernels(
+        kernel(writes.RESET_ARGUMENTS, effects_type)(writes.reset_rows),
+        kernel(writes.PULSE_ARGUMENTS, effects_type)(writes.pulse_rows),
+        kernel(reads.READ_ARGUMENTS)(reads.read_strips)
+        if is_basic
+        else kernel(reads.WHOLE_READ_ARGUMENTS, effects_type)(reads.read_whole),
+    )
 
 
 class FastEngine:
@@ -45,21 +69,31 @@ class FastEngine:
         self._maps = _aligned((rows, len(MAP_NAMES), shape[1]), np.int16)
         views: dict[str, Any] = {n: self._maps[:, i, :columns] for i, n in enumerate(MAP_NAMES)}
         views["keep"] = self._keep[:rows, :columns]
+        self._effects = None
+        self._write_draws = np.zeros(shape, np.int16)  # takes no memory until it is written
+        if not cells.is_basic:
+            planes = {name: _aligned(shape, np.int16) for name in _EFFECT_MAPS}
+            views |= {name: plane[:rows, :columns] for name, plane in planes.items()}
+            fields = cells._asdict() | planes | {"write_draws": self._write_draws}
+            self._effects = Effects(*(fields[name] for name in Effects._fields))
+        self._kernels = load_kernels(numba.typeof(self._effects))
         for name, view in views.items():
             view[...] = getattr(cells, name)
         self.cells = cells._replace(**views)  # so that the maps are held once
         self._row_adc = _widened(np.array([cells.row_gain, cells.row_offset]), shape[0])
         self._column_adc = _widened(np.array([cells.column_gain, cells.column_offset]), shape[1])
+        self._row_compression = _widened(cells.row_compression[None], shape[0])[0]
+        self._column_compression = _widened(cells.column_compression[None], shape[1])[0]
         self._job: Job | None = None
         # One holds the trains of a job that is running while the other is filled.
         self._buffers = [_TrainBuffer(), _TrainBuffer()]
 
     @property
-    def weights(self) -> Weights:
-        """The weights, with every operation so far applied."""
+    def state(self) -> State:
+        """The cells' state, with every operation so far applied."""
         self.wait()
         rows, columns = self.cells.upper.shape
-        return self._weights[:rows, :columns]
+        return State(self._weights[:rows, :columns], self._write_draws[:rows, :columns])
 
     def wait(self) -> None:
         """Return when every operation so far is done."""
@@ -69,12 +103,14 @@ class FastEngine:
     def reset(self, events: Events) -> None:
         """Discharge the cells."""
         arguments = self._weights, self._maps, self.cells.reset_noise, _schedule(events)
-        self._start(self._weights.size // 2, reset_rows, *arguments)
+        self._start(self._weights.size // 2, self._kernels.reset, *arguments, self._effects)
 
     def update(self, update: Update, events: Events) -> None:
         """Make an update's trains, and apply them."""
         cells, schedule = self.cells, _schedule(events)
         rows, columns = _padded(update.u.shape[1]), _padded(update.v.shape[1])
+        if cells.disturb_drift or cells.disturb_signed:
+            rows, columns = self._weights.shape
         size = LINES_PER_BATCH // (rows + columns)
         for start in range(0, len(schedule), size):
             u = _widened(update.u[start : start + size], rows)
@@ -93,9 +129,9 @@ class FastEngine:
             fill_trains(trains[1], unused, v, _COLUMNS, slots, first_train, column_patterns)
             self._start(
                 count * columns,
-                pulse_rows,
+                self._kernels.pulse,
                 *(self._weights, self._maps, self._keep, cells.step_shift, cells.pulse_noise),
-                *(*trains, busy, schedule[start : start + size]),
+                *(*trains, busy, schedule[start : start + size], self._effects),
                 buffer=buffer,
             )
 
@@ -108,25 +144,34 @@ class FastEngine:
             widths -= np.clip(widths, -cells.width_loss, cells.width_loss)
         codes = np.empty((len(x), _padded(outputs)), np.int16)
         adc = self._column_adc if transposed else self._row_adc
+        # Packing the weights costs about as much as a group of products.
+        work = (len(x) + PRODUCTS_PER_WORK) * inputs * outputs // PRODUCTS_PER_WORK
+        more: tuple[Any, ...] = ()
+        if self._effects:
+            compression = self._column_compression if transposed else self._row_compression
+            stream, start_ns = events.drift_start(cells.drift_ns)
+            work, more = (
+                0,
+                (compression, np.uint64(stream), start_ns, events.each_ns, self._effects),
+            )
         self._start(
-            # Packing the weights costs about as much as a group of products.
-            (len(x) + PRODUCTS_PER_WORK) * inputs * outputs // PRODUCTS_PER_WORK,
-            read_strips,
+            work,
+            self._kernels.read,
             *(codes, self._weights, self._keep, widths.view(np.int32), bool(transposed)),
-            *(adc, cells.read_noise, cells.max_adc_code, _schedule(events)),
+            *(adc, cells.read_noise, cells.max_adc_code, _schedule(events), *more),
         ).finish()
         return codes[:, :outputs]
 
     def _start(
         self,
         work: int,
-        kernel: Callable[..., int],
+        function: Callable[..., int],
         *arguments: Any,
         buffer: "_TrainBuffer | None" = None,
     ) -> Job:
         """Run a short job now; leave a long one running, once the job before it is done."""
         previous = self._job
-        job = self._job = Job(previous, kernel, *arguments)
+        job = self._job = Job(previous, function, *arguments)
         if buffer:
             buffer.job = job
         if self._threads == 1 or work < 2 * WORK_PER_THREAD:

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_backend.cells import KEEP_BITS
+from sim_backend.cells import KEEP_BITS, TO_COARSE
 from sim_backend.kernels.compiler import kernel
+from sim_backend.kernels.effects import Effects
 from sim_backend.kernels.simd import (
     LANES,
     Array,
@@ -32,16 +33,21 @@ KEY, TICKS, CALM = 0, 1, 2
 _LOW_WORD = 0xFFFFFFFF
 
 
+def event_key(stream: Value, number: Value) -> Value:
+    """Return the noise key of one of a stream's events."""
+    word = (number + 1).to(np.uint64) * EVENT_STRIDE + stream
+    word = (word ^ (word >> 30)) * SCRAMBLE_FIRST
+    word = (word ^ (word >> 27)) * SCRAMBLE_SECOND
+    return (word ^ (word >> 31)) & _LOW_WORD
+
+
 @traced
 def _schedule(
     schedule: Array, stream: Value, first: Value, elapsed_ns: Value, each_ns: Value, tick_ns: Value
 ) -> None:
     leaked = Variable(tick_ns.constant(0))
     for k in span(0, schedule.shape[0]):
-        word = (first + k + 1).to(np.uint64) * EVENT_STRIDE + stream
-        word = (word ^ (word >> 30)) * SCRAMBLE_FIRST
-        word = (word ^ (word >> 27)) * SCRAMBLE_SECOND
-        schedule[k, KEY] = (word ^ (word >> 31)) & _LOW_WORD
+        schedule[k, KEY] = event_key(stream, first + k)
         ticks = (elapsed_ns + k * each_ns) // tick_ns
         schedule[k, TICKS] = ticks - leaked.value
         leaked.value = ticks
@@ -52,7 +58,7 @@ def _schedule(
         calm.value = where(schedule[k, TICKS] < 1, calm.value + 1, calm.value.constant(1))
 
 
-@kernel("void(i8[:, ::1], u8, i8, i8, i8, i8)")
+@kernel("i8[:, ::1], u8, i8, i8, i8, i8")
 def fill_schedule(
     schedule: Schedule, stream: np.uint64, first: int, elapsed_ns: int, each_ns: int, tick_ns: int
 ) -> None:
@@ -75,7 +81,14 @@ def noise(key: Value, row: Value | int, column: Value) -> Value:
 
 @traced
 def leak(
-    weights: Array, keep: Array, top: Value, rows: Value, left: Value, columns: Value, ticks: Value
+    weights: Array,
+    keep: Array,
+    top: Value,
+    rows: Value,
+    left: Value,
+    columns: Value,
+    ticks: Value,
+    effects: Effects | None,
 ) -> None:
     """Let a rectangle of cells leak."""
 
@@ -94,5 +107,8 @@ def leak(
             for bit in span(1, ticks.bit_length()):
                 square.value = times(square.value, square.value)
                 factor.value = times(factor.value, where(is_set(bit), square.value, one))
-            weight = weights.vector(row, column).to(np.int64)
-            weights[row, column] = (weight * factor.value).rounded(KEEP_BITS)
+            level = (
+                effects.leak_level.vector(row, column).to(np.int32) << TO_COARSE if effects else 0
+            )
+            distance = (weights.vector(row, column) - level).to(np.int64)
+            weights[row, column] = (distance * factor.value).rounded(KEEP_BITS).to(np.int32) + level

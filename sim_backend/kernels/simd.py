@@ -34,8 +34,8 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any
     return builder.shuffle_vector(first, second, mask)
 
 
-def _operator(name: str, unsigned: str = "") -> Callable[[Value, Value | int], Value]:
-    def emit(self: Value, other: Value | int) -> Value:
+def _operator(name: str, unsigned: str = "") -> Callable[[Value, Value | float], Value]:
+    def emit(self: Value, other: Value | float) -> Value:
         a, b = self.matched(other)
         instruction = {"f": f"f{name}", "u": unsigned or name}.get(a.dtype.kind, name)
         return a.like(getattr(a.builder, instruction)(a.raw, b.raw))
@@ -54,6 +54,7 @@ class Value:
     __sub__ = _operator("sub")
     __mul__ = _operator("mul")
     __floordiv__ = _operator("sdiv", "udiv")  # for numbers that are not negative
+    __truediv__ = _operator("div")  # for floats
     __and__ = _operator("and_")
     __or__ = _operator("or_")
     __xor__ = _operator("xor")
@@ -63,20 +64,28 @@ class Value:
     def __neg__(self) -> Value:
         return self.constant(0) - self
 
-    def __lt__(self, other: Value | int) -> Value:
+    def __rsub__(self, number: float) -> Value:
+        return self.constant(number) - self
+
+    def __gt__(self, other: Value | float) -> Value:
         a, b = self.matched(other)
-        compare = self.builder.icmp_signed if a.dtype.kind == "i" else self.builder.icmp_unsigned
+        return b < a
+
+    def __lt__(self, other: Value | float) -> Value:
+        a, b = self.matched(other)
+        kinds = {"i": self.builder.icmp_signed, "f": self.builder.fcmp_ordered}
+        compare = kinds.get(a.dtype.kind, self.builder.icmp_unsigned)
         return self.like(compare("<", a.raw, b.raw), np.bool_)
 
     def like(self, raw: Any, dtype: DTypeLike | None = None) -> Value:
         """Wrap an LLVM value, of this one's type by default."""
         return Value(self.builder, raw, self.dtype if dtype is None else dtype)
 
-    def constant(self, number: int) -> Value:
+    def constant(self, number: float) -> Value:
         """Return a number of this value's type."""
         return self.like(ir.Constant(_element(self.dtype), number))
 
-    def matched(self, other: Value | int) -> tuple[Value, Value]:
+    def matched(self, other: Value | float) -> tuple[Value, Value]:
         """Return both operands in one type and one width."""
         if not isinstance(other, Value):
             other = self.constant(other)
@@ -139,7 +148,7 @@ class Value:
 
     def clip(self, low: Value | int, high: Value | int) -> Value:
         """Limit to a range."""
-        return minimum(where(self < low, low, self), high)
+        return minimum(maximum(self, low), high)
 
 
 def where(condition: Value, chosen: Value | int, otherwise: Value) -> Value:
@@ -152,6 +161,12 @@ def minimum(a: Value, b: Value | int) -> Value:
     """Return the smaller in each lane."""
     a, b = a.matched(b)
     return where(a < b, a, b)
+
+
+def maximum(a: Value, b: Value | int) -> Value:
+    """Return the larger in each lane."""
+    a, b = a.matched(b)
+    return where(a < b, b, a)
 
 
 def multiply_pairs(a: Value, b: Value) -> Value:
@@ -268,7 +283,12 @@ class Array:
         return self._builder.gep(self._data, [offset.raw], inbounds=True)
 
 
-def _wrapped(context: Any, builder: Any, kind: Any, raw: Any) -> Array | Value:
+def _wrapped(context: Any, builder: Any, kind: Any, raw: Any) -> Any:
+    if kind == types.none:
+        return None
+    if isinstance(kind, types.BaseNamedTuple):
+        fields = zip(kind.types, cgutils.unpack_tuple(builder, raw), strict=True)
+        return kind.instance_class(*(_wrapped(context, builder, *each) for each in fields))
     if not isinstance(kind, types.Array):
         return Value(builder, raw, kind.name)
     parts = context.make_array(kind)(context, builder, raw)
@@ -277,7 +297,10 @@ def _wrapped(context: Any, builder: Any, kind: Any, raw: Any) -> Array | Value:
 
 
 def traced(function: Callable[..., Value | None]) -> Callable[..., Any]:
-    """Let kernels call `function`, which sees Arrays and Values, and returns None or an integer."""
+    """Let kernels call `function`, which returns None or an integer.
+
+    It sees Arrays, Values, named tuples of them, and None, for which it can leave code out.
+    """
     signature = inspect.signature(function)
     result = types.none if signature.return_annotation in (None, "None") else types.int64
 

@@ -100,7 +100,7 @@ def _trains(
     return count.value
 
 
-@kernel("i8(i4[:, :, ::1], i4[:, ::1], i1[:, ::1], i8, i8, u8, u8[::1])")
+@kernel("i4[:, :, ::1], i4[:, ::1], i1[:, ::1], i8, i8, u8, u8[::1]")
 def fill_trains(
     trains: Trains,
     busy: NDArray[np.int32],

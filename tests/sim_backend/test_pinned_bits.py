@@ -18,8 +18,12 @@ SCRIPT = Path(__file__).with_name("samples") / "pinned_run.py"
 PINNED = {
     "capacitor": "652a625460aecb11",
     "constant-step": "dd5dc7ab557c02a9",
+    "ecram": "a9c31c0f883b8c47",
     "ideal": "c6ce38dba6b58f39",
+    "reram": "ed75303df3565212",
+    "reram-array": "9d1600aee6902c8e",
     "roadmap": "dd5dc7ab557c02a9",
+    "rough": "f470d189b5f4222c",
     "worn": "fd02808a0b7423e0",
 }
 HASWELL_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
@@ -80,11 +84,11 @@ def test_the_cache_of_a_read_only_install_without_a_home(tmp_path):
         )
         return digests, log.count("data saved"), log.count("data loaded")
 
-    assert run() == (PINNED, 5, 0)
-    assert run() == (PINNED, 0, 5)
+    assert run() == (PINNED, 8, 0)
+    assert run() == (PINNED, 0, 8)
     # A constant in a file that holds no kernel must not be served from the cache.
     noise = package / "noise.py"
     noise.write_text(noise.read_text().replace("BYTE_SUM_MEAN = 510", "BYTE_SUM_MEAN = 500"))
     digests, saved, loaded = run()
-    assert (saved, loaded) == (5, 0)
+    assert (saved, loaded) == (8, 0)
     assert digests["capacitor"] != PINNED["capacitor"]

@@ -69,7 +69,14 @@ def test_the_defaults_are_the_capacitor_profile():
 
 
 def test_every_shipped_value_names_its_source():
-    assert profile_names() == ["capacitor", "constant-step", "ideal", "roadmap", "worn"]
+    assert profile_names() == [
+        *("capacitor", "constant-step", "ecram", "ideal", "reram", "reram-array"),
+        *("roadmap", "rough", "worn"),
+    ]
+    for name in ("ecram", "reram", "reram-array", "rough"):
+        text = (Path(sim_backend.__file__).with_name("profiles") / f"{name}.toml").read_text()
+        unmarked = re.findall(r"^(\w+) = (?!.*# (?:paper|aihwkit|assumed))", text, re.M)
+        assert unmarked == ["format_version", "name"]
     for name in ("capacitor", "constant-step", "roadmap", "worn"):
         text = (Path(sim_backend.__file__).with_name("profiles") / f"{name}.toml").read_text()
         for key in STATED:
@@ -93,7 +100,7 @@ def test_a_version_1_file_opens():
     assert emulator.true_weights()[0, 1:].tolist() == [0.25, 0]
 
 
-@pytest.mark.parametrize("source", [SAMPLE, "roadmap"])
+@pytest.mark.parametrize("source", [SAMPLE, "roadmap", "rough", "ecram", "reram-array"])
 def test_a_saved_profile_loads_as_it_was(tmp_path, source):
     profile = load_profile(source).replace(chip_id='wafer "é" \\ 3')
     save_profile(profile, tmp_path / "saved.toml", comment="two\nlines")
@@ -138,7 +145,7 @@ def test_a_short_file_takes_its_own_name_and_the_capacitor_values(tmp_path):
         ("dead_columns = 3", "dead_columns must be a list"),
         ('base = "wron"', "base 'wron' is unknown; did you mean 'worn'"),
         ("base = 3", "base 3 is unknown"),
-        ("format_version = 2", "upgrade hwlink"),
+        ("format_version = 3", "upgrade hwlink"),
         ('format_version = "1"', "format_version must be a whole number"),
         ("maps = 3", "maps must be a table"),
         ("[maps]\nupstep = 0.1", "maps.upstep.*did you mean 'up_step'"),

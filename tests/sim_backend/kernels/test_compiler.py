@@ -6,14 +6,14 @@ import tempfile
 import numba
 import pytest
 
-from sim_backend.kernels import compiler, events, reads, trains, writes
+from sim_backend.kernels import compiler, engine, events, trains
 
 
 def compiled():
     def double(number):
         return 2 * number
 
-    return compiler.kernel("i8(i8)")(double)
+    return compiler.kernel("i8")(double)
 
 
 @pytest.fixture(autouse=True)
@@ -51,8 +51,7 @@ def test_a_temporary_folder_open_to_others_is_not_used(tmp_path):
 
 
 def test_no_operand_can_cause_a_second_compilation():
-    kernels = (events.fill_schedule, trains.fill_trains, writes.reset_rows, writes.pulse_rows)
-    for kernel in (*kernels, reads.read_strips):
+    for kernel in (events.fill_schedule, trains.fill_trains, *engine.load_kernels(numba.none)):
         assert len(kernel.signatures) == 1
     with pytest.raises(TypeError, match="No matching definition"):
         compiled()("text")

@@ -1,5 +1,6 @@
 """The kernels give the reference's bits."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -29,6 +30,27 @@ def random_codes(random, shape, top, density=1.0):
 
 def ends_or_between(low, high):
     return st.sampled_from([low, high]) | st.floats(low, high)
+
+
+EFFECTS = {
+    "log_normal_steps": st.just(True),
+    "multiplied_pulse_noise": st.just(True),
+    "shrink_to_mean_bound": st.just(True),
+    "exact_bursts": st.just(True),
+    "adc_drift_time_s": st.sampled_from([1e-6, 1e-3, 1e6]),
+} | {
+    each.name: ends_or_between(*each.metadata["range"])
+    for each in dataclasses.fields(Profile)
+    if (
+        each.name.startswith(("up", "down", "lower", "shrink_s", "disturb", "adc_comp", "reset_l"))
+        and each.name != "update_ns"
+    )
+    or each.name
+    in (
+        *("common_asymmetry", "pulse_spread", "write_noise", "step_shrink", "leak_level"),
+        *("symmetry_point_error", "adc_drift_codes", "wire_ohms", "cell_microsiemens"),
+    )
+}
 
 
 @st.composite
@@ -85,9 +107,11 @@ def operations(draw, profile):
     return Product(0, x, outputs, transposed=kind == "transposed")
 
 
-@settings(max_examples=250)
+@pytest.mark.parametrize("effects", [{}, EFFECTS], ids=["basic", "effects"])
+@settings(max_examples=200)
 @given(st.data(), profiles(), st.integers(1, 5))
-def test_any_profile_shape_program_and_thread_count(data, profile, threads):
+def test_any_profile_shape_program_and_thread_count(effects, data, profile, threads):
+    profile = profile.replace(**data.draw(st.fixed_dictionaries({}, optional=effects)))
     programs = data.draw(
         st.lists(st.lists(operations(profile), min_size=1, max_size=4), min_size=1, max_size=3)
     )
