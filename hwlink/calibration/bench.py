@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from firmware_protocol.backend import Backend
+from hwlink.calibration.layout import unmeasured_effects
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.record import Calibration, Curves
 from hwlink.calibration.routines.adc import Converters, Reader, measure_converters
@@ -153,6 +154,8 @@ class Bench:
             live_columns=self.live_lines()[1],
             scale=self._scale,
             curves=self._curves(),
+            effects_measured=False,
+            **unmeasured_effects(tester.info, tester.array, response.step_shrink),
         )
         if not found.usable.any():
             raise CalibrationError(

@@ -9,9 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from firmware_protocol.backend import BoardInfo
+from hwlink.calibration.distortion import AdcCurve, wire_load
+from hwlink.calibration.layout import EFFECTS, LAYOUT, OF_THE_LINK, shape_of, unmeasured_effects
 from hwlink.calibration.measurement import Mask, Measurement, measured
 from hwlink.calibration.routines.pwm import pwm_loss_codes
 from hwlink.calibration.routines.scale import Scale
@@ -21,31 +23,8 @@ from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_number, whole_number
 from hwlink_base.errors import CalibrationError, FileError, ProtocolError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "calibration"
-_LARGE = 1e6
-# Each measurement's axes (rows, columns, input codes), and the values that a file may hold.
-LAYOUT: dict[str, tuple[str, float, float]] = {
-    "row_offset_codes": ("r", -_LARGE, _LARGE),
-    "column_offset_codes": ("c", -_LARGE, _LARGE),
-    "row_gain": ("r", 0, _LARGE),
-    "column_gain": ("c", 0, _LARGE),
-    "row_read_noise": ("r", 0, _LARGE),
-    "column_read_noise": ("c", 0, _LARGE),
-    "pwm_width_codes": ("x", -_LARGE, _LARGE),
-    "reset_level": ("rc", -_LARGE, _LARGE),
-    "reset_noise": ("", 0, _LARGE),
-    "up_step": ("rc", 0, _LARGE),
-    "down_step": ("rc", 0, _LARGE),
-    "upper_bound": ("rc", -_LARGE, _LARGE),
-    "lower_bound": ("rc", -_LARGE, _LARGE),
-    "step_shrink": ("rc", 0, 1),
-    "pulse_spread": ("", 0, _LARGE),
-    "leak_time_s": ("rc", 1e-12, math.inf),
-    "stuck_level": ("rc", -_LARGE, _LARGE),
-    "live_rows": ("r", 0, 1),
-    "live_columns": ("c", 0, 1),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +40,11 @@ class Curves:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Calibration:
-    """All that was measured on one array of one chip. Weights are fractions of full scale."""
+    """All that was measured on one array of one chip; `calibrate` and `load` make one.
+
+    Weights are fractions of full scale, as the ADC's stated range shows it. docs/calibration.md
+    explains each measurement.
+    """
 
     board: BoardInfo
     array: int
@@ -89,6 +72,25 @@ class Calibration:
     stuck_level: Measurement  # passes, with a value of 0, where the cell moves
     live_rows: Measurement
     live_columns: Measurement
+
+    # False in edition 1 and in files of version 1. The effects below then count as absent, with an
+    # infinite uncertainty. An effect that was looked for and not found is exactly 0.
+    effects_measured: bool
+    up_shrink: Measurement
+    down_shrink: Measurement
+    write_noise: Measurement  # in weights; drawn anew whenever a cell is pulsed
+    leak_level: Measurement  # the weight toward which a cell leaks
+    disturb_drift: Measurement  # in mean steps, for each pulse on just one of a cell's lines
+    disturb_signed: Measurement  # the same, for the part that follows that line's sign
+    wire_loss: Measurement  # a wire segment's resistance x the conductance of a weight of 1
+    row_compression: Measurement
+    column_compression: Measurement
+    adc_curve_shape: Measurement
+    adc_limit_codes: Measurement  # a code this far from its offset counts as clipped
+    adc_drift_codes: Measurement
+    adc_drift_time_s: Measurement
+    program_gap_s: Measurement
+    byte_time_s: Measurement  # what each byte on the link adds to that gap
 
     scale: Scale
     curves: Curves
@@ -128,11 +130,41 @@ class Calibration:
         """What every input pulse loses at its edges."""
         return pwm_loss_codes(self.pwm_width_codes)
 
+    @property
+    def mean_step(self) -> float:
+        """The usable cells' mean step at a weight of zero, up and down together."""
+        return float(np.mean((self.up_step.values + self.down_step.values)[self.usable])) / 2
+
+    @property
+    def common_asymmetry(self) -> float:
+        """The share by which up steps are above the mean step, and down steps below it."""
+        return float(np.mean(self.up_step.values[self.usable])) / self.mean_step - 1
+
+    @property
+    def full_scale(self) -> float:
+        """Half the usable cells' mean range. It is 1 if the ADC's range is as the board states."""
+        lower, upper = self.bounds()
+        return float(np.mean((upper - lower)[self.usable])) / 2
+
+    def linear_codes(self, codes: ArrayLike, *, transposed: bool = False) -> Floats:
+        """Undo the ADC's curve: return the codes that a linear ADC would have given.
+
+        `codes` have had their offsets taken off. Their last axis runs over the first rows, or
+        the first columns if the product was `transposed`.
+        """
+        return adc_curve(self, transposed).linear(codes)
+
+    def through_wires(self, weights: ArrayLike) -> Floats:
+        """Return the weights that a read sees, if the array's first cells hold `weights`."""
+        held = np.asarray(weights, np.float64)
+        loss = float(self.wire_loss.values)
+        return held / (1 + loss * wire_load(held)) if loss else held
+
     @cached_property
     def fingerprint(self) -> str:
         """A short digest of the measured values, by which saved results name this calibration."""
         digest = hashlib.sha256(f"{self.chip_id} {self.array}".encode())
-        for name in LAYOUT:
+        for name in (each for each in _stored(self.effects_measured) if each not in OF_THE_LINK):
             found = getattr(self, name)
             digest.update(found.values.astype("<f4").tobytes() + found.passed.tobytes())
         return digest.hexdigest()[:16]
@@ -177,7 +209,7 @@ class Calibration:
                 )
 
     def save(self, path: PathLike) -> None:
-        """Write the calibration, atomically."""
+        """Write the calibration to `path`, atomically, or raise FileError."""
         board = dataclasses.asdict(self.board)
         if math.isinf(self.board.leak_time_s):
             board["leak_time_s"] = None  # JSON has no infinity
@@ -190,9 +222,10 @@ class Calibration:
             "scale": dataclasses.asdict(self.scale),
             "payload_bytes": self.payload_bytes,
             "chip_time_s": self.chip_time_s,
+            "effects_measured": self.effects_measured,
         }
         arrays = {f"curves.{key}": values for key, values in vars(self.curves).items()}
-        for name in LAYOUT:
+        for name in _stored(self.effects_measured):
             found = getattr(self, name)
             arrays[name] = found.values.astype("<f4")
             arrays[f"{name}.uncertainty"] = found.uncertainty.astype("<f4")
@@ -210,6 +243,17 @@ class Calibration:
             raise CalibrationError(str(error)) from error
 
 
+def adc_curve(found: Calibration, transposed: bool) -> AdcCurve:
+    """Return the curve of the ADCs that a product uses."""
+    lines = found.column_compression if transposed else found.row_compression
+    limit_codes, top = float(found.adc_limit_codes.values), found.board.max_adc_code
+    return AdcCurve(lines.values, found.adc_curve_shape.values, limit_codes, top)
+
+
+def _stored(effects_measured: bool) -> dict[str, tuple[str, float, float]]:
+    return LAYOUT | EFFECTS if effects_measured else LAYOUT
+
+
 def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibration:
     stated: dict[str, Any] = dict(header["board"], chip_id=str(header["chip_id"]))
     stated["arrays"] = tuple((int(rows), int(columns)) for rows, columns in stated["arrays"])
@@ -219,15 +263,16 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
     except ProtocolError:
         raise ValueError("its board's figures are impossible") from None
     array = whole_number(header["array"], "array", 0, len(board.arrays) - 1)
-    sizes = dict(zip("rcx", (*board.arrays[array], board.max_input_code + 1), strict=True))
+    effects_measured = header["format_version"] > 1 and bool(header["effects_measured"])
     found = {}
-    for name, (axes, low, high) in LAYOUT.items():
+    for name, (_, low, high) in _stored(effects_measured).items():
         values, error, passed = (arrays[name + part] for part in ("", ".uncertainty", ".passed"))
-        if {values.shape, error.shape, passed.shape} != {tuple(sizes[axis] for axis in axes)}:
+        if {values.shape, error.shape, passed.shape} != {shape_of(name, board, array)}:
             raise ValueError(f"{name} does not have the array's shape")
         if not np.all((low <= values) & (values <= high) & (error >= 0)):
             raise ValueError(f"{name} holds an impossible value")
         found[name] = measured(values, error, passed)
+    found = unmeasured_effects(board, array, found["step_shrink"]) | found
     scale = header["scale"]
     curves = Curves(*(arrays[f"curves.{each.name}"] for each in dataclasses.fields(Curves)))
     cells = np.ravel_multi_index(tuple(curves.cells.T), board.arrays[array])
@@ -249,6 +294,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
             whole_number(scale["saturating_pulses"], "saturating_pulses", 1, MAX_PULSES),
         ),
         curves=curves,
+        effects_measured=effects_measured,
         **found,
     )
     real_number(calibration.settings["max_wait_s"], "max_wait_s", 1e-6, 1000)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hwlink
 from hwlink.calibration import Calibration, calibrate, check
-from hwlink.calibration.record import LAYOUT
+from hwlink.calibration.layout import EFFECTS, LAYOUT
 
 SAMPLE = Path(__file__).with_name("version-1.cal")
 
@@ -23,11 +23,11 @@ def test_a_saved_calibration_comes_back_whole(emulate, tmp_path):
     assert loaded.settings == {"seed": 3, "repeats": 2, "max_wait_s": 4}
     assert datetime.datetime.fromisoformat(loaded.date).tzinfo == datetime.UTC
     assert loaded.fingerprint == found.fingerprint
-    for name in LAYOUT:
+    for name in LAYOUT | EFFECTS:
         for part, values in vars(getattr(found, name)).items():
             np.testing.assert_array_equal(getattr(getattr(loaded, name), part), values)
     with np.load(tmp_path / "chip.cal", allow_pickle=False) as plain:
-        assert json.loads(str(plain["hwlink"]), parse_constant=pytest.fail)["format_version"] == 1
+        assert json.loads(str(plain["hwlink"]), parse_constant=pytest.fail)["format_version"] == 2
 
 
 def test_version_1_still_opens_and_holds(emulate):
@@ -56,7 +56,7 @@ def test_damage_is_refused_or_harmless(scratch, place, bit):
 @pytest.mark.parametrize(
     ("header", "arrays", "cause"),
     [
-        ({"format_version": 2}, {}, "upgrade hwlink"),
+        ({"format_version": 3}, {}, "upgrade hwlink"),
         ({"format": "sketch"}, {}, "holds a sketch"),
         ({"array": 4}, {}, "damaged"),
         ({"settings": {}}, {}, "damaged"),
