@@ -59,7 +59,7 @@ def map_drawer(profile: Profile, seed: int, array: int) -> Callable[[str], Float
         return np.asarray(np.clip(sizes, -MAX_WEIGHT, MAX_WEIGHT))
 
     def shrink(key: str, mean: float) -> Floats:
-        return np.asarray(np.clip(mean * spread(profile.shrink_spread, key), -1, 1))
+        return np.asarray(np.clip(spread(profile.shrink_scatter, key, mean), -1, 1))
 
     def compression(key: str) -> Floats:
         factors = spread(profile.adc_compression_spread, key)

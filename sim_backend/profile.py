@@ -83,7 +83,7 @@ class Profile:
     step_shrink: float = _within(0.05, -1, 1)
     up_shrink: float | None = _within(None, -1, 1)
     down_shrink: float | None = _within(None, -1, 1)
-    shrink_spread: float = _within(0.0, 0, 1)
+    shrink_scatter: float = _within(0.0, 0, 1)
     shrink_to_mean_bound: bool = False
     exact_bursts: bool = False
     symmetry_point_error: float | None = _within(None, 0, 1)

@@ -59,6 +59,13 @@ def test_shrink_toward_the_mean_bound_ignores_a_cells_own():
     np.testing.assert_allclose(pulse(chip(shrink_to_mean_bound=True, **keys), 10), 0.0375, 0.002)
 
 
+def test_each_cell_has_its_own_shrink():
+    emulator = chip(step_shrink=0.2, shrink_scatter=0.1, reset_level=0.5)
+    shrinks = 2 * (1 - 20 * pulse(emulator, 10))
+    assert (shrinks.mean(), shrinks.std()) == (close_to(0.2), close_to(0.1))
+    np.testing.assert_allclose(shrinks, emulator.true_map("up_shrink"), atol=0.002)
+
+
 def test_common_asymmetry():
     emulator = chip(common_asymmetry=0.2)
     np.testing.assert_allclose(pulse(emulator, 10), 0.06, rtol=1e-3)

@@ -18,7 +18,7 @@ SCRIPT = Path(__file__).with_name("samples") / "pinned_run.py"
 PINNED = {
     "capacitor": "652a625460aecb11",
     "constant-step": "dd5dc7ab557c02a9",
-    "ecram": "a9c31c0f883b8c47",
+    "ecram": "32df25f02ec4bf0e",
     "ideal": "c6ce38dba6b58f39",
     "reram": "ed75303df3565212",
     "reram-array": "9d1600aee6902c8e",
