@@ -4,6 +4,8 @@ A board answers in order, and every frame sent has a sequence number of its own.
 that all earlier requests still unanswered are lost, and only those are sent again. A silence proves
 nothing, as the board may just be slow: it is met with a probe, an empty DOWNLOAD, whose reply
 settles the matter. A slow board is therefore never flooded with copies.
+
+On a message-based link a write may discard an unread reply, so there one frame is sent at a time.
 """
 
 import math
@@ -14,6 +16,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, cast
 
 from firmware_protocol import messages
+from firmware_protocol.backend import BoardInfo
 from firmware_protocol.frames import OVERHEAD_BYTES, Frame
 from firmware_protocol.messages import Download, Reason, Refused, Reply, Run, Upload
 from hwlink.link.handshake import greet
@@ -29,7 +32,9 @@ Accept = Callable[[Request, Reply], bool]
 MAX_FRAMES_IN_FLIGHT = 8  # also bounds the replies that wait in the host's receive buffer
 PROBE = Download(0, 0, 0)
 SHORT_BYTES = OVERHEAD_BYTES + messages.DOWNLOAD_LAYOUT.size  # the frame of a RUN or a DOWNLOAD
-PROBES_IN_WINDOW = 4  # room for these is kept free
+PROBES_IN_WINDOW = 4  # room for these is kept free; in a small window, for fewer
+FULL_WINDOW_SHARE = 0.25  # of the time-out, after which unanswered bytes are taken for lost
+MESSAGE_PATIENCE_S = 0.5  # on a sound message-based link, where a probe costs a late reply
 SILENT_SHARE = 0.4  # of the time-out, after which the port is reopened
 
 
@@ -60,7 +65,9 @@ class Channel:
 
         `busy_s` is the time that a RUN among them may take, on top of the time-out.
         """
-        self._waiting, self._flights = deque(requests), {}
+        self._waiting = deque(requests)
+        # Probes of the last exchange may still lie in the board's window.
+        self._flights = {n: each for n, each in self._flights.items() if each.request is PROBE}
         self._progress_at = self._replied_at = self._opened_at = time.monotonic()
         self._busy_s, self._run_sent_at = busy_s, 0.0
         self._unanswered_probes, self._trouble = 0, ""
@@ -87,12 +94,13 @@ class Channel:
             return
         sizes = [each.frame_bytes for each in self._flights.values() if each.request is not PROBE]
         frames = []
-        while self._waiting and len(sizes) < MAX_FRAMES_IN_FLIGHT:
-            piece, rest, size = _cut(self._waiting[0], self._pacing.frame_bytes)
-            if (
-                sizes
-                and sum(sizes) + size > self.info.window_bytes - PROBES_IN_WINDOW * SHORT_BYTES
-            ):
+        room = request_room(self.info)
+        probes = len(self._flights) - len(sizes)
+        free = min(room, self.info.window_bytes - probes * SHORT_BYTES)
+        most = 1 - probes if self.wire.is_message_based else MAX_FRAMES_IN_FLIGHT
+        while self._waiting and len(sizes) < most:
+            piece, rest, size = cut(self._waiting[0], self._pacing.frame_bytes, room)
+            if sum(sizes) + size > free:
                 break
             self._waiting.popleft()
             if rest:
@@ -162,10 +170,21 @@ class Channel:
         sign_of_life = max(self.wire.heard_at, self._replied_at, self._busy_until, self._opened_at)
         if now - sign_of_life > self._silent_s:
             raise TransportError("it is silent")  # a dead connection may look just like this
-        if now < self._busy_until and self._unanswered_probes >= PROBES_IN_WINDOW:
+        probes_while_busy = 0 if self.wire.is_message_based else PROBES_IN_WINDOW
+        if now < self._busy_until and self._unanswered_probes >= probes_while_busy:
+            return
+        unanswered_bytes = sum(each.frame_bytes for each in self._flights.values())
+        is_full = unanswered_bytes + SHORT_BYTES > self.info.window_bytes
+        if (
+            is_full
+            and now - max(self._replied_at, self._busy_until) < FULL_WINDOW_SHARE * timeout_s
+        ):
             return
         # Bytes that trickle in are a reply on its way; endless noise must not stop the probes.
-        patience_s = min(self._pacing.patience_s(self._unanswered_probes), timeout_s / 8)
+        patience_s = self._pacing.patience_s(self._unanswered_probes)
+        if self.wire.is_message_based and self._pacing.is_lossless:
+            patience_s = max(patience_s, MESSAGE_PATIENCE_S)
+        patience_s = min(patience_s, timeout_s / 8)
         quiet_since = max(self._prodded_at, self._replied_at)
         quiet_since = max(quiet_since, min(self.wire.heard_at, quiet_since + 4 * patience_s))
         if now - quiet_since > patience_s:
@@ -218,19 +237,27 @@ class Channel:
         )
 
 
-def _cut(request: Request, frame_bytes: int) -> tuple[Request, Request | None, int]:
-    """Return the first piece of a request, the rest if any, and the size of the piece's frame."""
-    room = frame_bytes - OVERHEAD_BYTES
+def request_room(info: BoardInfo) -> int:
+    """Return how many bytes of a board's window requests may fill; the rest is for probes."""
+    probes = min(max(info.window_bytes // (4 * SHORT_BYTES), 1), PROBES_IN_WINDOW)
+    return info.window_bytes - probes * SHORT_BYTES
+
+
+def cut(request: Request, frame_bytes: int, room_bytes: int) -> tuple[Request, Request | None, int]:
+    """Return the first piece of a request, the rest if any, and the size of the piece's frame.
+
+    `frame_bytes` limits the piece and its reply, and `room_bytes` the piece alone.
+    """
     match request:
         case Upload(run, address, data):
-            room -= messages.UPLOAD_HEAD.size
+            room = min(frame_bytes, room_bytes) - OVERHEAD_BYTES - messages.UPLOAD_HEAD.size
             size = OVERHEAD_BYTES + messages.UPLOAD_HEAD.size + min(room, len(data))
             if len(data) <= room:
                 return request, None, size
             view = memoryview(data)  # slices of bytes would copy the rest for every frame
             rest = Upload(run, address + room, cast(bytes, view[room:]))
             return Upload(run, address, bytes(view[:room])), rest, size
-        case Download(run, first, count) if count > (most := room // 2):
+        case Download(run, first, count) if count > (most := (frame_bytes - OVERHEAD_BYTES) // 2):
             return (
                 Download(run, first, most),
                 Download(run, first + most, count - most),

@@ -13,6 +13,8 @@ from hwlink_base.errors import LinkError, ProtocolError
 FIRST_RETRY_S, LAST_RETRY_S = 0.25, 1.0
 QUIET_S = 0.1
 BUSY_GRACE_S = 1.0  # a server may not yet have noticed that its last client left
+MIN_GREETING_S = 1.5  # however much of the time-out the opening took
+MAX_BREAKS = 3
 
 
 def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:
@@ -21,8 +23,11 @@ def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:
     started = next_hello = time.monotonic()
     sent_at: dict[int, float] = {}
     is_busy = is_echo = False
+    breaks: list[TransportError] = []
+    least_s = min(MIN_GREETING_S, address.timeout_s)
+    deadline = max(wire.created_at + address.timeout_s, started + least_s)
     # Opening a port may disturb a board, so HELLO is repeated.
-    while (now := time.monotonic()) < started + address.timeout_s:
+    while (now := time.monotonic()) < deadline:
         try:
             # On a slow line, the reply may still be trickling in.
             is_quiet = now - wire.heard_at > QUIET_S
@@ -33,10 +38,15 @@ def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:
                 wire.send([hello])
             frames = wire.receive()
         except TransportError as error:
-            raise LinkError(
-                f"{address} broke off before any board answered ({error}); check that it is the "
-                "board's port, and that no other program is using it"
-            ) from error
+            breaks.append(error)
+            if len(breaks) == MAX_BREAKS:
+                break
+            try:
+                wire.reopen(min(deadline, time.monotonic() + MIN_GREETING_S))
+            except TransportError:
+                break
+            next_hello = now
+            continue
         for frame in frames:
             if frame.session != session or frame.sequence not in sent_at:
                 continue  # meant for an earlier host
@@ -49,6 +59,11 @@ def greet(wire: Wire, session: int) -> tuple[BoardInfo, float]:
                 is_busy = True
         if is_busy and now > started + BUSY_GRACE_S:
             break
+    if breaks and not is_busy:
+        raise LinkError(
+            f"{address} broke off before any board answered ({breaks[0]}); check that it is the "
+            "board's port, and that no other program is using it"
+        ) from breaks[0]
     raise LinkError(_diagnosis(wire, is_busy, is_echo))
 
 
@@ -84,14 +99,16 @@ def _diagnosis(wire: Wire, is_busy: bool, is_echo: bool) -> str:
             f"{address} only echoes what it is sent, so it is not a hwlink board; "
             "check the port, and remove any loopback plug"
         )
-    is_network = address.scheme == "socket" or address.target.upper().startswith("TCPIP")
-    rate = "the baud rate of any adapter behind it" if is_network else "the baud rate"
-    rate += "" if is_network else f" (now {address.baud}; add ?baud=N to the URL)"
+    rate = "the baud rate of any adapter behind it"
+    if address.is_serial:
+        rate = f"the baud rate (now {address.baud}; add ?baud=N to the URL)"
     if wire.first_heard:
         return (
             f"{address} sent no valid frame in {address.timeout_s:g} s, only bytes such as "
             f"{wire.first_heard!r}; check that it is a hwlink board, the cable, and {rate}"
         )
+    if address.is_serial and not address.dtr:
+        rate += "; some USB boards send nothing while DTR is low, so try ?dtr=1"
     return (
         f"{address} did not answer within {address.timeout_s:g} s; check that it is a hwlink "
         f"board and is powered, the cable, and {rate}"

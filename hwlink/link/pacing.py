@@ -32,6 +32,11 @@ class Pacing:
         """Whether so many frames are lost that the work would only crawl."""
         return sum(self._losses) > HOPELESS_LOSS * JUDGED_FRAMES
 
+    @property
+    def is_lossless(self) -> bool:
+        """Whether no frame has been lost of late."""
+        return not any(self._losses)
+
     def start(self, limit_bytes: int, byte_s: float) -> None:
         """Begin with the board's frame limit, and the handshake's time for each byte."""
         self._limit_bytes = limit_bytes

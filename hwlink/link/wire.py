@@ -25,11 +25,17 @@ class Wire:
     def __init__(self, address: Address) -> None:
         self.address = address
         self.stats = LinkStats()
+        self.created_at = time.monotonic()
         self.heard_at = 0.0  # when the last byte came
         self.first_heard = b""
         self._sequence = 0
         self._decoder = FrameDecoder()
         self._transport: Transport = open_transport(address)
+
+    @property
+    def is_message_based(self) -> bool:
+        """Whether each write must be followed by the read of its reply."""
+        return self._transport.is_message_based
 
     def frame(self, request: messages.Request, session: int) -> Frame:
         """Give a request the next sequence number; even a retry gets one of its own."""
@@ -54,6 +60,10 @@ class Wire:
     def send_bytes(self, data: bytes) -> bool:
         """Write at most one frame's worth of bytes, as they are; False if the line is full."""
         self.stats.bytes_sent += len(data)
+        if self.is_message_based:
+            # The rest of an unfinished reply will not come, and a read for it would time out.
+            self.stats.discarded_bytes += self._decoder.pending_bytes
+            self.forget_input()
         return self._transport.write(data)
 
     def receive(self) -> list[Frame]:
@@ -83,7 +93,7 @@ class Wire:
         while True:
             time.sleep(REOPEN_PAUSE_S)
             try:
-                self._transport = open_transport(self.address)
+                self._transport = open_transport(self.address, deadline - time.monotonic())
             except TransportError:
                 if time.monotonic() >= deadline:
                     raise

@@ -14,6 +14,7 @@ from hwlink_base.errors import LinkError
 POLL_S = 0.01
 WRITE_TIMEOUT_S = 0.5
 RECEIVE_BUFFER_BYTES = 1 << 17
+NO_ANSWER = "it did not answer in time; check the address, or add ?timeout_s=N to the URL"
 
 # pyserial's SerialException is an OSError, but termios.error, which it lets through, is not.
 if sys.platform == "win32":
@@ -30,6 +31,8 @@ class TransportError(LinkError):
 
 class Transport(Protocol):
     """An ordered stream that may lose bytes, and whose calls never block for long."""
+
+    is_message_based: bool  # then a write may discard a reply that has not been read
 
     def write(self, data: bytes) -> bool:
         """Send at most one frame's worth. False: the line is full, and some or all may be lost."""
@@ -71,7 +74,9 @@ def open_failure(address: Address, error: BaseException) -> TransportError:
 
 def _diagnose(error: BaseException) -> str:
     # The libraries wrap the system's error, at times keeping only its text.
-    cause = error.__context__ if _number(error) is None and error.__context__ else error
+    cause = error
+    while _number(cause) is None and cause.__context__:
+        cause = cause.__context__
     number = _number(cause)
     text = " ".join(str(error).split())
     # Windows opens ports exclusively, and calls a busy one "Access is denied".
@@ -90,8 +95,11 @@ def _diagnose(error: BaseException) -> str:
         return "the connection was refused; start the board's server, and check the port number"
     if isinstance(cause, socket.gaierror):
         return "the host name is unknown; check its spelling"
+    if isinstance(cause, TimeoutError):
+        return NO_ANSWER
     return f"{text}; check the URL, the baud rate and the connection"
 
 
 def _number(error: BaseException) -> int | None:
-    return error.args[0] if error.args and isinstance(error.args[0], int) else None
+    is_numbered = isinstance(error, PORT_ERRORS) and error.args and isinstance(error.args[0], int)
+    return error.args[0] if is_numbered else None

@@ -49,8 +49,10 @@ class _SocketPort(protocol_socket.Serial):
 class SerialTransport:
     """A Transport on a pyserial port."""
 
-    def __init__(self, address: Address) -> None:
-        self._port = _open_port(address)
+    is_message_based = False
+
+    def __init__(self, address: Address, open_timeout_s: float) -> None:
+        self._port = _open_port(address, open_timeout_s)
         self._write_timeout_s = write_timeout_s(address)
 
     def write(self, data: bytes) -> bool:
@@ -77,7 +79,7 @@ class SerialTransport:
             self._port.close()
 
 
-def _open_port(address: Address) -> Any:
+def _open_port(address: Address, open_timeout_s: float) -> Any:
     """Open a pyserial port for a board: 8N1, no flow control, locked against other programs."""
     # Time-outs are set once: each change reconfigures the port, which loses data on Windows.
     settings: dict[str, Any] = {"baudrate": address.baud, "timeout": POLL_S, "xonxoff": False}
@@ -85,15 +87,16 @@ def _open_port(address: Address) -> Any:
     try:
         if address.scheme == "socket":
             port = _SocketPort(write_timeout=write_timeout_s(address), **settings)
-            port.port, port.open_timeout_s = str(address), address.open_timeout_s
+            port.port, port.open_timeout_s = str(address), open_timeout_s
         elif address.scheme == "rfc2217":
             # It rejects write_timeout. Not every server confirms the modem lines.
-            url = f"{address}?ign_set_control&timeout={address.open_timeout_s}"
+            url = f"{address}?ign_set_control&timeout={open_timeout_s}"
             port = serial.serial_for_url(url, do_not_open=True, **settings)
         else:
             port = serial.Serial(write_timeout=write_timeout_s(address), exclusive=True, **settings)
             port.port = address.target
-        port.dtr = port.rts = False  # before opening, which would otherwise assert them
+        # Before opening, which would otherwise assert both.
+        port.dtr, port.rts = bool(address.dtr), bool(address.rts)
         port.open()
     except (*PORT_ERRORS, ValueError, NotImplementedError) as error:
         raise open_failure(address, error) from error

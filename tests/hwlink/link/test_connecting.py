@@ -42,6 +42,8 @@ def test_arguments_override_the_url():
         ("COM7?baud=0", "from 300"),
         ("COM7?baud=300&baud=600", "twice"),
         ("COM7?timeout_s=nan", "timeout_s must be"),
+        ("COM7?dtr=maybe", "dtr .* must be 1 or 0, not 'maybe'"),
+        ("socket://127.0.0.1:1?rts=1", "not a serial line"),
         ("sockt://127.0.0.1:1", "did you mean 'socket'"),
         ("socket://127.0.0.1", "needs a host and a port"),
         ("socket://127.0.0.1:70000", "needs a host and a port"),
@@ -108,7 +110,7 @@ def other_version(data):
 @pytest.mark.parametrize(
     ("feed", "message"),
     [
-        (lambda _: b"", r"did not answer within 1 s.*powered.*now 115200; add \?baud="),
+        (lambda _: b"", r"did not answer within 1 s.*powered.*now 115200; add \?baud=.*\?dtr=1"),
         (lambda _: b"-113,Undefined header\n", "no valid frame.*Undefined header.*baud rate"),
         (lambda data: data, "only echoes"),
         (other_version, "version 2, and this hwlink speaks version 1; upgrade hwlink"),
@@ -124,7 +126,7 @@ def test_wrong_devices(feed, message):
 
 def test_a_server_that_hangs_up_at_once(listening):
     with listening(lambda _: None) as port, pytest.raises(LinkError, match="broke off"):
-        open_board(f"socket://127.0.0.1:{port}")
+        open_board(f"socket://127.0.0.1:{port}", timeout_s=1)
 
 
 def test_hello_is_repeated_for_a_board_that_the_opening_disturbed(rig):

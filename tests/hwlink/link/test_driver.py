@@ -132,7 +132,7 @@ def test_threads_take_turns(rig):
         np.testing.assert_array_equal(results[number - 1], rig.twin.run(programs[number - 1]))
 
 
-@pytest.mark.parametrize(("window_bytes", "frame_bytes"), [(1200, 256), (64, 64)])
+@pytest.mark.parametrize(("window_bytes", "frame_bytes"), [(1200, 256), (256, 256), (64, 64)])
 def test_requests_are_pipelined_within_the_window(make_rig, monkeypatch, window_bytes, frame_bytes):
     rig = make_rig(window_bytes=window_bytes, max_frame_bytes=frame_bytes)
     unanswered, peaks, sizes = {}, [], []
@@ -141,8 +141,7 @@ def test_requests_are_pipelined_within_the_window(make_rig, monkeypatch, window_
     def counted_send(wire, data):
         for frame in FrameDecoder().feed(data):
             sizes.append(len(frame.encode()))
-            if frame.payload != bytes(12):  # not a probe
-                unanswered[frame.sequence] = sizes[-1]
+            unanswered[frame.sequence] = sizes[-1]
         peaks.append(sum(unanswered.values()))
         return send(wire, data)
 
@@ -155,7 +154,10 @@ def test_requests_are_pipelined_within_the_window(make_rig, monkeypatch, window_
     with serve(rig) as url, open_board(url) as driver:
         monkeypatch.setattr(Wire, "send_bytes", counted_send)
         monkeypatch.setattr(Wire, "receive", counted_receive)
+        delays_s = [0.4, 0]  # long enough for several probes
+        rig.on_request = lambda _: time.sleep(delays_s.pop() if delays_s else 0)
         rig.check(driver, rig.program(100))
+    assert driver.stats.probes
     assert window_bytes / 3 < max(peaks) <= window_bytes
     assert max(sizes) <= frame_bytes
 

@@ -10,10 +10,11 @@ from types import SimpleNamespace
 import pytest
 import pyvisa
 import serial
-from pyvisa.constants import ResourceAttribute, StatusCode
-from serial import rfc2217
+from pyvisa.constants import LineState, ResourceAttribute, StatusCode
+from pyvisa.resources import SerialInstrument, TCPIPSocket, USBInstrument
 
 from firmware_protocol.frames import FrameDecoder
+from firmware_protocol.messages import Upload
 from hwlink.link import open_board
 from hwlink.link.address import parse_address
 from hwlink.link.transports import TransportError, open_transport
@@ -102,20 +103,6 @@ def test_other_visa_instruments_stay_open():
             assert meter.query("*IDN?").strip() == "*IDN?"
 
 
-def test_rfc2217(rig, listening):
-    line = serial.serial_for_url("loop://")
-
-    def terminal_server(connection):
-        telnet = rfc2217.PortManager(line, SimpleNamespace(write=connection.sendall))
-        while data := connection.recv(4096):
-            connection.sendall(b"".join(telnet.escape(rig.feed(b"".join(telnet.filter(data))))))
-
-    with listening(terminal_server) as port:
-        with open_board(f"rfc2217://127.0.0.1:{port}?baud=115200") as driver:
-            rig.check(driver, rig.program(30))
-        assert line.baudrate == 115_200
-
-
 def test_what_a_real_serial_port_is_asked(mocker):
     port = mocker.patch("serial.Serial").return_value
     del port.fileno  # as on Windows
@@ -138,33 +125,90 @@ def test_what_a_real_serial_port_is_asked(mocker):
         transport.close()
 
 
-@pytest.mark.parametrize("kind", [pyvisa.resources.USBInstrument, pyvisa.resources.TCPIPSocket])
-def test_resources_whose_waiting_bytes_cannot_be_counted(rig, mocker, kind):
-    """USBTMC, and a vendor's SOCKET."""
-    resource, replies = mocker.Mock(spec=kind), bytearray()
-    resource.visalib = SimpleNamespace()
+@pytest.fixture
+def vendors_resource(rig, mocker):
+    """Return a maker of mock resources on `rig`. Their `errors` are raised once each, in turn."""
 
-    def read_bytes(count, break_on_termchar):
-        assert break_on_termchar and count <= 4096
-        if not replies:
-            raise pyvisa.VisaIOError(StatusCode.error_timeout)
-        data, replies[:] = bytes(replies[:count]), replies[count:]
-        return data
+    def make(kind):
+        resource, replies = mocker.Mock(spec=kind), bytearray()
+        resource.visalib = SimpleNamespace(set_buffer=mocker.Mock())
+        resource.errors = {"read": [], "write": []}
+        resource.bytes_in_buffer = 256
 
-    def write_raw(data):
-        for start in range(0, len(data), 64):  # in packets, with empty transfers between
-            replies.extend(rig.feed(data[start : start + 64]) + rig.feed(b""))
+        def read_bytes(count, break_on_termchar):
+            assert break_on_termchar and count <= 4096 and resource.timeout >= 1
+            if resource.errors["read"]:
+                replies.clear()
+                raise resource.errors["read"].pop()
+            if not replies:
+                raise pyvisa.VisaIOError(StatusCode.error_timeout)
+            data, replies[:] = bytes(replies[:count]), replies[count:]
+            return data
 
-    resource.read_bytes, resource.write_raw = read_bytes, write_raw
-    manager = mocker.patch("pyvisa.ResourceManager").return_value
-    manager.open_resource.return_value = resource
-    rig.on_request = lambda _: len(rig.requests) != 2  # so that a read times out
+        def write_raw(data):
+            if resource.errors["write"]:
+                raise resource.errors["write"].pop()
+            if kind is USBInstrument:
+                replies.clear()  # as an instrument does with a reply that was not read
+            for start in range(0, len(data), 64):  # in packets, with empty transfers between
+                replies.extend(rig.feed(data[start : start + 64]) + rig.feed(b""))
+
+        resource.read_bytes, resource.write_raw = read_bytes, write_raw
+        resource.manager = mocker.patch("pyvisa.ResourceManager").return_value
+        resource.manager.open_resource.return_value = resource
+        return resource
+
+    return make
+
+
+@pytest.mark.parametrize("kind", [USBInstrument, TCPIPSocket])
+def test_resources_whose_waiting_bytes_cannot_be_counted(rig, vendors_resource, kind):
+    resource = vendors_resource(kind)
+    rig.on_request = lambda each: not isinstance(each, Upload) or bool(each.address or lost.pop())
+    lost = [True, False]  # so that a read times out
     with open_board("visa://SOME::INSTR") as driver:
         rig.check(driver, rig.program(200))
-    assert resource.timeout >= 1
-    if kind is pyvisa.resources.TCPIPSocket:
+    assert driver.stats.retries == 1
+    if kind is TCPIPSocket:
         resource.set_visa_attribute.assert_any_call(ResourceAttribute.suppress_end_enabled, 0)
         resource.set_visa_attribute.assert_any_call(ResourceAttribute.tcpip_nodelay, 1)
     resource.close.assert_called_once()
+    manager = resource.manager
     for forbidden in (resource.clear, resource.flush, manager.close, manager.list_resources):
         forbidden.assert_not_called()
+
+
+def test_a_failed_usbtmc_write_is_a_reason_to_reconnect(rig, vendors_resource):
+    errors = vendors_resource(USBInstrument).errors["write"]
+    errors.append(ValueError("[Errno 19] No such device"))  # of HELLO
+    with open_board("visa://USB::1::2::3::INSTR", timeout_s=1) as driver:
+        errors.append(ValueError("[Errno 32] Pipe error"))
+        rig.check(driver, rig.program())
+        assert driver.stats.reconnects == 2
+        errors += [ValueError("[Errno 19] No such device")] * 100
+        with pytest.raises(LinkError, match="lost the board.*No such device"):
+            driver.run(rig.program())
+
+
+@pytest.mark.parametrize("kind", ["framing", "parity", "overrun"])
+def test_a_garbled_byte_is_noise_during_hello_too(rig, vendors_resource, kind):
+    errors = vendors_resource(SerialInstrument).errors["read"]
+    errors.append(garbled := pyvisa.VisaIOError(StatusCode[f"error_serial_{kind}"]))
+    with open_board("visa://ASRL7::INSTR") as driver:
+        errors.append(garbled)
+        rig.check(driver, rig.program())
+    assert not errors and driver.stats.reconnects == 0
+
+
+def test_dtr_and_rts_reach_each_library(vendors_resource, mocker):
+    with serve(Echo(), "pty") as url:
+        with opened(f"{url}?dtr=1") as plain:
+            assert (plain._port.dtr, plain._port.rts) == (True, False)
+        with opened(f"{visa_url(url)}?dtr=on&rts=false") as visa:
+            assert (visa._interface.dtr, visa._interface.rts) == (True, False)
+    resource = vendors_resource(SerialInstrument)
+    with opened("visa://ASRL7::INSTR?dtr=0&rts=1"):
+        assert resource.set_visa_attribute.call_args_list == [
+            mocker.call(ResourceAttribute.asrl_dtr_state, LineState.unasserted),
+            mocker.call(ResourceAttribute.asrl_rts_state, LineState.asserted),
+        ]
