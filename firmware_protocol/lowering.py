@@ -5,7 +5,7 @@ on users' own Backends, so there is one algorithm and one result.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,14 +26,13 @@ from firmware_protocol.operations import (
     SumProduct,
     Update,
 )
+from firmware_protocol.packing import Job, pack, pieces_of
 from firmware_protocol.program import (
     INSTRUCTION_BYTES,
     Program,
     check_program,
     codes_made,
     operands_of,
-    piece_of,
-    vector_count,
 )
 from firmware_protocol.sums import OVERFLOWED, Sums, add_codes, new_sums, read_sums, sums_of
 from hwlink_base.errors import ProtocolError
@@ -164,31 +163,19 @@ def lower(program: Program, info: BoardInfo) -> Lowered:
         elif isinstance(operation, PlainOperation):
             jobs[-1].append(operation)
     whole = Program(operation for job in jobs for operation in job)
-    return Lowered([whole] if whole.fits(info) else list(_packed(jobs, info)), program, info)
+    if whole.fits(info):
+        return Lowered([whole], program, info)
+    packs = pack(((part, None) for job in jobs for part in _parts(job, info)), info)
+    programs = [Program(each for part, _ in packed for each in part) for packed in packs]
+    for each in programs:
+        each.check(info)  # a board may be too small for even one vector
+    return Lowered(programs, program, info)
 
 
-def _packed(jobs: list[list[PlainOperation]], info: BoardInfo) -> Iterator[Program]:
-    held: list[Operation] = []
-    for job in jobs:
-        parts = [job] if Program(job).fits(info) else [[p] for o in job for p in _pieces(o, info)]
-        for part in parts:
-            if held and not Program(held + part).fits(info):
-                yield Program(held)
-                held = []
-            held += part
-    yield Program(held)
-
-
-def _pieces(operation: PlainOperation, info: BoardInfo) -> list[PlainOperation]:
-    if not isinstance(operation, Update | Product):
-        return [operation]
-    one = Program([piece_of(operation, 0, 1)])
-    one.check(info)
-    size = min(
-        (info.memory_bytes - INSTRUCTION_BYTES) // (one.memory_bytes - INSTRUCTION_BYTES),
-        info.result_codes // one.result_codes if one.result_codes else info.memory_bytes,
-    )
-    return [piece_of(operation, at, at + size) for at in range(0, vector_count(operation), size)]
+def _parts(job: Job, info: BoardInfo) -> list[Job]:
+    if Program(job).fits(info):
+        return [job]
+    return [[piece] for operation in job for piece in pieces_of(operation, info)]
 
 
 class HostSums:

@@ -1,18 +1,11 @@
 """Fitting jobs into a board's programs. A job is operations that should run back to back."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from firmware_protocol.backend import BoardInfo
-from firmware_protocol.program import (
-    INSTRUCTION_BYTES,
-    Operation,
-    Product,
-    Program,
-    Update,
-    lines_used,
-)
+from firmware_protocol.board_info import BoardInfo
+from firmware_protocol.operations import ArrayOperation, Operation
+from firmware_protocol.program import INSTRUCTION_BYTES, Program, piece_of, vector_count
 
 T = TypeVar("T")
 Job = Sequence[Operation]
@@ -29,7 +22,8 @@ def vectors_that_fit(
     taken = Program(beside)
     free_bytes = info.memory_bytes - taken.memory_bytes - instructions * INSTRUCTION_BYTES
     count = free_bytes // operand_bytes
-    return min(count, (info.result_codes - taken.result_codes) // codes) if codes else count
+    free_codes = info.code_limit(taken.reads_sums) - taken.result_codes
+    return min(count, free_codes // codes) if codes else count
 
 
 def piece_size(info: BoardInfo, operand_bytes: int, codes: int = 0) -> int:
@@ -41,16 +35,21 @@ def pack(jobs: Iterable[tuple[Job, T]], info: BoardInfo) -> Iterator[list[tuple[
     """Group jobs, each with its note, into as few programs as may be. No job is cut."""
     packed: list[tuple[Job, T]] = []
     stored: set[int] = set()
-    memory_bytes = codes = 0
+    memory_bytes, codes, reads_sums = 0, 0, False
     for job, note in jobs:
         alone = Program(job)
-        shared_bytes = sum(each.size for each in alone.operands if id(each) in stored)
+        shared_bytes = sum(each.nbytes for each in alone.operands if id(each) in stored)
         memory_bytes += alone.memory_bytes - shared_bytes
         codes += alone.result_codes
-        if packed and (memory_bytes > info.memory_bytes or codes > info.result_codes):
+        reads_sums |= alone.reads_sums
+        if packed and (memory_bytes > info.memory_bytes or codes > info.code_limit(reads_sums)):
             yield packed
             packed, stored = [], set()
-            memory_bytes, codes = alone.memory_bytes, alone.result_codes
+            memory_bytes, codes, reads_sums = (
+                alone.memory_bytes,
+                alone.result_codes,
+                alone.reads_sums,
+            )
         packed.append((job, note))
         stored.update(map(id, alone.operands))
     if packed:
@@ -62,24 +61,18 @@ def cut(program: Program, info: BoardInfo) -> Iterator[Program]:
     if program.fits(info):
         yield program
         return
-    pieces = (([piece], None) for operation in program for piece in _pieces(operation, info))
+    pieces = (([piece], None) for operation in program for piece in pieces_of(operation, info))
     for packed in pack(pieces, info):
         yield Program(job[0] for job, _ in packed)
 
 
-def _pieces(operation: Operation, info: BoardInfo) -> Iterator[Operation]:
-    if not isinstance(operation, Update | Product) or Program([operation]).fits(info):
-        yield operation
-    elif isinstance(operation, Product):
-        size = piece_size(info, operation.x.shape[1], operation.outputs)
-        for start in range(0, len(operation.x), size):
-            yield dataclasses.replace(operation, x=operation.x[start : start + size])
-    else:
-        size = piece_size(info, sum(lines_used(operation)))
-        for start in range(0, len(operation.u), size):
-            yield dataclasses.replace(
-                operation,
-                u=operation.u[start : start + size],
-                v=operation.v[start : start + size],
-                first_train=(operation.first_train + start) % 2**64,
-            )
+def pieces_of(operation: Operation, info: BoardInfo) -> list[Operation]:
+    """Return an operation as it is if it fits a program, and else cut between its vectors."""
+    if not isinstance(operation, ArrayOperation) or Program([operation]).fits(info):
+        return [operation]
+    one, two = (Program([piece_of(operation, 0, count)]) for count in (1, 2))
+    vector_bytes = max(two.memory_bytes - one.memory_bytes, 1)
+    fixed_bytes = one.memory_bytes - vector_bytes - INSTRUCTION_BYTES  # of the maps
+    spare = SPARE_INSTRUCTIONS + -(-fixed_bytes // INSTRUCTION_BYTES)
+    size = max(vectors_that_fit(info, vector_bytes, one.result_codes, instructions=spare), 1)
+    return [piece_of(operation, at, at + size) for at in range(0, vector_count(operation), size)]

@@ -232,10 +232,11 @@ class Program:
     def check(self, info: BoardInfo) -> None:
         """Raise ProtocolError unless this board can run the program."""
         if not self.fits(info):
+            note = " for a run that reads sums" if self.reads_sums else ""
             raise ProtocolError(
                 f"the program needs {self.memory_bytes} bytes and {self.result_codes} result "
                 f"codes, but the board has {info.memory_bytes} and "
-                f"{info.code_limit(self.reads_sums)}{' for a run that reads sums' * self.reads_sums}; "
+                f"{info.code_limit(self.reads_sums)}{note}; "
                 "split it"
             )
         for operation in self.operations:

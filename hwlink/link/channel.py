@@ -18,14 +18,14 @@ from typing import NamedTuple, cast
 from firmware_protocol import messages
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.frames import OVERHEAD_BYTES, Frame
-from firmware_protocol.messages import Download, Reason, Refused, Reply, Run, Upload
+from firmware_protocol.messages import Download, Features, Reason, Refused, Reply, Run, Upload
 from hwlink.link.handshake import greet
 from hwlink.link.pacing import Pacing
 from hwlink.link.transports import TransportError
 from hwlink.link.wire import Wire, log
 from hwlink_base.errors import LinkError, StateLostError
 
-Request = Upload | Run | Download
+Request = Upload | Run | Download | Features
 # Takes a request, or a piece of one, with its reply. Returns False to have it sent again.
 Accept = Callable[[Request, Reply], bool]
 

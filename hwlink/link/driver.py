@@ -11,25 +11,30 @@ import numpy as np
 from firmware_protocol import messages
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes
-from firmware_protocol.instructions import encode_instructions
+from firmware_protocol.instructions import LAYOUT, instructions_of
+from firmware_protocol.lowering import HostSums
 from firmware_protocol.messages import (
     Data,
     Done,
     Download,
+    Features,
     Reason,
     Refused,
     Reply,
     Run,
     Stored,
+    Supported,
     Upload,
 )
+from firmware_protocol.operations import ClearSums, Operation, PlainOperation, ReadSums, Wait
 from firmware_protocol.program import (
-    INSTRUCTION_BYTES,
-    Operation,
     Program,
-    Wait,
+    check_program,
     duration_ns,
+    instruction_bytes,
+    lines_used,
     operands_of,
+    vector_count,
 )
 from firmware_protocol.responder import RUN_MODULUS
 from hwlink.link.address import parse_address
@@ -41,6 +46,8 @@ from hwlink_base.errors import LinkError, ProtocolError
 
 CHIP_TIME_MARGIN = 1.25  # the board's times are nominal
 OPERAND_CODE_S = 5e-8  # for an FPGA to check a code and load it
+LINE_S = 4e-7  # for it to unpack, spread or sum the code of one line
+SUM_S = 1e-7  # for it to clear or read a sum
 SIMULATED_CELL_S = 2e-8  # what a model may take for one cell in one operation, on a busy machine
 SIMULATED_RESET_OPERATIONS = 100  # the first reset also draws the cells
 
@@ -63,13 +70,20 @@ class Driver:
 
     After Ctrl-C, the program in hand has run wholly or not at all, and the driver still works.
     After a LinkError that cannot be known, so every later run raises the error again.
+
+    It takes programs of protocol 2 for any board. For one of protocol 1 it lowers them, and keeps
+    the sums itself; there, the sums that an interrupted program changes read as overflowed.
     """
+
+    takes_protocol_2 = True
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._memory = MemoryMap(channel.info.memory_bytes)
         self._lock = threading.RLock()
         self._last_run = 0
+        self._protocol: int | None = None
+        self._host_sums = HostSums(channel.info)
         self._is_settled = True
         self._failure: LinkError | None = None
 
@@ -92,16 +106,26 @@ class Driver:
         """A snapshot of the link's counts."""
         return dataclasses.replace(self._channel.wire.stats)
 
+    @property
+    def board_protocol(self) -> int:
+        """1 or 2: which instructions the board has. It is asked when this first matters."""
+        with self._lock:
+            if self._protocol is None:
+                with self._turn():
+                    self._channel.exchange([Features()], self._note_protocol)
+            assert self._protocol is not None
+            return self._protocol
+
     def run(self, program: Program) -> AdcCodes:
-        """Run `program` exactly once, and return its products' codes in order, flat."""
-        program.check(self.info)
-        with self._turn() as run:
-            address = self._upload(program, run)
-            busy_s = sum(_busy_s(operation, self.info) for operation in program)
-            codes = self._run(Run(run, address, len(program)), program.result_codes, busy_s)
-            self._last_run = run
-            self._channel.wire.stats.runs += 1
-            return codes
+        """Run `program` exactly once, and return its codes in order, flat.
+
+        A program that does not suit the board raises ProtocolError, and none of it runs.
+        """
+        check_program(program, self.info)
+        with self._lock:
+            if program.protocol == 1 or self.board_protocol == 2:
+                return self._send(program)
+            return self._host_sums.run(program, self._send)
 
     def close(self) -> None:
         """Let go of the port, once any other thread's run has ended."""
@@ -154,11 +178,31 @@ class Driver:
         self._channel.exchange([empty], accept)
         self._last_run = empty.run
 
-    def _upload(self, program: Program, run: int) -> int:
-        """Store what the board lacks of the program, and return its instructions' address."""
+    def _note_protocol(self, request: Request, reply: Reply) -> bool:
+        if not isinstance(reply, Supported | Refused):
+            raise self._unexpected(request, reply)
+        self._protocol = 2 if isinstance(reply, Supported) and reply.protocol >= 2 else 1
+        return True
+
+    def _send(self, program: Program) -> AdcCodes:
+        with self._turn() as run:
+            address, owners = self._upload(program, run)
+            busy_s = sum(_busy_s(operation, self.info) for operation in program)
+            busy_s += SUM_S * self.info.sum_count  # a board may clear a new session's sums only now
+            codes = self._run(Run(run, address, len(owners)), owners, program.result_codes, busy_s)
+            self._last_run = run
+            self._channel.wire.stats.runs += 1
+            return codes
+
+    def _upload(self, program: Program, run: int) -> tuple[int, list[int]]:
+        """Store what the board lacks of the program.
+
+        Return the address of its instructions, and for each of them the index of its operation.
+        """
         contents = {id(operand): operand.tobytes() for operand in program.operands}
-        plan = self._memory.plan(contents.values(), INSTRUCTION_BYTES * len(program))
-        instructions = encode_instructions(program, lambda each: plan.addresses[contents[id(each)]])
+        plan = self._memory.plan(contents.values(), sum(map(instruction_bytes, program)))
+        listed = list(instructions_of(program, lambda each: plan.addresses[contents[id(each)]]))
+        instructions = b"".join(LAYOUT.pack(*fields) for _, fields in listed)
         pieces = [(plan.addresses[operand], operand) for operand in plan.missing]
         uploads = _joined(run, [*pieces, (plan.instructions_address, instructions)])
 
@@ -170,9 +214,9 @@ class Driver:
         self._channel.exchange(uploads, accept)
         self._memory.confirm(plan)
         self._channel.wire.stats.payload_bytes += sum(len(each.data) for each in uploads)
-        return plan.instructions_address
+        return plan.instructions_address, [index for index, _ in listed]
 
-    def _run(self, run: Run, code_count: int, busy_s: float) -> AdcCodes:
+    def _run(self, run: Run, owners: list[int], code_count: int, busy_s: float) -> AdcCodes:
         codes = np.empty(code_count, np.int16)
         is_done = False
 
@@ -185,10 +229,10 @@ class Driver:
                     codes[first : first + count] = np.frombuffer(data, messages.CODE_DTYPE)
                 case Download(), Refused(Reason.WRONG_RUN) if not is_done:
                     return False  # the RUN ahead of it was lost
-                case Run(), Refused(Reason.BAD_PROGRAM, index):
+                case Run(), Refused(Reason.BAD_PROGRAM, index) if index < len(owners):
                     raise ProtocolError(
-                        f"the board refused operation {index} (from 0) of the program, and ran "
-                        "none of it; check that its codes are in range and were not changed"
+                        f"the board refused operation {owners[index]} (from 0) of the program, and "
+                        "ran none of it; check that its codes are in range and were not changed"
                     )
                 case _:
                     raise self._unexpected(request, reply)
@@ -208,12 +252,16 @@ class Driver:
 
 def _busy_s(operation: Operation, info: BoardInfo) -> float:
     """Return how long the board may be silent while it runs `operation`."""
-    operands = operands_of(operation)
+    if isinstance(operation, ClearSums | ReadSums):
+        return SUM_S * operation.count
     busy_s = CHIP_TIME_MARGIN * duration_ns(operation, info) * 1e-9
-    busy_s += OPERAND_CODE_S * sum(operand.size for operand in operands)
+    if isinstance(operation, PlainOperation):
+        busy_s += OPERAND_CODE_S * sum(operand.nbytes for operand in operands_of(operation))
+    else:
+        busy_s += LINE_S * vector_count(operation) * sum(lines_used(operation))
     if info.simulated and not isinstance(operation, Wait):
         rows, columns = info.arrays[operation.array]
-        count = len(operands[0]) if operands else SIMULATED_RESET_OPERATIONS
+        count = vector_count(operation) or SIMULATED_RESET_OPERATIONS
         busy_s += SIMULATED_CELL_S * count * rows * columns
     return busy_s
 

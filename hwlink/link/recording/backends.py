@@ -10,15 +10,17 @@ from typing import Self, TextIO
 
 from firmware_protocol.backend import Backend, BoardInfo, abandon
 from firmware_protocol.codes import AdcCodes
-from firmware_protocol.program import Program
+from firmware_protocol.lowering import NO_PATTERNS, Lowering
+from firmware_protocol.operations import Pattern
+from firmware_protocol.program import Program, check_program
 from hwlink.link.recording import file_format
 from hwlink.link.recording.divergence import first_difference
-from hwlink.link.recording.file_format import RecordingReader
+from hwlink.link.recording.file_format import Header, RecordingReader
 from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.editions import Edition, edition_of
-from hwlink_base.errors import FileError, InputError, ReplayError, warn
+from hwlink_base.errors import FileError, InputError, ProtocolError, ReplayError, warn
 
 SYNC_INTERVAL_S = 1.0
 
@@ -47,8 +49,11 @@ class Recorder(_EndsWithItsBlock):
 
     Runs are streamed to `path` + ".partial", which becomes `path` on close(). So a crash keeps both
     what has been recorded and any earlier file at `path`. The file stores `edition`, by default
-    the backend's, so that a replay sends the same programs.
+    the backend's, so that a replay sends the same programs. Programs of protocol 2 are stored as
+    they are given, even if `backend` gets them lowered.
     """
+
+    takes_protocol_2 = True
 
     def __init__(self, backend: Backend, path: PathLike, edition: Edition | None = None) -> None:
         self.backend = backend
@@ -59,8 +64,12 @@ class Recorder(_EndsWithItsBlock):
         self._is_whole = True
         try:
             self._path = check_writable(path).resolve()
+            self._lowering = Lowering(backend)
+            self.board_protocol = self._lowering.board_protocol
+            self.composed: tuple[str, ...] = tuple(getattr(backend, "composed", ()))
+            header = Header(backend.info, self.edition, self.board_protocol, self.composed)
             self._partial_path, self._file = _create_partial(self._path)
-            self._write(file_format.header_line(backend.info, self.edition))
+            self._write(file_format.header_line(header))
         except BaseException:
             abandon(backend)
             raise
@@ -82,7 +91,7 @@ class Recorder(_EndsWithItsBlock):
                 raise InputError(f"the recording {self._path} is closed; connect again")
             if not self._is_whole:
                 raise self._write_failure("an earlier run could not be written")
-            codes = self.backend.run(program)
+            codes = self._lowering.run(program)
             self._write(file_format.run_line(self._runs + 1, program, codes))
             self._runs += 1
             return codes
@@ -154,13 +163,15 @@ def _create_partial(path: Path) -> tuple[Path, TextIO]:
 class Replay(_EndsWithItsBlock):
     """A Backend that answers from a recording, as long as it is asked exactly the same.
 
-    `edition` is the one in which the recording was made.
+    `edition`, `board_protocol` and `composed` are those of the recorded connection.
     """
+
+    takes_protocol_2 = True
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
         self._reader = RecordingReader(path)
-        self.edition = self._reader.edition
+        _, self.edition, self.board_protocol, self.composed = self._reader.header
         self._lock = threading.RLock()
         self._played = 0
         self._failure: str | None = None
@@ -177,11 +188,13 @@ class Replay(_EndsWithItsBlock):
     @property
     def info(self) -> BoardInfo:
         """What the recorded board said it was."""
-        return self._reader.info
+        return self._reader.header.info
 
     def run(self, program: Program) -> AdcCodes:
         """Return the recorded codes, or raise a ReplayError that says what differs."""
-        program.check(self.info)
+        check_program(program, self.info)
+        if self.board_protocol == 1 and any(isinstance(each, Pattern) for each in program):
+            raise ProtocolError(NO_PATTERNS)  # as the recorded board did
         with self._lock:
             if self._failure is not None:
                 raise ReplayError(self._failure)

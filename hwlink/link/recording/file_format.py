@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,24 +35,36 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def header_line(info: BoardInfo, edition: Edition) -> str:
+class Header(NamedTuple):
+    """What a host may ask of a backend, and so what a replay must answer alike."""
+
+    info: BoardInfo
+    edition: Edition
+    board_protocol: int
+    composed: tuple[str, ...]  # the operations that the host made up of single cells
+
+
+def header_line(header: Header) -> str:
     """Return the first line of a recording."""
     return _line(
         format=FORMAT,
         format_version=FORMAT_VERSION,
         hwlink_version=__version__,
-        edition=edition.number,
-        chip_id=info.chip_id,
-        info=_pack(messages.to_frame(messages.Info(info, 0), 0, 0).payload),
+        edition=header.edition.number,
+        board_protocol=header.board_protocol,
+        composed=header.composed,
+        chip_id=header.info.chip_id,
+        info=_pack(messages.to_frame(messages.Info(header.info, 0), 0, 0).payload),
     )
 
 
 def run_line(number: int, program: Program, codes: AdcCodes) -> str:
     """Return the line of run `number`, counted from 1."""
+    memory, address = assemble(program)
     return _line(
         run=number,
-        instructions=len(program),
-        memory=_pack(assemble(program)[0]),
+        instructions=(len(memory) - address) // INSTRUCTION_BYTES,
+        memory=_pack(memory),
         codes=_pack(codes.astype(messages.CODE_DTYPE).tobytes()),
     )
 
@@ -94,7 +106,7 @@ class RecordingReader:
             self._file = Path(path).open(encoding=encoding)  # noqa: SIM115
         try:
             with self._blaming_the_file():
-                self.info, self.edition = self._read_header()
+                self.header = self._read_header()
                 start = self._file.tell()
                 self._place = "its list of runs"
                 self.run_count, self.is_complete = self._count_runs()
@@ -113,11 +125,13 @@ class RecordingReader:
             fields = json.loads(next(self._unread))
             if fields["run"] != number:
                 raise ValueError(f"run {fields['run']} stands in its place")
-            memory = _unpack(fields["memory"], self.info.memory_bytes)
+            memory = _unpack(fields["memory"], self.header.info.memory_bytes)
             address = len(memory) - INSTRUCTION_BYTES * fields["instructions"]
             if not 0 <= address <= len(memory):
                 raise ValueError("its count of instructions is wrong")
-            program = Program(disassemble(memory, address, fields["instructions"], self.info))
+            program = Program(
+                disassemble(memory, address, fields["instructions"], self.header.info)
+            )
             data = _unpack(fields["codes"], 2 * program.result_codes)
             if len(data) != 2 * program.result_codes:
                 raise ValueError("its codes do not match its program")
@@ -127,7 +141,7 @@ class RecordingReader:
         """Close the file."""
         self._file.close()
 
-    def _read_header(self) -> tuple[BoardInfo, Edition]:
+    def _read_header(self) -> Header:
         header = json.loads(self._file.readline(_MAX_HEADER_CHARACTERS))
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
@@ -145,7 +159,12 @@ class RecordingReader:
         payload = _unpack(header["info"], MAX_FRAME_BYTES)
         message = messages.from_frame(Frame(messages.Kind.INFO, 0, 0, payload))
         assert isinstance(message, messages.Info)
-        return message.board, edition_numbered(edition)
+        protocol, composed = header.get("board_protocol", 1), header.get("composed", [])
+        if protocol not in (1, 2):
+            raise ValueError(f"its board's protocol is {protocol!r}")
+        if not isinstance(composed, list) or not all(map(str.isprintable, composed)):
+            raise ValueError("its list of composed operations is not one of names")
+        return Header(message.board, edition_numbered(edition), protocol, tuple(composed))
 
     def _lines(self) -> Iterator[str]:
         return filter(None, (line.strip().rstrip("\x1a") for line in iter(self._file.readline, "")))
