@@ -20,12 +20,23 @@ else:
 with instrumented:
     import numpy as np
 
-    from firmware_protocol import BoardInfo, Program, ProtocolError, messages
+    from firmware_protocol import (
+        BoardInfo,
+        LineMap,
+        Packed,
+        Pattern,
+        Program,
+        ProtocolError,
+        lower,
+        messages,
+    )
     from firmware_protocol.frames import MAX_FRAME_BYTES, Frame, FrameDecoder
     from firmware_protocol.instructions import assemble, disassemble
     from firmware_protocol.program import INSTRUCTION_BYTES
     from firmware_protocol.responder import Responder
+    from firmware_protocol.sums import new_sums
     from sim_backend.board import VirtualBoard
+    from sim_backend.random_programs import random_program
 
 INFO = BoardInfo(
     chip_id="fuzzed", arrays=((8, 8), (4, 12)), memory_bytes=256, result_codes=64, input_bits=5
@@ -61,15 +72,40 @@ def check_message(data: bytes) -> None:
 def check_program(data: bytes) -> None:
     """Memory is refused with ProtocolError, or is a program that the board can run."""
     memory = data[1:].ljust(INFO.memory_bytes, b"\1")[: INFO.memory_bytes]
+    _check_memory(memory, 0, data[0] % 12 if data else 0)
+
+
+def _check_memory(memory: bytes, address: int, count: int) -> None:
     try:
-        program = Program(disassemble(memory, 0, data[0] % 12 if data else 0, INFO))
+        program = Program(disassemble(memory, address, count, INFO))
     except ProtocolError:
         return
-    assert program.result_codes <= INFO.result_codes
-    assert all(not operand.flags.owndata for operand in program.operands)
+    assert program.result_codes <= INFO.code_limit(program.reads_sums)
+    for operand in program.operands:  # views, so that a small program cannot take much memory
+        held = operand.items if isinstance(operand, LineMap) else operand
+        assert not (held.data if isinstance(held, Packed) else held).flags.owndata
     image, address = assemble(program)
-    assert len(image) == address + INSTRUCTION_BYTES * len(program)
-    assert assemble(Program(disassemble(image, address, len(program), INFO)))[0] == image
+    count = (len(image) - address) // INSTRUCTION_BYTES
+    assert len(image) <= program.memory_bytes
+    assert assemble(Program(disassemble(image, address, count, INFO)))[0] == image
+    if not any(isinstance(each, Pattern) for each in program):
+        plain = lower(program, INFO)
+        for each in plain.programs:
+            memory, address = assemble(each)  # a board of protocol 1 takes what lowering makes
+            assert len(list(disassemble(memory, address, len(each), INFO, 1))) == len(each)
+        loudest = [
+            np.full(each.result_codes, INFO.max_adc_code, np.int16) for each in plain.programs
+        ]
+        assert len(plain.reduce(loudest, new_sums(INFO))[0]) == program.result_codes
+
+
+def check_changed_program(data: bytes) -> None:
+    """The same, for a valid program with a few bytes changed: random bytes seldom get that far."""
+    image, address = assemble(random_program(INFO, int.from_bytes(data[:2], "little")))
+    memory = bytearray(image)
+    for place, value in zip(data[2:10:2], data[3:10:2], strict=False):
+        memory[place % len(memory)] = value
+    _check_memory(bytes(memory), address, (len(image) - address) // INSTRUCTION_BYTES)
 
 
 def check_board(data: bytes) -> None:
@@ -78,8 +114,9 @@ def check_board(data: bytes) -> None:
     board.feed(GOOD.encode())
     while len(data) >= 3:
         kind, run, size = data[:3]
-        payload, data = struct.pack("<I", run % 3) + data[3 : 3 + size], data[3 + size :]
-        (reply,) = FrameDecoder().feed(board.feed(Frame(kind % 6, SESSION, 7, payload).encode()))
+        head = struct.pack("<I", run % 3) if run < 128 else b""
+        payload, data = head + data[3 : 3 + size], data[3 + size :]
+        (reply,) = FrameDecoder().feed(board.feed(Frame(kind % 8, SESSION, 7, payload).encode()))
         assert isinstance(messages.from_frame(reply), messages.Reply)
     replies = FrameDecoder().feed(board.feed(data + GOOD.encode()) + board.idle())
     assert replies[-1].kind == messages.Kind.INFO
@@ -87,7 +124,7 @@ def check_board(data: bytes) -> None:
 
 def check(data: bytes) -> None:
     """Give the input to every decoder."""
-    for each in (check_frames, check_message, check_program, check_board):
+    for each in (check_frames, check_message, check_program, check_changed_program, check_board):
         each(data)
 
 

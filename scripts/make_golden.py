@@ -1,9 +1,10 @@
-"""Write the golden vectors. They change only with the protocol version; a test holds them fixed."""
+"""Write the golden vectors. A new protocol may add some; a test holds the rest fixed."""
 
 import dataclasses
+import itertools
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,18 @@ from firmware_protocol import (
     PROTOCOL_VERSION,
     SLOT_COUNTS,
     BoardInfo,
+    ClearSums,
+    LineMap,
+    MappedUpdate,
+    OneHot,
     Operation,
+    Packed,
+    Pattern,
     Product,
     Program,
+    ReadSums,
     Reset,
+    SumProduct,
     Update,
     Wait,
     average_reads,
@@ -24,10 +33,22 @@ from firmware_protocol import (
 )
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.frames import Frame, FrameDecoder
-from firmware_protocol.instructions import assemble
-from firmware_protocol.messages import Download, Hello, Kind, Message, Run, Upload, to_frame
+from firmware_protocol.instructions import LAYOUT, Instruction, Opcode, assemble
+from firmware_protocol.lowering import lowered
+from firmware_protocol.messages import (
+    Download,
+    Features,
+    Hello,
+    Kind,
+    Message,
+    Run,
+    Upload,
+    to_frame,
+)
+from firmware_protocol.program import INSTRUCTION_BYTES
 from firmware_protocol.pulses import CODINGS, Side, threefry
 from firmware_protocol.responder import Responder
+from firmware_protocol.sums import add_codes, new_sums, read_sums, sums_of
 from hwlink_base.atomic import write_text
 
 Record = dict[str, Any]
@@ -100,13 +121,18 @@ def example_program() -> Program:
     )
 
 
-def requests() -> Iterable[tuple[str, bytes]]:
-    image, address = assemble(example_program())
+def framer() -> Callable[..., bytes]:
     sequence = iter(range(0xFFF8, 0x20000))
 
     def wire(message: Message, session: int = SESSION) -> bytes:
         return to_frame(message, session, next(sequence) % 0x10000).encode()
 
+    return wire
+
+
+def requests() -> Iterable[tuple[str, bytes]]:
+    image, address = assemble(example_program())
+    wire = framer()
     yield "a look at the board begins no session", wire(Hello(), 0)
     yield "an upload outside a session", wire(Upload(1, 0, b"\1"))
     yield "a session begins", wire(Hello())
@@ -134,7 +160,86 @@ def requests() -> Iterable[tuple[str, bytes]]:
     yield "the old session is over", wire(Download(2, 0, 0))
 
 
-def port_events(operation: Operation) -> Iterable[Record]:
+def programs_2() -> dict[str, list[Operation]]:
+    signs = Packed.signs([15, 9], [[1, 0, 0, 1, 0, 0, 0, 0, 1], [0, 1, 0, 0, 0, 0, 0, 0, 0]])
+    nibbles = Packed.nibbles([1, 3], [[-8, 7, 0], [5, -1, -4]])
+    rows = LineMap([8, -1, 1, 8], 9, [False, False, False, True])
+    wide = LineMap([129, -1, 0], 130, [True, False, False])
+    outputs = LineMap([1, 0, -1, 1], 2, [False, True, False, False])
+    long_signs = Packed.signs(40, [np.arange(130) == 129])
+    return {
+        "packed operands and line maps": [
+            MappedUpdate(
+                0, signs, nibbles, rows=rows, slots=15, coding="stochastic", first_train=3
+            ),
+            MappedUpdate(0, OneHot(2, -31), [[4, -9], [0, 31]], slots=31, invert=True),
+            MappedUpdate(0, [[63, -1]], long_signs, columns=wide, first_train=2**64 - 1),
+        ],
+        "sums begin at 0, and count clipped codes": [
+            SumProduct(0, nibbles, outputs, 1),
+            SumProduct(0, nibbles, outputs, 1, negate=True, subtract=True),
+            ReadSums(0, 8),
+        ],
+        "sums last from run to run": [
+            SumProduct(0, signs, 3, 4, inputs=rows, transposed=True),
+            Product(1, np.array([[1, -2]], np.int8), 2),
+            ClearSums(2, 1),
+            ReadSums(1, 12, wide=False),
+        ],
+        "explicit trains": [Pattern.of(1, [[1, 0, 1, -1], [0, -1, -1, 0]], [[1, 1, 0, 1]])],
+    }
+
+
+def invalid_programs_2() -> dict[str, list[Instruction]]:
+    """Each follows a CLEAR_SUMS, and finds bytes 0 to 7 of the memory set to 01 10 02 and zeros."""
+    product = Instruction(Opcode.SUM_PRODUCT, rows=1, columns=1, vectors=1)
+    update = product._replace(opcode=Opcode.MAPPED_UPDATE, slots=15)
+    return {
+        "a map with no MAPS in this run": [product._replace(flags=4)],
+        "an entry beyond its map's": [Instruction(Opcode.MAPS, rows=1), product._replace(flags=4)],
+        "a nibble's code beyond the slots": [update._replace(flags=2 << 4, row_address=1)],
+        "a one-hot operand with too few vectors": [update._replace(flags=3 << 6, columns=2)],
+        "a count of clipped codes past the sums": [product._replace(number=15)],
+        "a read past the sums": [Instruction(Opcode.READ_SUMS, vectors=2, number=2**64 - 1)],
+        "too many codes for a run that reads sums": [
+            Instruction(Opcode.READ_SUMS, flags=1, vectors=16),
+            product._replace(opcode=Opcode.PRODUCT),
+        ],
+        "a pulse beyond the slots": [update._replace(opcode=Opcode.PATTERN)],
+    }
+
+
+def requests_2() -> Iterable[tuple[str, bytes]]:
+    wire, run = framer(), 1
+
+    def whole_run(operations: list[Operation], run: int, session: int = SESSION) -> bytes:
+        program = Program(operations)
+        image, address = assemble(program)
+        count = (len(image) - address) // INSTRUCTION_BYTES
+        steps = (
+            Upload(run, 0, image),
+            Run(run, address, count),
+            Download(run, 0, program.result_codes),
+        )
+        return b"".join(wire(step, session) for step in steps)
+
+    yield "features outside a session", wire(Features())
+    yield "a session begins", wire(Hello())
+    yield "features", wire(Features())
+    for note, operations in programs_2().items():
+        yield note, whole_run(operations, run)
+        yield "the same run again changes no sum", wire(Run(run, 0, 0))
+        run += 1
+    for note, instructions in invalid_programs_2().items():
+        listed = [Instruction(Opcode.CLEAR_SUMS, vectors=16), *instructions]
+        image = b"\x01\x10\x02".ljust(8, b"\0") + b"".join(LAYOUT.pack(*each) for each in listed)
+        yield note, wire(Upload(run, 0, image)) + wire(Run(run, 8, len(listed)))
+    yield "the refused runs cleared nothing", whole_run([ReadSums(0, 16)], run)
+    yield "a new session", wire(Hello(), SESSION + 1)
+    yield "its sums are 0", whole_run([ReadSums(0, 16, wide=False)], 1, SESSION + 1)
+
+
+def port_events(operation: Reset | Wait | Product | Update | Pattern) -> Iterable[Record]:
     if isinstance(operation, Reset):
         yield {"event": "reset", "array": operation.array, "tag": operation.tag}
     elif isinstance(operation, Wait):
@@ -150,28 +255,54 @@ def port_events(operation: Operation) -> Iterable[Record]:
                 "outputs": operation.outputs,
             }
     else:
-        for u, v, rows, columns in zip(operation.u, operation.v, *operation.trains(), strict=True):
+        if isinstance(operation, Pattern):
+            negatives = operation.negatives()
+        else:
+            negatives = (operation.u < 0) ^ operation.invert, operation.v < 0
+        for rows, columns, row_negative, column_negative in zip(
+            *operation.trains(), *negatives, strict=True
+        ):
             yield {
                 "event": "update",
                 "array": operation.array,
                 "slots": operation.slots,
                 "row_trains": words(rows),
-                "row_negative": ((u < 0) ^ operation.invert).astype(int).tolist(),
+                "row_negative": row_negative.astype(int).tolist(),
                 "column_trains": words(columns),
-                "column_negative": (v < 0).astype(int).tolist(),
+                "column_negative": column_negative.astype(int).tolist(),
             }
 
 
-def conversation() -> Iterable[Record]:
+def conversation(script: Iterable[tuple[str, bytes]], protocol: int = 2) -> Iterable[Record]:
     events: list[Record] = []
+    sums, conversions = new_sums(BOARD), itertools.cycle(average_reads(*np.array(READS).T))
 
     def execute(operations: Iterable[Operation]) -> AdcCodes:
-        program = Program(operations)
-        events.extend(event for operation in program for event in port_events(operation))
-        return average_reads(*np.array(READS).T)[: program.result_codes]
+        results: list[int] = []
+        for operation in operations:
+            if isinstance(operation, ClearSums):
+                sums_of(sums, operation)[:] = 0
+                continue
+            if isinstance(operation, ReadSums):
+                results.extend(read_sums(sums, operation))
+                continue
+            seen = (
+                lowered(operation)
+                if isinstance(operation, MappedUpdate | SumProduct)
+                else operation
+            )
+            events.extend(port_events(seen))
+            if isinstance(seen, Product):
+                codes = np.fromiter(conversions, np.int16, len(seen.x) * seen.outputs)
+                if isinstance(operation, SumProduct):
+                    add_codes(sums, operation, codes.reshape(len(seen.x), -1), BOARD.max_adc_code)
+                else:
+                    results.extend(codes)
+        return np.array(results, np.int16)
 
-    board, decoder = Responder(BOARD, execute), FrameDecoder(BOARD.max_frame_bytes)
-    for note, request in requests():
+    board = Responder(BOARD, execute, protocol, lambda: sums.fill(0))
+    decoder = FrameDecoder(BOARD.max_frame_bytes)
+    for note, request in script:
         replies = [board.answer(frame) for frame in decoder.feed(request)]
         reply = b"".join(frame.encode() for frame in replies if frame)
         yield {"note": note, "request": request.hex(), "reply": reply.hex(), "port": events.copy()}
@@ -185,7 +316,8 @@ def render() -> str:
         "trains": train_vectors(),
         "rounding": rounding_vectors(),
         "averages": ({"reads": pair, "code": int(average_reads(*pair))} for pair in READS),
-        "conversation": conversation(),
+        "conversation": conversation(requests()),
+        "conversation_2": conversation(requests_2()),
     }
     parts = [f'"protocol_version": {PROTOCOL_VERSION}']
     parts.append(f'"board": {json.dumps(dataclasses.asdict(BOARD))}')

@@ -11,7 +11,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from firmware_protocol import Operation, Product, Program, Reset, Update, Wait
+from firmware_protocol import (
+    BoardInfo,
+    Operation,
+    Product,
+    Program,
+    ReadSums,
+    Reset,
+    SumProduct,
+    Update,
+    Wait,
+)
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.responder import Responder
 from hwlink.link import open_board
@@ -19,13 +29,14 @@ from hwlink_base.errors import HwlinkError
 from hwlink_base.streams import Stream
 from sim_backend import Emulator, load_profile
 from sim_backend.board import Faults, Server, VirtualBoard, visa_url
+from sim_backend.random_programs import random_program
 
 LINES = 32
 LINKS = ("socket", "pty", "visa-socket", "visa-asrl")
 BRIEF_FAULTS = "all,late_s=0.03,stall_s=0.05"
 
 
-def programs(seed: int) -> Iterator[Program]:
+def programs(info: BoardInfo, seed: int, protocol: int) -> Iterator[Program]:
     """Yield programs whose first operation, a wait, lasts their number of nanoseconds."""
     stream = Stream(seed, "soak")
 
@@ -39,10 +50,17 @@ def programs(seed: int) -> Iterator[Program]:
         reset = [] if number % 50 else [Reset(0)]
         update = Update(0, codes(vectors), codes(vectors), first_train=stream.word())
         x = probes[number % 3] if number % 4 else codes(vectors)
-        yield Program([Wait(number), *reset, update, Product(0, x, LINES)])
+        if number % 3:
+            # These sums are never cleared, so a lost or repeated product shows in them for good.
+            kept = SumProduct(0, x[:1], LINES, info.sum_count - LINES - 1)
+            reads = [Product(0, x, LINES), kept, ReadSums(kept.first, kept.count)]
+            yield Program([Wait(number), *reset, update, *reads])
+        else:
+            drawn = random_program(info, stream.word(), length=3, patterns=protocol == 2)
+            yield Program([Wait(number), *(each for each in drawn if not isinstance(each, Reset))])
 
 
-def soak(link: str, frames: int, faults: Faults) -> list[str]:
+def soak(link: str, frames: int, faults: Faults, protocol: int = 2) -> list[str]:
     """Run until `frames` frames have been sent; print the figures, and return what went wrong."""
     profile = load_profile("capacitor").replace(arrays=[(LINES, LINES)], memory_bytes=4096)
     chip, twin = Emulator(profile), Emulator(profile)
@@ -54,13 +72,13 @@ def soak(link: str, frames: int, faults: Faults) -> list[str]:
         log.append(first.duration_ns if isinstance(first, Wait) else -1)
         return chip.execute([first, *rest])
 
-    board = VirtualBoard(Responder(chip.info, execute))
+    board = VirtualBoard(Responder(chip.info, execute, protocol))
     wrong_runs, started = 0, time.monotonic()
     with (
         Server(board, "127.0.0.1:0" if "socket" in link else "pty", faults=faults) as server,
         open_board(visa_url(server.url) if "visa" in link else server.url) as driver,
     ):
-        for program in programs(faults.seed):
+        for program in programs(chip.info, faults.seed, protocol):
             wrong_runs += not np.array_equal(driver.run(program), twin.run(program))
             if driver.stats.frames >= frames:
                 break
@@ -86,9 +104,11 @@ def main() -> int:
     parser.add_argument("--frames", type=int, default=100_000)
     parser.add_argument("--link", choices=LINKS, default="socket")
     parser.add_argument("--faults", default=BRIEF_FAULTS, help="as for hwlink serve")
+    parser.add_argument("--protocol", type=int, choices=(1, 2), default=2, help="of the board")
     arguments = parser.parse_args()
     try:
-        return bool(soak(arguments.link, arguments.frames, Faults.parse(arguments.faults)))
+        faults = Faults.parse(arguments.faults)
+        return bool(soak(arguments.link, arguments.frames, faults, arguments.protocol))
     except HwlinkError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

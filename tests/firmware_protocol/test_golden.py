@@ -7,23 +7,42 @@ from pathlib import Path
 
 import pytest
 
-from firmware_protocol import PROTOCOL_VERSION, golden_vectors
+from firmware_protocol import golden_vectors
 from firmware_protocol.frames import Frame, FrameDecoder
-from firmware_protocol.messages import from_frame, to_frame
+from firmware_protocol.messages import Reason, Refused, from_frame, to_frame
 
 REPLIES = [
     bytes.fromhex(step["reply"]) for step in golden_vectors()["conversation"] if step["reply"]
 ]
 
 
-def test_the_code_reproduces_the_vectors():
-    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "make_golden.py"))
+@pytest.fixture(scope="module")
+def script():
+    return runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "make_golden.py"))
+
+
+def digest(vectors):
+    return hashlib.sha256(json.dumps(vectors, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def test_the_code_reproduces_the_vectors(script):
     assert json.loads(script["render"]()) == golden_vectors()
 
 
-def test_the_vectors_change_only_with_the_version():
-    digest = hashlib.sha256(json.dumps(golden_vectors(), sort_keys=True).encode()).hexdigest()
-    assert digest[:16] == {1: "4e80301c9afeddc6"}[PROTOCOL_VERSION]
+def test_released_vectors_never_change():
+    vectors = golden_vectors()
+    assert digest(vectors.pop("conversation_2")) == "587cbd383e194897"
+    assert digest(vectors) == "4e80301c9afeddc6"
+
+
+def test_a_board_of_protocol_1_holds_the_first_conversation_and_refuses_the_second(script):
+    first, second = (
+        list(script["conversation"](script[n](), 1)) for n in ("requests", "requests_2")
+    )
+    assert first == golden_vectors()["conversation"]
+    features, (_, run, _) = (FrameDecoder().feed(bytes.fromhex(e["reply"])) for e in second[2:4])
+    assert from_frame(features[0]) == Refused(Reason.BAD_MESSAGE)
+    assert from_frame(run) == Refused(Reason.BAD_PROGRAM, 0)
 
 
 def test_a_frame_has_the_specified_layout():

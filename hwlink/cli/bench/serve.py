@@ -23,8 +23,21 @@ from hwlink_base.errors import InputError
 @click.option(
     "--latency-ms", type=float, default=0.0, help="Hold replies back, as a USB adapter does."
 )
+@click.option(
+    "--protocol",
+    type=click.IntRange(1, 2),
+    default=2,
+    show_default=True,
+    help="The board to play. One of protocol 1 cannot unpack operands, sum codes or play patterns.",
+)
 def command(
-    pty: bool, tcp: str | None, device: str, faults: str | None, baud: int | None, latency_ms: float
+    protocol: int,
+    pty: bool,
+    tcp: str | None,
+    device: str,
+    faults: str | None,
+    baud: int | None,
+    latency_ms: float,
 ) -> None:
     """Serve the emulator as a board, until Ctrl-C.
 
@@ -32,7 +45,7 @@ def command(
     """
     from hwlink.connection import open_backend
     from sim_backend import Emulator
-    from sim_backend.board import Server
+    from sim_backend.board import Server, VirtualBoard
 
     if pty == (tcp is not None):
         raise InputError("say where to serve: either --pty or --tcp 127.0.0.1:0")
@@ -45,9 +58,12 @@ def command(
         emulator = open_backend(device)
         assert isinstance(emulator, Emulator)
         at = "pty" if tcp is None else tcp
-        server = Server(emulator, at, faults=faults, baud=baud, latency_ms=latency_ms)
+        board = VirtualBoard.boot(emulator, protocol)
+        server = Server(board, at, faults=faults, baud=baud, latency_ms=latency_ms)
         click.echo(server.url)
-        click.echo(f"Serving {emulator.info.chip_id}; Ctrl-C stops it.", err=True)
+        click.echo(
+            f"Serving {emulator.info.chip_id} with protocol {protocol}; Ctrl-C stops it.", err=True
+        )
         try:
             server.run()
         finally:

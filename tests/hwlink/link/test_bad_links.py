@@ -68,8 +68,9 @@ def test_the_papers_sketch_is_identical_on_a_noisy_link(serve_on_link, clean_ske
     np.testing.assert_array_equal(sketch, clean_sketch)
 
 
-def test_a_short_soak(capsys):
-    assert soak.soak("socket", 3000, Faults.parse(soak.BRIEF_FAULTS)) == []
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_short_soak(capsys, protocol):
+    assert soak.soak("socket", 1500, Faults.parse(soak.BRIEF_FAULTS), protocol) == []
     assert "programs repeated: 0" in capsys.readouterr().out
 
 

@@ -14,9 +14,10 @@ from scripts import fuzz
 thorough = settings(max_examples=200)
 small = st.integers(0, 9)
 word = small | st.sampled_from([250, 256, 2**31, 2**32 - 1])
+flags = small | st.integers(0, 255)
 instructions = st.builds(
     LAYOUT.pack,
-    st.integers(0, 6), st.integers(0, 2), st.sampled_from([15, 63, 0]), st.integers(0, 4),
+    st.integers(0, 13), st.integers(0, 2), st.sampled_from([15, 63, 0]), flags,
     small, small, word, word | st.just(200), word | st.just(200), st.sampled_from([0, 2**40]),
 )  # fmt: skip
 programs = st.lists(instructions, max_size=4)
@@ -50,6 +51,12 @@ def test_damaged_info(place, value):
 @given(programs, st.binary(max_size=40))
 def test_programs(program, operands):
     fuzz.check_program(bytes([len(program)]) + b"".join(program) + operands)
+
+
+@settings(max_examples=100)
+@given(st.binary(min_size=2, max_size=8))
+def test_changed_programs(data):
+    fuzz.check_changed_program(data)
 
 
 @thorough
