@@ -32,11 +32,18 @@ _CHANNELS = ((), (1,), (3,), (4,))
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Video:
-    """`frames` is frames x height x width, with a last axis of 3 if they have colour."""
+    """A video, as `read_video` returns it.
+
+    frames: frames x height x width, with a last axis of 3 if they have colour.
+    fps: the mean rate, in frames a second.
+    notes: what was read, and what was left out.
+    times_s: if the rate varies, when each frame starts and then when the last one ends.
+    """
 
     frames: Picture = field(repr=False)
     fps: Fraction
-    notes: tuple[str, ...]  # what was read, and what was left out
+    notes: tuple[str, ...]
+    times_s: tuple[Fraction, ...] | None = field(default=None, repr=False)
 
 
 @dataclass
@@ -49,6 +56,17 @@ class _Reading:
     grey: bool
     fps: Fraction = DEFAULT_FPS
     notes: list[str] = field(default_factory=list)
+    starts_s: list[Fraction] = field(default_factory=list)
+    last_frame_s: Fraction | None = None
+
+    def uneven_times_s(self, count: int) -> tuple[Fraction, ...] | None:
+        """Return the frames' times from 0, if they are known and are not those of `fps`."""
+        times = [each - self.starts_s[0] for each in self.starts_s]
+        if len(times) != count or any(a >= b for a, b in itertools.pairwise(times)):
+            return None
+        if all(abs(time * self.fps - number) < 0.25 for number, time in enumerate(times)):
+            return None
+        return (*times, times[-1] + (self.last_frame_s or times[-1] - times[-2]))
 
     def check_size(self, frames: int, height: int, width: int, channels: int = 1) -> None:
         frames = min(frames, self.most_frames or frames)
@@ -71,6 +89,9 @@ def read_video(
     shrink: average blocks of this many pixels a side.
     frames: read no more than the first so many.
     grey: drop the colour. Frames that have none are always grey.
+
+    A video is turned and mirrored as a player would show it. One of more than 8 bits gives uint16.
+    Raises FileError for a file that is damaged, or has over 2^30 pixel values.
     """
     most = None if frames is None else whole_number(frames, "frames", 2)
     reading = _Reading(Path(path), whole_number(shrink, "shrink", 1), most, grey)
@@ -102,7 +123,11 @@ def read_video(
     height, width = kept[0].shape[:2]
     summary = f"{path}: used {len(kept):,} {'colour' if channels > 1 else 'grey'} frames"
     summary += f" of {width}x{height}" + (f", shrunk from {shape[1]}x{shape[0]}" * (shrink > 1))
-    return Video(frames=np.stack(kept), fps=reading.fps, notes=(summary, *reading.notes))
+    if times_s := reading.uneven_times_s(len(kept)):
+        reading.fps = len(kept) / times_s[-1]
+        reading.notes.append(f"the frames are unevenly spaced, over {float(times_s[-1]):.3g} s")
+    notes = (summary, *reading.notes)
+    return Video(frames=np.stack(kept), fps=reading.fps, notes=notes, times_s=times_s)
 
 
 def _reduced(picture: Picture, reading: _Reading) -> Picture:
@@ -193,29 +218,71 @@ def _video_frames(reading: _Reading) -> _Frames:
         # An open file and no protocols: a playlist must not make FFmpeg fetch what it names.
         with (
             path.open("rb") as file,
-            av.open(file, "r", container_options={"protocol_whitelist": "none"}) as container,
+            av.open(
+                file,
+                "r",
+                container_options={"protocol_whitelist": "none"},
+                metadata_errors="replace",
+            ) as container,
         ):
             if not container.streams.video or not container.streams.video[0].codec_context:
                 raise FileError(f"{path} has no video that FFmpeg can decode; check the path")
             stream = container.streams.video[0]
             reading.fps = Fraction(stream.average_rate or DEFAULT_FPS)
-            stated = stream.frames
-            if not stated and stream.duration:
-                stated = int(stream.duration * stream.time_base * reading.fps)
+            length_s = _stated_length_s(container, stream, reading.fps)
+            by_length = math.ceil(length_s * reading.fps) if stream.duration else 0
+            stated = min(filter(None, (stream.frames, by_length)), default=0)
             codec = stream.codec_context
             if codec and codec.height and codec.width:
                 reading.check_size(stated, codec.height, codec.width)
             for count, frame in enumerate(container.decode(stream), 1):
                 if frame.is_corrupt:
                     warn(f"{path} has damaged frames; they are used as FFmpeg has mended them")
-                upright = np.rot90(
-                    frame.to_ndarray(format="rgb24"), round(getattr(frame, "rotation", 0) / 90)
+                if frame.pts is not None:
+                    reading.starts_s.append(frame.pts * stream.time_base)
+                    reading.last_frame_s = (getattr(frame, "duration", 0) or 0) * stream.time_base
+                yield f"frame {count} of {path}", _as_shown(frame), stated
+            # A trimmed file keeps frames that are not to be shown, so its count proves nothing.
+            end_s = max(reading.starts_s, default=count / reading.fps) + (reading.last_frame_s or 0)
+            if (
+                count < (stream.frames or math.inf)
+                and end_s + Fraction(3, 2) / reading.fps < length_s
+            ):
+                warn(
+                    f"{path} states {float(length_s):.3g} s, but only {count:,} frames "
+                    f"({float(end_s):.3g} s) could be read"
                 )
-                yield f"frame {count} of {path}", upright, stated
-            if count < stream.frames:
-                warn(f"{path} states {stream.frames:,} frames, but only {count:,} could be read")
     except av.FFmpegError as error:
         where = f"is damaged after frame {count:,}" if count else "is not a video that FFmpeg reads"
         raise FileError(
             f"{path} {where} ({error.strerror}); give a video, a folder of frames or an .npy"
         ) from error
+
+
+def _stated_length_s(container: Any, stream: Any, fps: Fraction) -> Fraction:
+    """Return how long the file says that its video is, or 0."""
+    if container.format.name == "avi":  # FFmpeg shortens the duration of one that was cut
+        return Fraction(stream.frames / fps)
+    if stream.duration:
+        return Fraction(stream.duration * stream.time_base)
+    return Fraction(container.duration or 0, 1_000_000) * (len(container.streams) == 1)
+
+
+def _as_shown(frame: Any) -> Picture:
+    """Return a frame's pixels at their full depth, turned and mirrored as the file asks."""
+    form = frame.format
+    if max(part.bits for part in form.components) <= 8:
+        picture: Picture = frame.to_ndarray(format="rgb24")
+    elif form.name.startswith("grayf"):
+        picture = frame.to_ndarray(format="grayf32le")
+    else:
+        picture = frame.to_ndarray(format="gray16le" if len(form.components) < 3 else "rgb48le")
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return picture
+    (across, turned_down, _), (turned_across, down, _), _ = np.frombuffer(matrix, "i4").reshape(
+        3, 3
+    )
+    if abs(int(turned_down)) > abs(int(across)):
+        picture, across, down = picture.swapaxes(0, 1), turned_across, turned_down
+    return picture[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
