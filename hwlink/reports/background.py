@@ -104,6 +104,6 @@ def write_separation(
         analog.pca.save(scratch["pca"], notes=notes)
         sheet.savefig(scratch["contact_sheet"], dpi=DPI)
         for part in ("background", "foreground"):
-            encode_video(scratch[part], exposure.film(analog, part), clip.fps)
+            encode_video(scratch[part], exposure.film(analog, part), clip.times_s or clip.fps)
             advance(1)
     return exposure, sheet
