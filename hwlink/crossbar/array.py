@@ -2,10 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from firmware_protocol.backend import BoardInfo
+from firmware_protocol.lowering import board_protocol
+from firmware_protocol.operations import ReadSums
 from firmware_protocol.program import Reset
-from hwlink.crossbar.model import ArrayModel
+from firmware_protocol.sums import OVERFLOWED, TOO_WIDE
+from hwlink.crossbar.model import ArrayModel, Indices
 from hwlink.crossbar.runner import Runner
+from hwlink_base.checks import Floats
+from hwlink_base.errors import DeviceError
 from hwlink_base.streams import Stream
 
 
@@ -25,6 +32,21 @@ class Array:
     def reset(self, stream: Stream) -> Reset:
         """Return a reset after which an emulated array's noise depends on `stream` alone."""
         return Reset(self.index, tag=stream.word() | 1)
+
+    def read_sums(self, first: int, vectors: int, entries: int) -> tuple[Floats, Indices]:
+        """Return sums (vectors x entries) from the board, and each vector's clipped codes."""
+        count = vectors * (entries + 1)
+        (sums,) = self.runner.run([ReadSums(first, count, wide=False)])
+        if (sums == TOO_WIDE).any():
+            (sums,) = self.runner.run([ReadSums(first, count)])
+            if (sums == OVERFLOWED).any():
+                raise DeviceError(
+                    "a sum on the board overflowed, or was spoilt by an interrupted run; try again"
+                )
+        table = sums.reshape(vectors, -1)
+        if board_protocol(self.runner.backend) > 1:  # else the ledger saw each code
+            self.runner.ledger.clipped_codes += int(table[:, -1].sum())
+        return table[:, :-1].astype(np.float64), table[:, -1].astype(np.intp)
 
     def count_host(self, flops: int) -> None:
         """Note arithmetic that the host does for this array."""

@@ -20,6 +20,7 @@ class Ledger:
     # The same work done digitally, one outer or matrix-vector product at a time:
     digital_flops: int = 0
     digital_cells: int = 0  # matrix entries that those products pass over
+    board_additions: int = 0  # of codes to sums, which the board does in the host's place
 
     def __add__(self, other: "Ledger") -> "Ledger":
         return Ledger(**{key: n + getattr(other, key) for key, n in self.as_dict().items()})

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from firmware_protocol.operands import IDLE, LineMap
 from hwlink.crossbar.model import ArrayModel, Indices, Pair
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
@@ -32,6 +33,14 @@ class Placement:
     def width(self) -> int:
         """How many lines an operation must cover."""
         return int(max(self.lines.max(), self.spares.max(initial=0))) + 1
+
+    @cached_property
+    def line_map(self) -> LineMap:
+        """The same placement, for a board to do the spreading and the gathering."""
+        entry, negate = np.full(self.width, IDLE), np.zeros(self.width, bool)
+        entry[self.lines], entry[self.spares] = np.arange(self.lines.shape[1]), self.doubled
+        negate[self.lines] = np.less(self.signs, 0)
+        return LineMap(entry, self.lines.shape[1], negate)
 
     def spread(self, vectors: Floats) -> Floats:
         """Return vectors (one in each row) with each entry on all its lines."""

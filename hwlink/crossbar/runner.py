@@ -1,6 +1,9 @@
 """The one way from a Crossbar to its Backend, on which the ledger is kept."""
 
+import inspect
 import math
+import threading
+import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -9,13 +12,19 @@ import wrapt
 
 from firmware_protocol.backend import Backend, abandon
 from firmware_protocol.codes import AdcCodes
+from firmware_protocol.lowering import HostSums, board_protocol
+from firmware_protocol.operations import ReadSums, SumProduct
 from firmware_protocol.packing import Job, cut, pack
-from firmware_protocol.program import Operation, Product, Program, Reset, Update
+from firmware_protocol.program import Operation, Product, Program, check_program, work_of
 from hwlink.crossbar.session import Session
 from hwlink_base.editions import Edition
 from hwlink_base.errors import warn
 
 T = TypeVar("T")
+_Reads = Product | ReadSums
+# A board's sums last from one program to the next, so connections to one Backend share a lock.
+_locks: "weakref.WeakValueDictionary[int, threading.RLock]" = weakref.WeakValueDictionary()
+_locks_lock = threading.Lock()
 
 
 class Runner(Session[Operation]):
@@ -25,17 +34,20 @@ class Runner(Session[Operation]):
         super().__init__(edition)
         self.backend = backend
         self.info = backend.info
+        self._host_sums = HostSums(self.info)
+        with _locks_lock:
+            self.lock = _locks.setdefault(id(inspect.unwrap(backend)), self.lock)  # type: ignore[arg-type]
 
     @property
     def holds_charge(self) -> bool:
         """Whether a batch is holding back updates of cells that leak. Ask with the lock held."""
-        has_update = any(isinstance(each, Update) for each in self.held or ())
+        has_update = any(work_of(each).updates for each in self.held or ())
         return has_update and math.isfinite(self.info.leak_time_s)
 
     def run(self, job: Job) -> list[AdcCodes]:
-        """Run a job; return one array of codes (vectors x outputs) for each of its Products."""
+        """Run a job; return the codes (vectors x outputs) of each Product, and each read of sums."""
         with self.lock:
-            if self.held is not None and not any(isinstance(each, Product) for each in job):
+            if self.held is not None and not any(isinstance(op, _Reads | SumProduct) for op in job):
                 self.held += job
                 return []
             return self._run_packed([(job, None)])[0][0]
@@ -50,11 +62,11 @@ class Runner(Session[Operation]):
 
     def run_raw(self, program: Program) -> AdcCodes:
         """Run a user's own program, in its turn."""
+        check_program(program, self.info)
         with self.lock:
             if self.held is not None and self.edition.batches_raw_programs:
-                program.check(self.info)
-                reads = self.run(program.operations)
-                return np.concatenate([np.empty(0, np.int16), *(each.ravel() for each in reads)])
+                reads = (each.ravel().view(np.int16) for each in self.run(program.operations))
+                return np.concatenate([np.empty(0, np.int16), *reads])
             if self.held:
                 warn(
                     "in this edition, a raw program runs before the updates that batch() holds "
@@ -86,10 +98,16 @@ class Runner(Session[Operation]):
             codes = [self._send(each) for each in cut(program, self.info)]
         reads = iter(program.split(np.concatenate(codes) if codes[1:] else codes[0]))
         return [
-            ([next(reads) for op in job if isinstance(op, Product)], note) for job, note in packed
+            ([next(reads) for op in job if isinstance(op, _Reads)], note) for job, note in packed
         ]
 
     def _send(self, program: Program) -> AdcCodes:
+        if program.protocol == 1 or board_protocol(self.backend) > 1:
+            return self._send_as_it_is(program)
+        self.ledger.host_flops += sum(work_of(each).additions for each in program)
+        return self._host_sums.run(program, self._send_as_it_is)
+
+    def _send_as_it_is(self, program: Program) -> AdcCodes:
         link_bytes = self._link_bytes()
         codes = self.backend.run(program)
         ledger = self.ledger
@@ -97,15 +115,19 @@ class Runner(Session[Operation]):
         ledger.chip_time_ns += program.duration_ns(self.info)
         ledger.payload_bytes += program.memory_bytes + codes.nbytes
         ledger.link_bytes += self._link_bytes() - link_bytes
-        if codes.size:
-            ledger.clipped_codes += int(np.count_nonzero(np.abs(codes) >= self.info.max_adc_code))
+        reads = iter(program.split(codes))
         for operation in program:
-            if isinstance(operation, Update):
-                ledger.updates += len(operation.u)
-            elif isinstance(operation, Product):
-                ledger.products += len(operation.x)
-            elif isinstance(operation, Reset):
-                ledger.resets += 1
+            work = work_of(operation)
+            ledger.updates += work.updates
+            ledger.products += work.products
+            ledger.resets += work.resets
+            ledger.board_additions += work.additions
+            # Whoever reads sums adds the clipped codes that those count.
+            read = next(reads) if isinstance(operation, _Reads) else None
+            if read is not None and isinstance(operation, Product):
+                ledger.clipped_codes += int(
+                    np.count_nonzero(np.abs(read) >= self.info.max_adc_code)
+                )
         return codes
 
     def _link_bytes(self) -> int:
@@ -115,6 +137,8 @@ class Runner(Session[Operation]):
 
 class CountedBackend(wrapt.BaseObjectProxy[Any]):
     """A connection's Backend in all but `run`, which goes through the connection's Runner."""
+
+    takes_protocol_2 = True  # on any board: the Runner lowers it where it must
 
     def __init__(self, runner: Runner) -> None:
         super().__init__(runner.backend)
@@ -131,6 +155,11 @@ class CountedBackend(wrapt.BaseObjectProxy[Any]):
     def edition(self) -> Edition:
         """The connection's edition, which calibration and self-tests follow."""
         return self._self_runner.edition
+
+    @property
+    def board_protocol(self) -> int:
+        """The protocol of the programs that reach the board."""
+        return board_protocol(self.__wrapped__)
 
     def run(self, program: Program) -> AdcCodes:
         """Run `program` exactly once, and return its products' codes in order, flat."""
