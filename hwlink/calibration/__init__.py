@@ -3,8 +3,9 @@
 from hwlink.calibration.bench import Bench, calibrate
 from hwlink.calibration.drift import CheckReport, Finding, check
 from hwlink.calibration.measurement import Measurement
+from hwlink.calibration.pulse_response.profile import fit_pulse_response
 from hwlink.calibration.record import Calibration
-from hwlink.calibration.twin import fit_pulse_response, fit_twin
+from hwlink.calibration.twin import fit_twin
 
 __all__ = [
     "Bench",

@@ -1,4 +1,4 @@
-"""A calibration's health summary, a check's verdict and a fitted pulse response, for people."""
+"""A calibration's health summary and a check's verdict, for people."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -8,18 +8,13 @@ from numpy.typing import NDArray
 
 from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
 from hwlink.calibration import Calibration, CheckReport, Measurement
-from hwlink.calibration.trace import CellFit
-from hwlink.calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
 from hwlink.reports.outcome import Grid, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from sim_backend import Profile
 
 _SHOWN_LINES = 12
-_FITTED_KEYS = ("steps_to_full_scale", "step_shrink")
-_SPREAD_KEYS = ("step_spread", "asymmetry", "bound_spread")
 _QUANTITIES = (
     ("up step", "up_step"),
     ("down step", "down_step"),
@@ -129,33 +124,6 @@ def check_outcome(found: Calibration, report: CheckReport) -> Outcome:
 
     grid = Grid(title, ("", "change", "limit", ""), rows, digits=2)
     return Outcome(f"Check of array {found.array}", data, [grid], notes, figures)
-
-
-def response_outcome(fits: dict[str, CellFit], profile: "Profile", account: list[str]) -> Outcome:
-    """Return the profile that was fitted to a user's pulse response."""
-    has_noise = pulse_spread(list(fits.values())) is not None
-    has_spreads = len(fits) >= MIN_CELLS_FOR_SPREAD
-    keys = (*_FITTED_KEYS, *["pulse_spread"] * has_noise, *_SPREAD_KEYS * has_spreads)
-    fitted = {key: getattr(profile, key) for key in keys}
-    fitted["up_to_down_step"] = float(
-        sum(each.up_step for each in fits.values()) / sum(each.down_step for each in fits.values())
-    )
-    notes = [*account, "The cells' mean range is taken as -1 to 1."]
-    if not has_noise:
-        notes.append("The readings are too few or noisy to show pulse noise, so it is the base's.")
-    if not has_spreads:
-        notes.append("Spreads between cells need three cells or more, so they are the base's.")
-    notes.append("The leak, the reset and the ADC are the base profile's.")
-
-    def figures() -> list["Figure"]:
-        from hwlink.reports.calibration_plots import response_figure
-
-        return [response_figure(fits)]
-
-    data = {"cells": len(fits), "fitted": fitted, "table": account}
-    grid = Grid("Fitted", ("", "value"), list(fitted.items()))
-    title = f"Pulse response of {len(fits):,} cell{'s' * (len(fits) > 1)}"
-    return Outcome(title, data, [grid], notes, figures)
 
 
 def _summary(found: Calibration, key: str) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """The pictures of `hwlink calibrate`. Import this lazily."""
 
-import itertools
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -11,12 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from hwlink.calibration import Calibration, CheckReport
 from hwlink.calibration.curve import weight_after
-from hwlink.calibration.trace import CellFit
 from hwlink.reports.plotting import ANALOG, DIGITAL, EXACT, label, new_figure
 from hwlink_base.checks import Floats
 
 _BINS = 40
-_MAX_CURVES = 8
 
 
 def calibration_figure(found: Calibration) -> Figure:
@@ -71,19 +67,6 @@ def check_figure(report: CheckReport) -> Figure:
     axes.axvline(1, color=EXACT)
     axes.set(xlabel="change over its limit (cut off at 3)", xlim=(0, 3))
     axes.invert_yaxis()
-    return figure
-
-
-def response_figure(fits: dict[str, CellFit]) -> Figure:
-    """Draw the first few cells' readings, with their fitted curves."""
-    figure = new_figure("Pulse response: readings (dots) and fit (lines)", 9, 5)
-    axes = figure.subplots()
-    for name, fit in itertools.islice(fits.items(), _MAX_CURVES):
-        pulses = np.cumsum(np.abs(fit.pulses))
-        (line,) = axes.plot(pulses, fit.fitted, label=label(name))
-        axes.plot(pulses, fit.readings, ".", color=line.get_color(), markersize=2, alpha=0.5)
-    axes.set(xlabel="pulses", ylabel="reading")
-    figure.legend(loc="outside right center")
     return figure
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.calibration.trace import directions
+from hwlink.calibration.pulse_response.fit import directions
 from hwlink.tables import TableOptions, read_table, read_text_columns
 from hwlink.tables.options import as_tuple
 from hwlink_base.checks import Floats

@@ -11,6 +11,7 @@ from click.core import ParameterSource
 from hwlink.calibration import Calibration, calibrate, check, fit_twin
 from hwlink.calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_REPEATS, MIN_REPEATS
 from hwlink.cli import terminal
+from hwlink.cli.bench.pulse_response import fit_response
 from hwlink.cli.common import (
     device_line,
     device_option,
@@ -23,7 +24,7 @@ from hwlink.cli.common import (
 from hwlink.cli.table_options import table_options
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
-from hwlink.reports.calibration import calibration_outcome, check_outcome, response_outcome
+from hwlink.reports.calibration import calibration_outcome, check_outcome
 from hwlink.reports.outcome import Outcome
 from hwlink.tables import TableOptions
 from hwlink_base.errors import CalibrationError, InputError
@@ -113,7 +114,8 @@ def command(**given: Any) -> None:
     if flags.check is not None:
         _check(flags, Calibration.load(flags.check))
     elif flags.pulse_response is not None:
-        _fit_response(flags, flags.pulse_response)
+        outcome = fit_response(flags.pulse_response, flags.base, flags.twin, flags.table_options)
+        _finish(flags, outcome, {}, "")
     elif flags.calibration is not None:
         found = Calibration.load(flags.calibration)
         if _is_given("device"):
@@ -178,23 +180,6 @@ def _check(flags: _Flags, found: Calibration) -> None:
         raise CalibrationError(
             f"{flags.check} no longer holds ({', '.join(changed)}); run hwlink calibrate again"
         )
-
-
-def _fit_response(flags: _Flags, path: str) -> None:
-    from hwlink.calibration.trace import fit_cells
-    from hwlink.calibration.twin import profile_of
-    from hwlink.tables.pulse_response import read_pulse_table
-    from sim_backend import load_profile, save_profile
-
-    base = load_profile(flags.base)
-    table = read_pulse_table(path, flags.table_options)
-    fits = fit_cells(table.traces)
-    profile = profile_of(list(fits.values()), base)
-    if flags.twin:
-        comment = f"Fitted to the pulse response in {Path(path).name}; the rest is {base.name}'s."
-        save_profile(profile, flags.twin, comment=terminal.plain(comment))
-    outcome = response_outcome(fits, profile, table.lines)
-    _finish(flags, outcome, {}, "")
 
 
 def _finish(flags: _Flags, outcome: Outcome, device: dict[str, Any], where: str) -> None:
