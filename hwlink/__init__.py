@@ -6,5 +6,5 @@ from hwlink_base.version import __version__  # noqa: F401
 
 # The names are listed in __init__.pyi, and load on first use, so `import hwlink` needs no NumPy.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-# `from hwlink import *` must not replace a lab's own module named calibration.
-__all__ = [name for name in (*_names, "__version__") if name != "calibration"]
+# `from hwlink import *` must not replace a lab's own module named calibration or rigs.
+__all__ = [name for name in (*_names, "__version__") if name not in ("calibration", "rigs")]

@@ -1,6 +1,7 @@
 """The one list of hwlink's public names. `__init__.py` loads each when it is first used."""
 
 from . import calibration as calibration
+from . import rigs as rigs
 from .algorithms.background import Separation as Separation
 from .algorithms.background import subtract_background as subtract_background
 from .algorithms.pca.api import pca as pca
@@ -35,5 +36,6 @@ from .errors import ProfileError as ProfileError
 from .errors import ProtocolError as ProtocolError
 from .errors import ReplayError as ReplayError
 from .errors import StateLostError as StateLostError
+from .rigs import adapt as adapt
 
 __version__: str

@@ -80,7 +80,7 @@ class Gateway(Listener):
 
 
 class Hislip(Gateway):
-    """Sends each of the board's frames as one message, with the id of the request that it follows."""
+    """Sends each of the board's frames as one message, with the id of its request."""
 
     HEADER = struct.Struct("!2sBBIQ")
     INITIALIZE, DATA_END, MAX_SIZE, ASYNC_INITIALIZE = 0, 7, 15, 17

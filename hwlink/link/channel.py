@@ -175,10 +175,8 @@ class Channel:
             return
         unanswered_bytes = sum(each.frame_bytes for each in self._flights.values())
         is_full = unanswered_bytes + SHORT_BYTES > self.info.window_bytes
-        if (
-            is_full
-            and now - max(self._replied_at, self._busy_until) < FULL_WINDOW_SHARE * timeout_s
-        ):
+        overdue_s = now - max(self._replied_at, self._busy_until)
+        if is_full and overdue_s < FULL_WINDOW_SHARE * timeout_s:
             return
         # Bytes that trickle in are a reply on its way; endless noise must not stop the probes.
         patience_s = self._pacing.patience_s(self._unanswered_probes)

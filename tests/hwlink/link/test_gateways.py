@@ -15,6 +15,7 @@ from sim_backend import Emulator
 from sim_backend.board import serve
 from tests.gateways import Hislip, Rfc2217, Vxi11
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:serial.rfc2217")
 every_gateway = pytest.mark.parametrize("kind", [Hislip, Vxi11, Rfc2217])
 message_based = pytest.mark.parametrize("kind", [Hislip, Vxi11])
 
