@@ -50,4 +50,4 @@ def test_a_classifier_is_fitted_recorded_and_replayed(tmp_path):
         with hwlink.connect(device, record=record) as chip:
             fits.append(hwlink.classify(ROWS[:, :2], labels, device=chip))
     assert np.mean(fits[0].predict(ROWS[:, :2]) == labels) > 0.9
-    np.testing.assert_array_equal(fits[0].x, fits[1].x)
+    np.testing.assert_array_equal(fits[0].fit.x, fits[1].fit.x)
