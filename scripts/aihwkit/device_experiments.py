@@ -16,7 +16,7 @@ Figures = Iterator[tuple[str, float]]
 LINES = 100
 SLOTS = 63
 ADC_RANGE = 20.0
-STEPS = {"capacitor": 200, "constant-step": 600}
+STEPS = {"capacitor": 200, "constant-step": 600, "ecram": 500, "reram": 500, "reram-array": 10}
 ARRAYS = 8
 
 
@@ -61,7 +61,7 @@ def _rms(values: Floats) -> float:
 def pulse_response(make: Maker, steps: int) -> Figures:
     """Climb by single pulses to twice full scale, and come down as far."""
     device, so_far = make(burst=1), 0
-    for pulses in (1, 10, steps // 2, steps, 2 * steps):
+    for pulses in sorted({1, 10, steps // 2, steps, 2 * steps}):
         device.pulse(pulses - so_far)
         so_far = pulses
         yield from _moments(f"{pulses} up", device.weights())
@@ -132,6 +132,19 @@ def resets(make: Maker, steps: int) -> Figures:
     yield "reset: spread", float(device.weights().std())
 
 
+def write_noise(make: Maker, steps: int) -> Figures:
+    """See how each pulse's change follows the one before: write noise makes them alternate."""
+    device = make(burst=1)
+    curve = []
+    for _ in range(4):
+        device.pulse(1)
+        curve.append(device.weights().ravel())
+    changes = np.diff(curve, axis=0)
+    yield "change by one pulse: spread", float(changes.std())
+    correlation = np.corrcoef(changes[1:].ravel(), changes[:-1].ravel())[0, 1]
+    yield "successive changes: correlation", float(correlation)
+
+
 def leakage(make: Maker, steps: int) -> Figures:
     """See what charged cells keep."""
     device = make(leaks=True)
@@ -146,6 +159,8 @@ def measure(kind: str, maker_of_seed: Callable[[int], Maker]) -> dict[str, list[
     experiments = [pulse_response, sequences, saturation, outer_products, reads, resets]
     if kind == "capacitor":
         experiments.append(leakage)
+    if kind.startswith("reram"):  # aihwkit cannot reset cells that have write noise
+        experiments[-1] = write_noise
     runs = [
         dict(figure for each in experiments for figure in each(maker_of_seed(seed), STEPS[kind]))
         for seed in range(1, ARRAYS + 1)

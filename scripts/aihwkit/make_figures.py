@@ -1,16 +1,19 @@
 """Run the device experiments on aihwkit, and write figures.json beside this file.
 
-    AIHWKIT_PYTHON scripts/aihwkit/make_figures.py
+    AIHWKIT_PYTHON scripts/aihwkit/make_figures.py [PROFILE ...]
 
+It measures the cells of the named profiles, or of all, and keeps the other figures.
 aihwkit seeds its cells but not its pulses or its read noise, so each run differs a little.
 """
 
 import json
+import sys
 from functools import partial
 from pathlib import Path
 
 import aihwkit
 import numpy as np
+from aihwkit.simulator.configs import ConstantStepDevice
 from device_experiments import LINES, SLOTS, STEPS, Floats, measure
 from peer_tiles import configuration, tensor, tile_of
 
@@ -23,13 +26,15 @@ class PeerDevice:
     def __init__(
         self, kind: str, seed: int, *, burst: int = SLOTS, resets: bool = False, leaks: bool = False
     ) -> None:
-        self._configs = [configuration(kind, burst, retry=retry) for retry in (False, True)]
-        for config in self._configs:
-            config.device.construction_seed = seed
-            config.device.lifetime = LEAK_STEPS if leaks else 0
-        cell = self._configs[0].device
-        self._burst, self._step, self._scale = burst, cell.dw_min, cell.w_max
-        self._owner = tile_of(self._configs[0], np.zeros((LINES, LINES)))
+        config = configuration(kind, burst)
+        cell = config.device
+        cell.construction_seed, cell.lifetime = seed, LEAK_STEPS if leaks else 0
+        self._burst, self._step = burst, cell.dw_min
+        self._scale = cell.w_max if kind == "constant-step" else 1
+        self._owner = tile_of(config, np.zeros((LINES, LINES)))
+        self._readers = [configuration(kind, burst, retry=retry) for retry in (False, True)]
+        for config in self._readers:  # they must hold the weights as given, without write noise
+            config.device = ConstantStepDevice(w_max=10, w_min=-10, w_max_dtod=0, w_min_dtod=0)
         self._tile = self._owner.tile
 
     def weights(self) -> Floats:
@@ -44,7 +49,7 @@ class PeerDevice:
         self._tile.update(tensor(v), tensor(-u), False)  # it subtracts
 
     def read(self, x: Floats, transposed: bool, retry: bool) -> Floats:
-        owner = tile_of(self._configs[retry], self.weights() * self._scale)
+        owner = tile_of(self._readers[retry], self.weights() * self._scale)
         tile = owner.tile
         outputs = tile.backward(tensor(x)) if transposed else tile.forward(tensor(x))
         return np.asarray(outputs.numpy() / self._scale, np.float64)
@@ -60,11 +65,13 @@ class PeerDevice:
 def main() -> None:
     """Write each figure as its mean and standard error, one to a line."""
     lines = ['  "format_version": 1', f'  "aihwkit": "{aihwkit.__version__}"']
+    path, kinds = Path(__file__).with_name("figures.json"), sys.argv[1:] or STEPS
+    kept = json.loads(path.read_text())
     for kind in STEPS:
-        figures = measure(kind, partial(partial, PeerDevice, kind))
+        figures = measure(kind, partial(partial, PeerDevice, kind)) if kind in kinds else kept[kind]
         rows = ",\n".join(f"    {json.dumps(k)}: {json.dumps(v)}" for k, v in figures.items())
         lines.append(f'  "{kind}": {{\n{rows}\n  }}')
-    Path(__file__).with_name("figures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

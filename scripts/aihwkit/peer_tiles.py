@@ -4,11 +4,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from aihwkit.simulator import presets
 from aihwkit.simulator.configs import ConstantStepDevice, SingleRPUConfig
 from aihwkit.simulator.parameters.enums import BoundManagementType
-from aihwkit.simulator.presets import CapacitorPreset
 from aihwkit.simulator.tiles import AnalogTile
 from numpy.typing import NDArray
+
+CONFIGURATIONS = {
+    "capacitor": presets.CapacitorPreset,
+    "constant-step": lambda: SingleRPUConfig(ConstantStepDevice()),
+    "ecram": presets.EcRamPreset,
+    "reram": presets.ReRamSBPreset,
+    "reram-array": lambda: presets.ReRamSBPreset(device=presets.ReRamArrayOMPresetDevice()),
+}
 
 
 def configuration(kind: str, slots: int, *, retry: bool = True) -> Any:
@@ -17,7 +25,7 @@ def configuration(kind: str, slots: int, *, retry: bool = True) -> Any:
     With both update managements off, a learning rate of `g * dw_min` gives `g` coincidences for a
     product of 1. `retry` is its bound management, which reads again where the ADC clips.
     """
-    config = CapacitorPreset() if kind == "capacitor" else SingleRPUConfig(ConstantStepDevice())
+    config = CONFIGURATIONS[kind]()
     config.update.desired_bl = slots
     config.update.update_management = config.update.update_bl_management = False
     for way in (config.forward, config.backward):

@@ -16,20 +16,31 @@ def script(monkeypatch):
     return importlib.import_module("compare_figures")
 
 
-@pytest.mark.parametrize(("kind", "count"), [("capacitor", 43), ("constant-step", 41)])
-def test_every_figure_agrees_or_differs_as_explained(script, kind, count):
+@pytest.mark.parametrize(
+    ("kind", "count", "precision"),
+    [
+        ("capacitor", 43, 0.01),
+        ("constant-step", 41, 0.01),
+        ("ecram", 41, 0.01),
+        ("reram", 42, 0.1),
+        ("reram-array", 40, 0.02),
+    ],
+)
+def test_every_figure_agrees_or_differs_as_explained(script, kind, count, precision):
     figures = {each.name: each for each in script.compare(kind)}
     assert len(figures) == count
     retry = figures.pop(RETRY)
     assert [each for each in figures.values() if not each.agrees] == []
     # Sampling error must not be what lets a figure pass, except for a mean near zero.
     assert all(
-        each.standard_error < max(0.01 * abs(each.theirs), 0.002) for each in figures.values()
+        each.standard_error < max(precision * abs(each.theirs), 0.002) for each in figures.values()
     )
     # Our retry drives 31 of 63 codes, not half, and averaging two conversions rounds twice.
     code = 20 / 255
     rounding = math.sqrt((0.1**2 + code**2 / 6) / (0.1**2 + code**2 / 12))
-    assert retry.ours / retry.theirs == pytest.approx(63 / 62 * rounding, abs=0.01)
+    # Outputs that do not clip keep their first reading: about 3% of them on `reram-array`.
+    kept = math.sqrt(1 - 0.03 * 3 / 4) if kind == "reram-array" else 1
+    assert retry.ours / retry.theirs == pytest.approx(63 / 62 * rounding * kept, abs=0.01)
 
 
 def test_the_comparison_notices_a_wrong_model(script, monkeypatch):
