@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.lowering import board_protocol
@@ -39,10 +40,14 @@ class Array:
         (sums,) = self.runner.run([ReadSums(first, count, wide=False)])
         if (sums == TOO_WIDE).any():
             (sums,) = self.runner.run([ReadSums(first, count)])
-            if (sums == OVERFLOWED).any():
-                raise DeviceError(
-                    "a sum on the board overflowed, or was spoilt by an interrupted run; try again"
-                )
+        return self.split_sums(sums, vectors)
+
+    def split_sums(self, sums: NDArray[np.integer], vectors: int) -> tuple[Floats, Indices]:
+        """Do the same for what a job's own ReadSums gave, which was wide enough for them."""
+        if sums.itemsize > 2 and (sums == OVERFLOWED).any():
+            raise DeviceError(
+                "a sum on the board overflowed, or was spoilt by an interrupted run; try again"
+            )
         table = sums.reshape(vectors, -1)
         if board_protocol(self.runner.backend) > 1:  # else the ledger saw each code
             self.runner.ledger.clipped_codes += int(table[:, -1].sum())
