@@ -18,6 +18,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.ledger import Ledger
 from hwlink.reports.cost import projection_grids, projection_lines
 from hwlink.reports.outcome import Outcome
+from hwlink.tables.options import as_tuple
 from hwlink_base.atomic import check_writable
 from hwlink_base.errors import FileError, InputError
 from hwlink_base.streams import MAX_SEED
@@ -53,8 +54,8 @@ def refuse_overwrites() -> None:
     files = [
         (Path(name).resolve(), each.callback is _checked_destination)
         for each in context.command.params
-        if isinstance(value := context.params.get(each.name or ""), str)
-        and (name := _file_named(each, value))
+        for value in as_tuple(context.params.get(each.name or "", ()))
+        if isinstance(value, str) and (name := _file_named(each, value))
     ]
     paths = [path for path, _ in files]
     for path, is_written in files:

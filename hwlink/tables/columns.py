@@ -63,7 +63,7 @@ def _folded(name: str) -> str:
     return re.sub(r"^[#%] |[\s_]+", "", cells.tidy(name)).casefold()
 
 
-class _Finder:
+class ColumnFinder:
     """Finds a column by its name, or by its number from 1."""
 
     def __init__(self, grid: Grid) -> None:
@@ -123,7 +123,7 @@ def plan_columns(
     columns: Features,
 ) -> Plan:
     """Give each column its role, judging by the grid's first rows."""
-    finder = _Finder(grid)
+    finder = ColumnFinder(grid)
     names = finder.names
     ignored = {finder.require(column) for column in as_tuple(options.ignore)}
     if callable(columns):

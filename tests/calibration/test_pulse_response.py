@@ -3,6 +3,9 @@ import pytest
 
 import hwlink
 from calibration import fit_pulse_response
+from hwlink.calibration.pulse_response.fit import fit_cells
+from hwlink.calibration.pulse_response.profile import response_of
+from hwlink.reports.pulse_response import response_figure
 from sim_backend import Emulator, load_profile
 
 
@@ -67,3 +70,73 @@ def test_doubtful_curves_are_told_of_and_useless_ones_refused():
         fit_pulse_response(pulses[1:], readings)
     with pytest.raises(hwlink.InputError, match="cell b has 4 readings"):
         fit_pulse_response(pulses, readings, cells=["a"] * 596 + ["b"] * 4)
+
+
+UP_AND_DOWN = np.repeat([1, -1], 200)
+
+
+def scatter(size, count=400):
+    return size * np.random.default_rng(3).normal(size=count)
+
+
+def test_noise_that_adds_up_is_told_from_noise_that_does_not():
+    pulses = np.repeat([1, -1], 300)
+    profile = fit_pulse_response(pulses, curves(pulses, 12, noise=0.004, spread=0))
+    assert (profile.pulse_spread, profile.write_noise) == pytest.approx((0.3, 0.004), rel=0.15)
+
+
+def test_rows_without_a_pulse_take_the_instruments_noise_out():
+    pulses = np.tile([1, 0], 400) * np.repeat([1, -1], 400)
+    weights = np.clip(np.cumsum(pulses) / 90 - 1.1, -1, 1)
+    written = np.repeat(np.random.default_rng(4).normal(0, 0.03, 400), 2)
+    profile = fit_pulse_response(pulses, weights + written + scatter(0.03, 800))
+    assert profile.write_noise == pytest.approx(0.03, rel=0.2)
+
+
+@pytest.mark.parametrize("size", [0.003, 0.03])
+def test_an_s_shaped_curve_is_misfit_and_no_noise(size):
+    readings = np.tanh(np.cumsum(UP_AND_DOWN) / 50 - 2) + scatter(size)
+    with pytest.warns(hwlink.HwlinkWarning, match="misfit: the best curve misses"):
+        profile = fit_pulse_response(UP_AND_DOWN, readings)
+    assert profile.write_noise == pytest.approx(size, rel=0.15) and profile.pulse_spread <= 0.3
+
+
+def test_a_stray_reading_is_left_out_and_named():
+    readings = curves(UP_AND_DOWN, 1, steps=60, spread=0)[:, 0]
+    clean = fit_pulse_response(UP_AND_DOWN, readings)
+    readings[49] *= 1000
+    with pytest.warns(hwlink.HwlinkWarning, match="stray reading.*: 50"):
+        profile = fit_pulse_response(UP_AND_DOWN, readings)
+    assert profile.steps_to_full_scale == pytest.approx(clean.steps_to_full_scale, rel=0.01)
+
+
+def test_two_unlike_cells_are_not_passed_off_as_their_mean():
+    cells = [curves(UP_AND_DOWN, 1, steps=steps, spread=0) for steps in (20, 80)]
+    with pytest.warns(hwlink.HwlinkWarning, match="one mean cell misses"):
+        fit_pulse_response(UP_AND_DOWN, np.hstack(cells))
+
+
+def test_log_normal_steps_are_recognised():
+    logs = 0.7 * np.random.default_rng(5).normal(size=40)
+    up = np.minimum(np.arange(1, 121)[:, None] * np.exp(logs) / 10 - 1, 1)
+    profile = fit_pulse_response(np.repeat([1, -1], 120), np.vstack([up, -up]))
+    assert profile.log_normal_steps and profile.step_spread == pytest.approx(logs.std(), rel=0.05)
+    assert profile.steps_to_full_scale == pytest.approx(10 / np.exp(logs.mean()), rel=0.05)
+
+
+@pytest.mark.parametrize("base", ["rough", "ecram"])
+def test_the_base_does_not_bend_the_measured_curve(base):
+    profile = fit_pulse_response(UP_AND_DOWN, curves(UP_AND_DOWN, 1, steps=60, spread=0), base=base)
+    assert profile.shrinks() == pytest.approx((0.2, 0.2), abs=0.1)
+    assert (profile.upper_bound, profile.lower_bound) == (1, -1)
+    assert profile.board_info(0).steps_to_full_scale == pytest.approx(60, rel=0.07)
+
+
+@pytest.mark.filterwarnings("ignore::hwlink.HwlinkWarning")
+def test_the_picture_shows_the_profile_and_not_the_fit():
+    readings = np.r_[np.linspace(-1, 1, 200), np.linspace(0.4, -1, 200)]
+    response = response_of(fit_cells({"G": (UP_AND_DOWN, readings)}, ""), "capacitor")
+    _, line = response_figure(response).axes[0].lines
+    profile = response.profile
+    down_step = (1 - profile.common_asymmetry) / profile.steps_to_full_scale
+    np.testing.assert_allclose(np.diff(line.get_ydata())[199:], -down_step, rtol=0.02)

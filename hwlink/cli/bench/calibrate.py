@@ -11,7 +11,7 @@ from click.core import ParameterSource
 from hwlink.calibration import Calibration, calibrate, check, fit_twin
 from hwlink.calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_REPEATS, MIN_REPEATS
 from hwlink.cli import terminal
-from hwlink.cli.bench.pulse_response import fit_response
+from hwlink.cli.bench.pulse_response import COLUMN_FLAGS, fit_response, pulse_columns
 from hwlink.cli.common import (
     device_line,
     device_option,
@@ -27,6 +27,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.reports.calibration import calibration_outcome, check_outcome
 from hwlink.reports.outcome import Outcome
 from hwlink.tables import TableOptions
+from hwlink.tables.pulse_response import PulseColumns
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.version import __version__
 
@@ -36,7 +37,7 @@ _TABLE_FLAGS = tuple(each.name for each in dataclasses.fields(TableOptions))
 _FLAGS = {
     "check": ("device", "array", "seed", "record"),
     "calibration": ("twin", "device", "array"),
-    "pulse_response": ("twin", "base", *_TABLE_FLAGS),
+    "pulse_response": ("twin", "base", *COLUMN_FLAGS, *_TABLE_FLAGS),
     "": ("out", "twin", "device", "array", "seed", "record", "repeats", "max_wait_s"),
 }
 
@@ -47,7 +48,8 @@ class _Flags:
     check: str | None
     twin: str | None
     calibration: str | None
-    pulse_response: str | None
+    pulse_response: tuple[str, ...]
+    pulse_columns: PulseColumns
     base: str
     array: int | None
     repeats: int
@@ -65,7 +67,12 @@ class _Flags:
 @click.option("--check", metavar="FILE", help="Say whether this calibration still holds.")
 @output_option("--twin", "FILE.toml", "Save an emulator profile, for sim://?profile=FILE.toml.")
 @click.option("--calibration", metavar="FILE", help="Use this saved calibration; measure nothing.")
-@click.option("--pulse-response", metavar="FILE.csv", help="Fit the twin to this measured curve.")
+@click.option(
+    "--pulse-response",
+    metavar="FILE.csv",
+    multiple=True,
+    help="Fit the twin to this measured curve. Repeatable.",
+)
 @click.option(
     "--base",
     metavar="PROFILE",
@@ -97,6 +104,7 @@ class _Flags:
 @record_option
 @output_option("--report", "FILE", "Draw maps and curves: .html, .png, .pdf or .svg.")
 @json_option
+@pulse_columns
 @table_options
 def command(**given: Any) -> None:
     """Measure one array of a chip, and print its health. The array's contents are lost.
@@ -107,14 +115,16 @@ def command(**given: Any) -> None:
     hwlink calibrate --twin chip.toml [--calibration chip.cal]
     hwlink calibrate --twin cell.toml --pulse-response curve.csv
 
-    The options from --ignore on are for the table of --pulse-response.
+    The options from --up on are for the table of --pulse-response.
     """  # fmt: skip
     flags = _Flags(**given)
     _refuse_misuse(flags)
     if flags.check is not None:
         _check(flags, Calibration.load(flags.check))
-    elif flags.pulse_response is not None:
-        outcome = fit_response(flags.pulse_response, flags.base, flags.twin, flags.table_options)
+    elif flags.pulse_response:
+        outcome = fit_response(
+            flags.pulse_response, flags.base, flags.twin, flags.table_options, flags.pulse_columns
+        )
         _finish(flags, outcome, {}, "")
     elif flags.calibration is not None:
         found = Calibration.load(flags.calibration)

@@ -1,0 +1,298 @@
+"""What each column of a pulse response holds: by the user's word, its header, or its values."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hwlink.tables.options import Column
+from hwlink.tables.pulse_response.sheet import Sheet
+from hwlink.tables.pulse_response.turns import one_way
+from hwlink_base.checks import Floats
+from hwlink_base.errors import FileError, InputError, warn
+
+UP = r"up|potentiat\w*|pot|ltp|set|increase|pos(itive)?"
+DOWN = r"down|dn|depress\w*|dep|ltd|reset|decrease|neg(ative)?"
+_UP_CELL, _DOWN_CELL = rf"{UP}|p|\+", rf"{DOWN}|d|[-\u2212]"
+_READ_CELL = "|read|start|init|initial|none"
+# Matched against a whole header, in lower case, with its words apart and its unit cut off.
+_HEADERS = {
+    "direction": r"((pulse|write) )?(dir(ection)?|polarity|sign|phase|mode|type)",
+    "count": r"((n|no|num|number|cumulative|net|signed|total)( of)? )?"
+    r"(pulses?|steps?|index|n|count)( (number|num|no|nr|count|index|idx|id|n))?( column \d+)?",
+    "cell": r"(cell|device|sample)( (id|name|number|no|index))?",
+    "unrelated": r"t|(\w+ )*times?(tamp)?( \w+)?|temp(erature)?( \w+)?|(cycle|sweep|run)( \w+)?"
+    r"|(.* )?(width|std|stdev|sd|sigma|error)( \w+)?",
+    "voltage": r"(.* )?(v|volts?|voltage|amplitude|bias)( \w+)?"
+    r"|v(pulse|write|read|prog|[gdstbpwr]+)\d?",
+}
+_IN_VOLTS = re.compile(r".*[(\[/] ?(m?V|[Vv]olts?)[)\]]?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PulseColumns:
+    """The columns that the user names outright. Each field is the flag of that name."""
+
+    up: Sequence[Column] = ()
+    down: Sequence[Column] = ()
+    direction: Column | None = None
+    count: Column | None = None
+    cell: Column | None = None
+
+
+@dataclass
+class Roles:
+    """The columns of one table, by index."""
+
+    readings: list[int] = field(default_factory=list)
+    ways: dict[int, int] = field(default_factory=dict)  # +1 or -1, for readings named by a flag
+    counts: list[int] = field(default_factory=list)
+    direction: int | None = None
+    cell: int | None = None
+    left_out: dict[int, str] = field(default_factory=dict)
+
+    def count_for(self, reading: int) -> int | None:
+        """Return the column that counts a reading's pulses: the nearest on its left."""
+        return max(
+            (each for each in self.counts if each < reading), default=[*self.counts, None][0]
+        )
+
+
+def words(name: str) -> str:
+    """Return a header in lower case, with its words apart and without its unit."""
+    bare = re.sub(r"\(.*\)|\[.*\]", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return " ".join(re.findall(r"[^\W_]+", bare.lower()))
+
+
+def find_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> Roles:
+    """Give each column its role, or stop where two readings of the table remain."""
+    found = _stated_roles(sheet, stated, is_only_table)
+    is_closed = any(role in ("up", "down") for role in found.values())
+    taken = set(found.values())
+    roles = Roles()
+    for index in range(len(sheet.names)):
+        reason = sheet.left_out.get(index, "")
+        if index in found:
+            continue
+        if index in sheet.kept:
+            found[index] = "reading"
+        elif index in sheet.ignored or (reason and not reason.startswith(("text", "an ID"))):
+            roles.left_out[index] = reason
+        elif (role := _role_by_header(sheet, index)) in taken or role == "unrelated":
+            roles.left_out[index] = "by its header it is no reading"
+        elif reason.startswith("text") and not role:
+            roles.left_out[index] = reason
+        else:
+            found[index] = role
+    _judge_by_values(sheet, found, roles, taken, is_closed)
+
+    for index, role in sorted(found.items()):
+        if role == "count":
+            roles.counts.append(index)
+        elif role in ("direction", "cell"):
+            if (other := getattr(roles, role)) is not None:
+                raise _two_columns(sheet, role, other, index)
+            setattr(roles, role, index)
+        else:
+            roles.readings.append(index)
+            roles.ways |= {index: 1 if role == "up" else -1} if role in ("up", "down") else {}
+    if not roles.readings:
+        raise FileError(f"{sheet.name} has no column of readings; add one, or name it with --keep")
+    if len({*map(roles.count_for, roles.readings)}) < len(roles.counts):
+        raise _two_columns(sheet, "count", *roles.counts[:2])
+    return roles
+
+
+def _two_columns(sheet: Sheet, role: str, first: int, second: int) -> FileError:
+    return FileError(
+        f"{sheet.name} has two columns for the {'pulses' if role == 'count' else role}, "
+        f"{sheet.names[first]} and {sheet.names[second]}; "
+        f"pass {sheet.flag(role, first)} or {sheet.flag(role, second)}"
+    )
+
+
+def _stated_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> dict[int, str]:
+    if (stated.up or stated.down) and stated.direction is not None:
+        raise InputError("--up and --down give the direction already; leave out --direction")
+    found: dict[int, str] = {}
+    for role, given in vars(stated).items():
+        is_reading = role in ("up", "down")
+        for column in given if is_reading else [given] * (given is not None):
+            if is_reading and not is_only_table and sheet.finder.find(column) is None:
+                continue  # it may be in another table
+            index = sheet.finder.require(column)
+            if index in found or index in sheet.ignored:
+                raise InputError(f"{sheet.names[index]} is named twice; give each column one role")
+            found[index] = role
+    return found
+
+
+def _role_by_header(sheet: Sheet, index: int) -> str:
+    """Return a role, "voltage", "unrelated", or "" if the header does not tell."""
+    header, cells = sheet.headers[index], sheet.texts[index]
+    role = next((key for key, form in _HEADERS.items() if re.fullmatch(form, words(header))), "")
+    if role != "unrelated" and _IN_VOLTS.fullmatch(header):
+        return "voltage"
+    if role in ("cell", "direction") and len(set(cells)) > max(len(cells) / 5, 3):
+        return ""  # "Cell" may head the reading itself
+    if not role and sheet.left_out.get(index, "").startswith("text"):
+        signs = {_sign_of_word(cell) for cell in set(cells)}
+        return "direction" if None not in signs and {1, -1} <= signs else ""
+    return role
+
+
+def _sign_of_word(cell: str) -> int | None:
+    forms = ((1, _UP_CELL), (-1, _DOWN_CELL), (0, _READ_CELL))
+    return next((sign for sign, form in forms if re.fullmatch(form, cell.lower())), None)
+
+
+def _judge_by_values(
+    sheet: Sheet, found: dict[int, str], roles: Roles, taken: set[str], is_closed: bool
+) -> None:
+    """Settle the columns whose header does not tell, or says only that they are volts."""
+
+    def leave_out(index: int, reason: str) -> None:
+        roles.left_out[index] = reason
+        del found[index]
+
+    def others(index: int) -> list[Floats]:
+        kinds = ("", "voltage", "reading", "up", "down")
+        return [_filled(sheet, i) for i, role in found.items() if i != index and role in kinds]
+
+    for index in [index for index, role in found.items() if role == "count"]:
+        if "count" not in taken and not _are_whole(_filled(sheet, index)):
+            found[index] = ""  # "Pulse" may as well head a height or a time
+    for index in [index for index, role in found.items() if role in ("", "voltage")]:
+        values, is_voltage, rest = _filled(sheet, index), found[index] == "voltage", others(index)
+        has = set(found.values())
+        if not rest:
+            break
+        if not np.ptp(values):
+            leave_out(index, "it never changes")
+        elif _are_signed_pulses(values, is_voltage):
+            if is_closed or "direction" in taken:
+                leave_out(index, "the direction is given otherwise")
+                continue
+            is_unit = np.abs(values).max() == 1
+            if not (is_voltage or is_unit or "count" in has) and _are_whole(values):
+                raise FileError(
+                    f"{sheet.name}: {sheet.names[index]} runs from {values.min():g} to "
+                    f"{values.max():g}, which may be volts or pulses; pass "
+                    f"{sheet.flag('direction', index)} if each row is one pulse, or "
+                    f"{sheet.flag('count', index)} if it counts them"
+                )
+            found[index] = "direction"
+        elif not is_voltage and _is_counter(values) and _stands_apart(values, rest):
+            if "count" in has:
+                leave_out(index, "it counts, but another column gives the pulses")
+                continue
+            found[index] = "count"
+            if (stride := np.median(np.abs(np.diff(values)))) != 1:
+                warn(
+                    f"{sheet.names[index]} is taken to count {stride:g} pulses a row; if it is a "
+                    f"time and each row is one pulse, pass {sheet.flag('ignore', index)}"
+                )
+        elif is_closed:
+            leave_out(index, "neither --up nor --down names it")
+        elif _has_few_levels(values) and not all(map(_has_few_levels, rest)):
+            if is_voltage or "cell" in has:
+                leave_out(index, "it has only a few levels")
+                continue
+            raise FileError(
+                f"{sheet.name}: {sheet.names[index]} has only {len(np.unique(values))} values, "
+                f"so it is no reading; pass {sheet.flag('cell', index)} if it names cells, or else "
+                f"{sheet.flag('ignore', index)}"
+            )
+        elif _is_clock(values, rest):
+            leave_out(index, "it rises steadily, as a time does")
+    for index in [index for index, role in found.items() if role == "voltage"]:
+        if any(role in ("", "reading", "up", "down") for role in found.values()):
+            leave_out(index, "a voltage beside other readings")
+
+
+def _filled(sheet: Sheet, index: int) -> Floats:
+    values = sheet.numbers(index)
+    filled: Floats = values[~np.isnan(values)]
+    return filled if len(filled) else np.zeros(1)
+
+
+def _are_whole(values: Floats) -> bool:
+    return np.array_equal(values, np.rint(values))
+
+
+def _has_few_levels(values: Floats) -> bool:
+    """Tell whether a column holds a few values, each for many rows together or in strict turn."""
+    levels = len(np.unique(values))
+    is_in_turn = len(values) > 3 * levels and np.array_equal(values[levels:], values[:-levels])
+    is_stepwise = np.count_nonzero(np.diff(values)) < len(values) / 10
+    return is_in_turn or (is_stepwise and (levels <= 4 or _are_whole(values)))
+
+
+def _are_signed_pulses(values: Floats, is_voltage: bool) -> bool:
+    """Tell whether a column leaps between a positive and a negative level, as no reading does."""
+    sides = [sign * values[sign * values > 0] for sign in (1, -1)]
+    if not all(map(len, sides)):
+        return False
+    if is_voltage and np.abs(values[values != 0]).min() > 0.15 * np.abs(values).max():
+        return bool(np.abs(np.diff(values)).max() > 0.4 * np.ptp(values))
+    is_level = all(np.mean(np.abs(side / np.median(side) - 1) < 0.02) > 0.98 for side in sides)
+    return is_level or len(np.unique(values)) <= min(5, len(values) / 10)
+
+
+def _is_counter(values: Floats) -> bool:
+    moves = np.abs(np.diff(values))
+    return (
+        _are_whole(values)
+        and np.median(moves) > 0
+        and bool(np.mean(moves == np.median(moves)) > 0.8)
+    )
+
+
+def _stands_apart(values: Floats, others: list[Floats]) -> bool:
+    """Tell whether no other column covers the same range, as its partner would."""
+    near = 0.25 * np.ptp(values)
+    return not any(
+        abs(other.min() - values.min()) < near
+        and abs(other.max() - values.max()) < near
+        and one_way(other) == -one_way(values) != 0
+        for other in others
+    )
+
+
+def _is_clock(values: Floats, others: list[Floats]) -> bool:
+    moves = np.diff(values)
+    if moves.min() <= 0:
+        return False
+    ways = {*map(one_way, others)}
+    is_even = np.ptp(moves) < 0.02 * moves.mean()
+    has_pairs = sum(map(one_way, others)) == 0
+    return ways == {0} or (is_even and (has_pairs or _stands_apart(values, others)))
+
+
+def signs_in(sheet: Sheet, index: int) -> Floats:
+    """Return +1, -1 or 0 for each row, from a column of words or of signed numbers."""
+    cells, values = sheet.texts[index], {}
+    for cell in dict.fromkeys(cells):
+        sign = _sign_of_word(cell)
+        value = sheet.number(cell) if sign is None else sign
+        if value is None or not abs(value) < 1e30:
+            raise FileError(
+                f"{sheet.name}: {sheet.names[index]} holds {cell!r} in row "
+                f"{cells.index(cell) + 1}; write up or down, or a signed number, or pass "
+                f"{sheet.flag('ignore', index)}"
+            )
+        values[cell] = value
+    heights = np.array([values[cell] for cell in cells], np.float64)
+    sides = [side for sign in (1, -1) if len(side := sign * heights[sign * heights > 0])]
+    is_mixed = any(side.min() < 0.9 * side.max() for side in sides)
+    if len(sides) < 2 and (is_mixed or np.mean(heights == 0) > 0.2):
+        raise FileError(
+            f"{sheet.name}: {sheet.names[index]} does not tell up from down; use +1 and -1, or "
+            f"pass {sheet.flag('ignore', index)} to read the direction off the curve"
+        )
+    if is_mixed:
+        warn(
+            f"the pulses in {sheet.names[index]} differ in height; the fit takes them all as alike"
+        )
+    return np.sign(heights)

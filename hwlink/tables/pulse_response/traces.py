@@ -1,0 +1,245 @@
+"""From columns to cells: the pulses before each reading, and up and down ramps joined in pairs."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hwlink.calibration.pulse_response.fit import MIN_READINGS, Traces
+from hwlink.calibration.pulse_response.noise import rough_scatter
+from hwlink.tables.options import TableOptions
+from hwlink.tables.pulse_response.roles import (
+    DOWN,
+    UP,
+    PulseColumns,
+    Roles,
+    find_roles,
+    signs_in,
+    words,
+)
+from hwlink.tables.pulse_response.sheet import Sheet, filled_length
+from hwlink.tables.pulse_response.turns import directions, one_way, ramp_starts, without_strays
+from hwlink.tables.usage import counted, listed, printable
+from hwlink_base.checks import Floats
+from hwlink_base.errors import FileError, InputError
+
+_RESISTANCE = r"r|res|.*(resistance|ohm|\u03c9).*"
+_Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class PulseTable:
+    """Each cell's pulses and readings, and an account of how the tables were understood."""
+
+    traces: Traces
+    lines: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """Readings, with NaN for gaps, and the signed pulses before each."""
+
+    name: str
+    owner: str  # its entry in the column of cells, if there is one
+    pulses: Floats
+    readings: Floats
+
+    @property
+    def way(self) -> int:
+        """+1 or -1 if all its pulses have that sign, or else 0."""
+        return int(self.pulses[1:].max(initial=0) > 0) - int(self.pulses[1:].min(initial=0) < 0)
+
+
+def read_pulse_tables(
+    paths: Sequence[str], options: TableOptions, stated: PulseColumns
+) -> PulseTable:
+    """Read tables that have one reading, or one for each cell or ramp, in each row."""
+    curves: list[_Curve] = []
+    lines: list[str] = []
+    unseen = {*stated.up, *stated.down}
+    for path in paths:
+        sheet = Sheet(path, options)
+        unseen = {column for column in unseen if sheet.finder.find(column) is None}
+        roles = find_roles(sheet, stated, len(paths) == 1)
+        account = _account(sheet, roles)
+        curves += _curves(sheet, roles, f" of {sheet.name}" * (len(paths) > 1), account)
+        lines += dict.fromkeys(account)
+    if unseen:
+        raise InputError(f"no table has the column {unseen.pop()!r}; check --up and --down")
+    traces: dict[str, tuple[Floats, Floats]] = {}
+    for curve in _paired(curves, lines):
+        has_value = ~np.isnan(curve.readings)
+        pulses = np.diff(np.cumsum(curve.pulses)[has_value], prepend=0)  # a gap keeps its pulses
+        name = f"cell {curve.owner}, {curve.name}" if curve.owner else curve.name
+        traces[name + f" ({len(traces) + 1})" * (name in traces)] = (
+            pulses,
+            curve.readings[has_value],
+        )
+    return PulseTable(traces, [printable(line) for line in lines])
+
+
+def _account(sheet: Sheet, roles: Roles) -> list[str]:
+    lines = [f"{sheet.name} ({sheet.format}): {counted(sheet.row_count, 'row')}", *sheet.notes]
+    lines.append(f"readings: {listed([sheet.names[index] for index in roles.readings])}")
+    for role, indices in (
+        ("pulses", roles.counts),
+        ("direction", [roles.direction]),
+        ("cell", [roles.cell]),
+    ):
+        if names := [sheet.names[index] for index in indices if index is not None]:
+            lines.append(f"column for the {role}: {listed(names)}")
+    if roles.left_out:
+        reasons = [f"{sheet.names[index]} ({why})" for index, why in sorted(roles.left_out.items())]
+        lines.append(f"left out {listed(reasons)}")
+    if not roles.counts:
+        lines.append("no column counts the pulses, so each row is taken as one pulse")
+    return lines
+
+
+def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterator[_Curve]:
+    signs = None if roles.direction is None else signs_in(sheet, roles.direction)
+    owners = np.array([""] * sheet.row_count if roles.cell is None else sheet.texts[roles.cell])
+    columns = {index: _conductances(sheet, index, lines) for index in roles.readings}
+    for owner in dict.fromkeys(owners.tolist()):
+        mine = np.flatnonzero(owners == owner)
+        own = {i: values[mine] for i, values in columns.items() if filled_length(values[mine])}
+        shared = _shared_directions(list(own.values())) if signs is None else None
+        for index, values in own.items():
+            length = filled_length(values)
+            rows, readings, name = mine[:length], values[:length], sheet.names[index]
+            if gaps := np.isnan(readings).sum():
+                lines.append(f"left out {counted(gaps, 'missing reading')} of {name}")
+            if length - gaps < MIN_READINGS:
+                raise FileError(
+                    f"{sheet.name}: {f'cell {owner} of ' * bool(owner)}{name} has {length - gaps} "
+                    f"readings; a fit needs {MIN_READINGS} or more"
+                )
+            pulses, restarts = _pulses(sheet, roles.count_for(index), rows, readings)
+            if signs is not None:
+                pulses = np.abs(pulses) * signs[rows]
+                lines.append("directions are as stated")
+            elif pulses.min() < 0 and index not in roles.ways:
+                lines.append("directions follow the signs of the pulses")
+            else:
+                way = roles.ways.get(index) or _way_by_name(sheet.headers[index], readings)
+                pieces = _by_curve(np.abs(pulses), readings, restarts, way, shared, lines)
+                for number, piece in enumerate(pieces, 1):
+                    title = name + f", ramp {number}" * (len(pieces) > 1)
+                    yield _Curve(title + suffix, owner, *piece)
+                continue
+            yield _Curve(name + suffix, owner, pulses, readings)
+
+
+def _conductances(sheet: Sheet, index: int, lines: list[str]) -> Floats:
+    values, name = sheet.numbers(index), sheet.names[index]
+    if not any(re.fullmatch(_RESISTANCE, text) for text in (name.lower(), words(name))):
+        return values
+    if (values <= 0).any():
+        raise FileError(f"{sheet.name}: {name} is not above zero throughout; give conductances")
+    lines.append(f"{name} is a resistance, so its inverse is used")
+    return 1 / values
+
+
+def _pulses(sheet: Sheet, index: int | None, rows: _Rows, readings: Floats) -> tuple[Floats, _Rows]:
+    """Return the pulses before each row, and the rows at which a running count starts again."""
+    no_rows = np.zeros(0, np.intp)
+    if index is None:
+        return np.ones(len(rows)), no_rows
+    counter = sheet.numbers(index)[rows]
+    if np.isnan(counter).any():
+        row = int(rows[np.isnan(counter).argmax()])
+        raise sheet.refusal(index, row, "gives no count of pulses; fill it in")
+    moves = np.diff(counter, prepend=counter[0])
+    usual = float(np.median(np.abs(moves)))
+    if not usual or _follows_own_counts(counter, moves, readings):
+        return counter, no_rows
+    restarts = np.flatnonzero((np.abs(moves) > 2 * usual) & (np.abs(counter) <= usual))
+    moves[restarts] = counter[restarts]
+    moves[0] = counter[0] if abs(counter[0]) <= usual else 0
+    return moves, restarts
+
+
+def _follows_own_counts(counter: Floats, moves: Floats, readings: Floats) -> bool:
+    """Tell whether an erratic column is each row's own count, by which the readings follow."""
+    if np.mean(moves[1:] * moves[:-1] < 0) < 0.2:
+        return False
+    changes = np.diff(without_strays(readings))
+    own, running = (abs(changes @ each[1:]) / np.linalg.norm(each[1:]) for each in (counter, moves))
+    return bool(own > 0.95 * running)
+
+
+def _way_by_name(header: str, readings: Floats) -> int:
+    text = re.sub(r"\d+", " ", words(header))
+    is_up, is_down = (bool(re.search(rf"\b(g ?)?({form})\b", text)) for form in (UP, DOWN))
+    return is_up - is_down if one_way(readings) or ramp_starts(readings) else 0
+
+
+def _shared_directions(columns: list[Floats]) -> Floats | None:
+    """Return where the mean of cells turns, if they were swept together and are noisy alone."""
+    if len(columns) < 2 or len({*map(filled_length, columns)}) > 1:
+        return None
+    filled = [without_strays(each[: filled_length(each)]) for each in columns]
+    scaled = np.array([(each - each.mean()) / (np.ptp(each) or 1) for each in filled])
+    mean = scaled.mean(axis=0)
+    is_noisy = np.median([rough_scatter(each) for each in scaled]) > 0.02
+    return directions(mean) if is_noisy and (scaled @ mean > 0.5 * (mean @ mean)).all() else None
+
+
+def _by_curve(
+    counts: Floats,
+    readings: Floats,
+    restarts: _Rows,
+    way: int,
+    shared: Floats | None,
+    lines: list[str],
+) -> list[tuple[Floats, Floats]]:
+    """Give unsigned pulses their signs. A column of ramps that all go one way is cut into them."""
+    if starts := ramp_starts(readings):
+        lines.append("where a column leaps back to its start, a new ramp begins")
+        pieces = zip(np.split(counts, starts), np.split(readings, starts), strict=True)
+        return [(part * (way or one_way(values)), values) for part, values in pieces]
+    if way:
+        return [(counts * way, readings)]
+    runs = np.split(without_strays(readings), restarts)
+    ways = [one_way(run) if np.ptp(run) > 0.3 * np.ptp(np.concatenate(runs)) else 0 for run in runs]
+    if all(ways) and len(set(ways)) == 2:  # the count starts again with each direction
+        signs = np.repeat(ways, [len(run) for run in runs]).astype(np.float64)
+    else:
+        signs = directions(readings) if shared is None else shared
+    turns = np.count_nonzero(np.diff(signs))
+    how = f", with {turns} turn(s)" if turns else ""
+    lines.append(f"no column gives the direction, so it is read off the curve{how}")
+    return [(counts * signs, readings)]
+
+
+def _paired(curves: list[_Curve], lines: list[str]) -> list[_Curve]:
+    """Join each ramp up with a ramp down of the same cell, in the order in which they come."""
+    joined = [curve for curve in curves if not curve.way]
+    pairs = []
+    for owner in dict.fromkeys(curve.owner for curve in curves):
+        ramps = ([c for c in curves if c.owner == owner and c.way == way] for way in (1, -1))
+        for up, down in itertools.zip_longest(*ramps):
+            if up and down:
+                pairs.append(_joined(up, down, curves.index(down) < curves.index(up)))
+            else:
+                joined.append(up or down)
+    if pairs:
+        names = pairs[0].name + f", and {len(pairs) - 1} more" * (len(pairs) > 1)
+        lines.append(f"each ramp up and a ramp down make one cell's curve: {names}")
+    return pairs + joined
+
+
+def _joined(up: _Curve, down: _Curve, is_down_first: bool) -> _Curve:
+    rise, fall = without_strays(up.readings), without_strays(down.readings)
+    overlap = min(rise.max(), fall.max()) - max(rise.min(), fall.min())
+    if overlap < 0.3 * min(np.ptp(rise), np.ptp(fall)):
+        raise FileError(
+            f"{up.name} and {down.name} cover different ranges, so they are not one cell's ramps; "
+            "name the readings with --up and --down, or --ignore the other columns"
+        )
+    first, second = (down, up) if is_down_first else (up, down)
+    pulses, readings = np.r_[first.pulses, second.pulses], np.r_[first.readings, second.readings]
+    return _Curve(f"{up.name} and {down.name}", up.owner, pulses, readings)
