@@ -20,6 +20,7 @@ from .algorithms.sketching.result import Sketch as Sketch
 from .connection import connect as connect
 from .crossbar.accumulate.matrix import sketching_matrix as sketching_matrix
 from .crossbar.base import Crossbar as Crossbar
+from .crossbar.cells import CellCurve as CellCurve
 from .crossbar.ledger import Ledger as Ledger
 from .crossbar.tiles.interface import TileReport as TileReport
 from .crossbar.writing import WriteReport as WriteReport

@@ -16,6 +16,7 @@ from hwlink.crossbar.accumulate.drain import drain
 from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.cell_access import AnalogCells
 from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.model import ArrayModel, stated_model
 from hwlink.crossbar.runner import CountedBackend, Runner
@@ -45,6 +46,9 @@ class AnalogCrossbar(Crossbar):
 
     def reset(self) -> None:
         self._runner.run([self._array.reset(self._stream)])
+
+    def _cell_access(self) -> AnalogCells:
+        return AnalogCells(self._array)
 
     def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
         return drain(self._array, self._shape, blocks, plan)

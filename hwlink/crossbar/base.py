@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from types import TracebackType
@@ -20,6 +20,7 @@ from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
 from hwlink.crossbar.accumulate.plan import Accumulation, AccumulationPlan, Block
 from hwlink.crossbar.accumulate.planning import Planner
 from hwlink.crossbar.accumulate.summing import accumulate
+from hwlink.crossbar.cells import CellCalls
 from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.reading import METHODS, Method
@@ -35,7 +36,7 @@ from hwlink_base.streams import MAX_SEED, Stream
 MAX_READ_REPEATS = 1000
 
 
-class Crossbar(ABC):
+class Crossbar(CellCalls):
     """A matrix `W` held in an array, in fractions of full scale. `hwlink.connect` makes one."""
 
     def __init__(

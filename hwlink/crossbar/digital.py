@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol.codes import InputCodes
 from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings, Rounding
@@ -52,6 +53,9 @@ class DigitalCrossbar(Crossbar):
     def reset(self) -> None:
         self._writes.do(lambda: self._cells.fill(0))
 
+    def _cell_access(self) -> "_ExactCells":
+        return _ExactCells(self._cells, self.info, self._writes)
+
     def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
         self._writes.flush()
         self.count(host_flops=sum(2 * block.u.size * block.v.shape[1] for block in blocks))
@@ -82,6 +86,41 @@ class DigitalCrossbar(Crossbar):
         self._writes.flush()
         self._weights[...] = target
         return WriteReport(rms_error=0.0, max_error=0.0, rounds=1, converged=True)
+
+
+class _ExactCells:
+    """Cells of exactly the stated step, behind an ADC that neither rounds nor clips."""
+
+    def __init__(self, cells: Floats, info: BoardInfo, writes: _Writes) -> None:
+        self._cells, self._info, self._writes = cells, info, writes
+        self._codes_per_weight = info.max_adc_code / info.adc_range
+
+    def pulse(self, rows: InputCodes, columns: InputCodes, count: int) -> None:
+        self._add(np.outer(rows, columns) * float(count))
+
+    def play(self, rows: InputCodes, columns: InputCodes) -> None:
+        self._add(rows.astype(np.float64) @ columns.T)
+
+    def product(self, x: InputCodes, outputs: int, transposed: bool) -> Floats:
+        with self._writes.lock:
+            self._writes.flush()
+            weights = (self._cells if transposed else self._cells.T)[: x.shape[1], :outputs]
+            return x @ weights * (self._codes_per_weight / self._info.max_input_code)
+
+    def curve(
+        self, row: int, column: int, bursts: Sequence[int], repeats: int, codes: bool
+    ) -> Floats:
+        with self._writes.lock:
+            self._writes.flush()
+            weights: Floats = (
+                self._cells[row, column] + np.cumsum(bursts) / self._info.steps_to_full_scale
+            )
+            self._cells[row, column] = weights[-1]
+        return weights * self._codes_per_weight if codes else weights
+
+    def _add(self, steps: Floats) -> None:
+        cells = self._cells[: len(steps), : steps.shape[1]]
+        self._writes.do(lambda: np.add(cells, steps / self._info.steps_to_full_scale, out=cells))
 
 
 class _ExactTiles:
