@@ -77,6 +77,7 @@ class AnalogCells:
             if len(bursts) > 1 or self._runner.holds_charge:
                 self._mind_the_gaps(job)
             reads, clips = np.concatenate(self._runner.run(job)).reshape(-1, 2).T
+        self._runner.ledger.clipped_codes += int(clips.sum())
         if clips.any():
             warn(
                 f"the ADC clipped in {np.count_nonzero(clips):,} of {len(clips):,} reads of cell "
@@ -131,8 +132,10 @@ class AnalogCells:
         yield from (ClearSums(0, used), *held, ReadSums(0, used, wide=False))
 
     def _mind_the_gaps(self, job: list[Operation]) -> None:
-        info = self._array.info
+        info, job = self._array.info, [*(self._runner.held or ()), *job]
         fits = Program(job).fits(info)
+        if not fits and self._runner.holds_charge:
+            return  # the batch itself warns
         if fits and not self._has_protocol_2():
             memory_bytes, result_codes = plain_size(job)
             fits = memory_bytes <= info.memory_bytes and result_codes <= info.result_codes

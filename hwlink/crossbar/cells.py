@@ -54,7 +54,7 @@ class CellCalls(ABC):
     _info: BoardInfo
 
     def pulse(self, rows: Lines, columns: Lines, count: int = 1) -> None:
-        """Give `count` pulses to each cell where `rows` cross `columns`; a negative count goes down.
+        """Give `count` pulses to each cell where `rows` cross `columns`: down, if it is negative.
 
         Each of the two is a line's number, a list of them, or a slice. On a board of protocol 1,
         the rows also fire up to 30 times alone, which matters only if that disturbs cells.

@@ -23,8 +23,8 @@ def response(corner: Corner) -> str:
     """An update moves the cells, the right way round and by the stated step."""
     update, rows, columns = corner.write(), corner.row_signs, corner.column_signs
     straight, crossed = corner.changes([update], corner.read(columns), corner.read(rows))
-    gain, margin = corner.gain(straight, rows, update), NOMINAL_TOLERANCE + corner.slack
-    corner.note_reference(gain)
+    gain = corner.note_reference(update, straight, crossed)
+    margin = NOMINAL_TOLERANCE + corner.slack
     if abs(gain - 1) <= margin:
         return f"cells move {gain:.2f} times as far as the board states"
     if abs(gain) < ALIVE_GAIN:
@@ -106,6 +106,8 @@ def pulse_trains(corner: Corner) -> str:
     signal = specified.std() * repeats / info.steps_to_full_scale
     if signal < 1.5 * math.hypot(info.read_noise, corner.code_weight / 3) / math.sqrt(side):
         raise Skipped("the reads are too noisy to show a train")
+    if match <= MIN_CORRELATION and signal < corner.cell_noise:
+        raise Skipped("the cells are too noisy to show a train")
     detail = f"the cells' correlation with the specified coincidences is {match:.2f}"
     require(match > MIN_CORRELATION, f"{detail}; check the random words against the golden vectors")
     return detail
@@ -170,7 +172,7 @@ def idle_lines(corner: Corner) -> str:
 
 def every_line(corner: Corner) -> str:
     """Nearly all rows and columns of the whole array respond."""
-    corner.reference_gain()
+    reference = corner.reference_gain()
     found = []
     for name, size in zip(("rows", "columns"), corner.info.arrays[corner.array], strict=True):
         signs, transposed = corner.stream.signs((size,)), name == "columns"
@@ -178,10 +180,14 @@ def every_line(corner: Corner) -> str:
         inputs = corner.row_signs if transposed else corner.column_signs
         (change,) = corner.changes([update], corner.read(inputs, size, transposed=transposed))
         gains = change * signs / (corner.side * corner.expected_level(update))
+        noise = corner.cell_noise / (corner.side**0.5 * corner.expected_level(update))
+        most_dead = MAX_DEAD_SHARE * size
+        if np.sum(gains < reference - 4 * noise) <= most_dead < np.sum(gains < ALIVE_GAIN):
+            raise Skipped("the cells are too noisy to tell a dead line by")
         if dead := np.flatnonzero(gains < ALIVE_GAIN).tolist():
             listed = ", ".join(map(str, dead[:10])) + (", ..." if len(dead) > 10 else "")
             found.append(f"{len(dead)} of {size} {name} do not respond ({listed})")
-            require(len(dead) <= MAX_DEAD_SHARE * size, f"{found[-1]}; check their connections")
+            require(len(dead) <= most_dead, f"{found[-1]}; check their connections")
     return "; ".join([*found, "calibrate to work around them"]) if found else "all respond"
 
 

@@ -6,8 +6,10 @@ its own signs, so that every cell adds to one figure: the gain, measured over ex
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_protocol.backend import Backend
 from firmware_protocol.codes import InputCodes
@@ -15,6 +17,7 @@ from firmware_protocol.program import Operation, Product, Program, Reset, Update
 from firmware_protocol.pulses import Coding, code_product_per_coincidence, coincidences
 from hwlink.selftest.report import Skipped
 from hwlink_base.checks import Floats
+from hwlink_base.errors import ProtocolError
 from hwlink_base.streams import Stream
 
 MAX_SIDE = 32
@@ -42,14 +45,30 @@ class Corner:
         affordable = min(MAX_READS, min(info.result_codes, info.memory_bytes) // (8 * side))
         self.reads = max(min(math.ceil((one_read / GAIN_NOISE) ** 2), affordable), 1)
         # What chance can add to a ratio of gains: four sigma of noise, and the ADC's rounding.
-        self.slack = 4 * one_read * math.sqrt(2 / self.reads) + self.code_weight / (
-            self.level * side
-        )
+        self._rounding = self.code_weight / (self.level * side)
+        self.slack = 4 * one_read * math.sqrt(2 / self.reads) + self._rounding
+        self.cell_noise = 0.0  # how far one cell's reading misses a write, in weights
+        self.live = np.ones(side, np.bool_)  # the rows that respond
         self._reference_gain = 0.0
 
-    def note_reference(self, gain: float) -> None:
-        """Keep the gain of a plain update, for later checks to compare with."""
-        self._reference_gain = gain
+    def note_reference(self, update: Update, straight: Floats, crossed: Floats) -> float:
+        """Return the gain of a plain update, and keep it for later checks to compare with.
+
+        `straight` is its read with the column signs. `crossed`, with the row signs, has no signal,
+        and so shows the cells' own noise, which a board does not state.
+        """
+        gain = self._reference_gain = self.gain(straight, self.row_signs, update)
+        if gain >= ALIVE_GAIN and self.side > 1:
+            by_row, signal = straight * self.row_signs, self.side * self.expected_level(update)
+            typical = np.median(by_row)
+            scatter = 1.48 * np.median(np.abs(by_row - typical))  # which dead rows do not sway
+            row_noise = math.sqrt((scatter**2 + np.mean(crossed**2)) / 2)
+            self.cell_noise = row_noise / math.sqrt(self.side)
+            self.slack = max(
+                self.slack, 4 * math.sqrt(2) * self.cell_noise / signal + self._rounding
+            )
+            self.live = by_row > min(ALIVE_GAIN * typical, typical - 4 * row_noise)
+        return gain
 
     def reference_gain(self) -> float:
         """Return the gain of a plain update, or skip the check if there is next to none."""
@@ -57,16 +76,26 @@ class Corner:
             raise Skipped("it needs an array that responds")
         return self._reference_gain
 
-    def run(self, operations: Sequence[Operation]) -> list[Floats]:
-        """Run one program, and return each product's outputs in weights."""
+    def fitted(self, operations: Sequence[Operation]) -> Program:
+        """Return the operations as a program, or skip the check if the board cannot hold it."""
         program = Program(operations)
-        if not program.fits(self.info):
+        try:
+            program.check(self.info)
+        except ProtocolError:
             raise Skipped(
                 f"the board's buffers are too small for this check, which needs "
                 f"{program.memory_bytes} bytes and {program.result_codes} codes"
-            )
-        reads = program.split(self.backend.run(program))
-        return [codes.astype(np.float64) * self.code_weight for codes in reads]
+            ) from None
+        return program
+
+    def codes(self, operations: Sequence[Operation]) -> list[NDArray[Any]]:
+        """Run one program, and return the codes of each product or read of sums."""
+        program = self.fitted(operations)
+        return program.split(self.backend.run(program))
+
+    def run(self, operations: Sequence[Operation]) -> list[Floats]:
+        """Run one program, and return each product's outputs in weights."""
+        return [codes.astype(np.float64) * self.code_weight for codes in self.codes(operations)]
 
     def reset(self) -> Reset:
         """Return a reset with a new tag."""
@@ -109,13 +138,17 @@ class Corner:
         before, after = outputs[: len(reads)], outputs[len(reads) :]
         return [(new - old).mean(axis=0) for old, new in zip(before, after, strict=True)]
 
+    def pulse_counts(self, update: Update) -> NDArray[np.int64]:
+        """Return the coincidences of each cell that `update` drives, from its very trains."""
+        counts: NDArray[np.int64] = coincidences(*update.trains()).sum(axis=0, dtype=np.int64)
+        return counts[np.ix_(update.u.any(axis=0), update.v.any(axis=0))]
+
     def expected_level(self, update: Update) -> float:
-        """Return the mean size of a weight after `update`, from the very trains that it has."""
-        counts = coincidences(*update.trains()).sum(axis=0, dtype=np.int64)
-        level = float(counts[counts > 0].sum()) / max(1, int(np.count_nonzero(counts)))
-        level /= self.info.steps_to_full_scale
-        shrink = self.info.step_shrink
-        return max(-math.expm1(-shrink * level) / shrink if shrink else level, 1e-9)
+        """Return the mean size of a weight after `update`, as the board states its cells."""
+        levels = self.pulse_counts(update) / self.info.steps_to_full_scale
+        if shrink := self.info.step_shrink:
+            levels = -np.expm1(-shrink * levels) / shrink
+        return max(float(levels.mean()), 1e-9)
 
     def gain(self, change: Floats, signs: Floats, update: Update) -> float:
         """Return the part of `change` that follows `signs`, over what `update` should give."""

@@ -10,17 +10,19 @@ import numpy as np
 
 from firmware_protocol import messages
 from firmware_protocol.frames import PROTOCOL_VERSION, Frame
-from firmware_protocol.instructions import LAYOUT, Instruction, Opcode, assemble
+from firmware_protocol.instructions import LAYOUT, Instruction, MappedFlag, Opcode, assemble
 from firmware_protocol.messages import (
     Data,
     Done,
     Download,
+    Features,
     Hello,
     Info,
     Reason,
     Refused,
     Reply,
     Run,
+    Supported,
     Upload,
 )
 from firmware_protocol.program import INSTRUCTION_BYTES, Program
@@ -120,6 +122,41 @@ def refusals(corner: Corner) -> str:
                 reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
             )
     return f"{len(cases) - 1} kinds of bad request are refused"
+
+
+def features(corner: Corner) -> str:
+    """The board says which protocol it has, and refuses the instructions that it must."""
+    info, array = corner.info, corner.array
+    product = Instruction(Opcode.SUM_PRODUCT, array, rows=1, columns=1, vectors=1)
+    with _raw_board(corner) as board:
+        reply = board.ask(Features())
+        is_new = isinstance(reply, Supported) and reply.protocol >= 2
+        require(
+            is_new or reply == Refused(Reason.BAD_MESSAGE),
+            f"FEATURES got {_brief(reply)}; {_REMEDY}",
+        )
+        if not is_new:
+            return "the board has protocol 1, so the host lowers its programs"
+        # Each finds the bytes 2 and 64 at address 0.
+        cases = {
+            "a map that no MAPS has named": product._replace(flags=MappedFlag.ROW_MAP),
+            "an entry beyond its map's": product._replace(flags=MappedFlag.COLUMN_MAP),
+            "a code beyond the inputs'": product._replace(column_address=1),
+            "an operand past the memory": product._replace(column_address=info.memory_bytes),
+            "a sum past the last": product._replace(number=max(info.sum_count - 1, 0)),
+            "a read that wraps": Instruction(Opcode.READ_SUMS, vectors=2, number=2**64 - 1),
+            "a clearing of no sums": Instruction(Opcode.CLEAR_SUMS),
+            "a pulse beyond the slots": product._replace(opcode=Opcode.PATTERN, slots=15),
+        }
+        maps = LAYOUT.pack(*Instruction(Opcode.MAPS, columns=2))
+        for what, instruction in cases.items():
+            board.store(0, bytes([2, 64, 1, 0, 0, 0, 0, 0]) + maps + LAYOUT.pack(*instruction))
+            reply = board.ask(Run(board.run, 8, 2))
+            expected = Refused(Reason.BAD_PROGRAM, 1)
+            require(
+                reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
+            )
+    return f"the board has protocol 2, and refuses {len(cases)} kinds of invalid instruction"
 
 
 def _brief(reply: Reply) -> str:

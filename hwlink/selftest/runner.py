@@ -10,30 +10,38 @@ from hwlink.connection import Device, using
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
-from hwlink.selftest import array_checks, protocol_checks
+from hwlink.selftest import array_checks, protocol_2_checks, protocol_checks
 from hwlink.selftest.corner import Corner
-from hwlink.selftest.report import CheckResult, Failed, SelftestReport, Skipped, require
+from hwlink.selftest.effects import Effects
+from hwlink.selftest.report import CheckResult, Failed, Finding, SelftestReport, Skipped, require
 from hwlink_base.checks import Floats
 from hwlink_base.errors import DeviceError, HwlinkWarning, LinkError, ProtocolError
 from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
-Check = Callable[[], str]
+Check = Callable[[], str | Finding]
 DIGITAL_TOLERANCE = 1e-12
 ANALOG_TOLERANCE = 0.5  # cells differ, and nothing is calibrated; no signal at all gives 1
 
 
-def run_selftest(device: Device = None, *, seed: int = 0) -> SelftestReport:
-    """Check that a device does what docs/protocol.md says. Its array's contents are lost."""
+def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) -> SelftestReport:
+    """Check that a device does what docs/protocol.md says. Its array's contents are lost.
+
+    `device` is a URL, a Crossbar or a Backend, and `seed` picks the test's patterns. `effects` adds
+    quick figures of the chip's physics, which take most of the test's pulses and time. A fault is
+    reported and not raised; only a device that cannot be opened raises LinkError or InputError.
+    """
     with using(device) as chip:
-        checks = _checks(chip, seed)
+        checks = _checks(chip, seed, effects)
         results, is_reachable = [], True
         with track("self-test", len(checks)) as advance:
             for name, check in checks.items():
                 try:
                     if not is_reachable:
                         raise Skipped("the board was lost")
-                    results.append(CheckResult(name, "pass", check()))
+                    found = check()
+                    found = Finding(found, {}) if isinstance(found, str) else found
+                    results.append(CheckResult(name, "pass", *found))
                 except Skipped as reason:
                     results.append(CheckResult(name, "skip", str(reason)))
                 except (Failed, DeviceError, LinkError, ProtocolError) as fault:
@@ -43,7 +51,7 @@ def run_selftest(device: Device = None, *, seed: int = 0) -> SelftestReport:
     return SelftestReport(tuple(results))
 
 
-def _checks(chip: Crossbar, seed: int) -> dict[str, Check]:
+def _checks(chip: Crossbar, seed: int, effects: bool) -> dict[str, Check]:
     if isinstance(chip, DigitalCrossbar):
         side = min(*chip.shape, 32)
         return {"real numbers": partial(_real_numbers, chip, side, 0.25, DIGITAL_TOLERANCE, seed)}
@@ -52,9 +60,19 @@ def _checks(chip: Crossbar, seed: int) -> dict[str, Check]:
     if isinstance(chip.backend, Driver):
         checks |= {name: partial(each, corner) for name, each in protocol_checks.CHECKS.items()}
     checks |= {name: partial(each, corner) for name, each in array_checks.CHECKS.items()}
-    checks["real numbers"] = partial(
-        _real_numbers, chip, corner.side, corner.level, ANALOG_TOLERANCE, seed
+    checks["real numbers"] = lambda: _real_numbers(
+        chip,
+        corner.side,
+        corner.level,
+        ANALOG_TOLERANCE + 1.5 * corner.cell_noise / corner.level,
+        seed,
     )
+    if chip.edition.compact:
+        if isinstance(chip.backend, Driver):
+            checks["features"] = partial(protocol_checks.features, corner)
+        checks |= {name: partial(each, corner) for name, each in protocol_2_checks.CHECKS.items()}
+    if effects and chip.edition.measures_chip:
+        checks |= Effects(corner).checks()
     return checks
 
 

@@ -23,12 +23,14 @@ def main(url: str) -> None:
             )
         print(f"stuck cells: {np.count_nonzero(~bench.stuck_cells().passed)}")
 
-        u, v = np.full(chip.shape[0], 0.5), np.full(chip.shape[1], 0.2)
+        pulses = max(round(0.1 * chip.info.steps_to_full_scale), 1)
         with chip.batch():  # one program, so that nothing leaks while the link talks
             chip.reset()
-            chip.update(u, v)
-            y = chip.matvec(np.ones(chip.shape[1]) / chip.shape[1])
-        print(f"mean weight after one update: {y.mean():.3f}, for 0.100 asked")
+            chip.pulse(slice(None), slice(None), pulses)
+            width = min(chip.shape[1], 32)
+            y = chip.raw_product(np.arange(chip.shape[1]) < width) / width
+        stated = pulses / chip.info.steps_to_full_scale
+        print(f"mean weight after {pulses} pulses: {y.mean():.3f}, where {stated:.3f} is stated")
 
 
 if __name__ == "__main__":

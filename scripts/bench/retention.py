@@ -10,20 +10,25 @@ import numpy as np
 import hwlink
 
 WAITS_S = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+LEVEL = 0.4  # of full scale
+READS = 8
 
 
 def main(url: str) -> None:
     with hwlink.connect(url) as chip:
-        u, v = (np.random.default_rng(0).choice([-0.6, 0.6], lines) for lines in chip.shape)
+        pulses = max(round(LEVEL * chip.info.steps_to_full_scale), 1)
+        # Few enough columns at a time to keep the ADC within half of its range.
+        width = int(np.clip(chip.info.adc_range / 2 / LEVEL, 1, chip.shape[1]))
+        x = np.tile((np.arange(chip.shape[1]) < width)[:, None], READS)
 
         def left_after(wait_s: float) -> float:
             held = 0.0
             for sign in (1, -1):  # offsets and stuck cells drop out of the difference
                 with chip.batch():  # the wait is then the board's, whatever the link's delay
                     chip.reset()
-                    chip.update(sign * u, v)
+                    chip.pulse(slice(None), slice(width), sign * pulses)
                     chip.wait(wait_s)
-                    held += sign * float(u @ chip.read_matrix() @ v)
+                    held += sign * float(chip.raw_product(x).mean())
             return held
 
         print("wait_s,share_left")

@@ -43,6 +43,23 @@ def test_retention(run):
     np.testing.assert_allclose(left, np.exp(-waits_s), atol=0.01)
 
 
+@pytest.mark.parametrize("compression", [0, 0.3])
+def test_linearity(run, tmp_path, compression):
+    lines = run("linearity", f"sim://?adc_compression={compression}", tmp_path / "plot.png")
+    off_line = {tuple(line.split(",")[:2]): float(line.split(",")[3]) for line in lines[1:]}
+    loss_codes = -off_line["columns at full width", "26"]
+    assert loss_codes > 15 if compression else abs(loss_codes) < 3
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+def test_disturb(run, tmp_path):
+    lines = run("disturb", "sim://?disturb_drift=0.01", tmp_path / "plot.png")
+    pulses, *groups = numbers(lines).T
+    for moves, share in zip(groups, (0.01, 0.01, 0), strict=True):
+        np.testing.assert_allclose(moves, share * np.abs(pulses) / 200, atol=0.015)
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
 def test_accuracy_against_slots(run, emulate, tmp_path):
     calibrate(emulate(shape=None), repeats=2).save(tmp_path / "chip.cal")
     table = numbers(run("accuracy_against_slots", "sim://?profile=worn", tmp_path / "chip.cal"))

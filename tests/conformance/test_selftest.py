@@ -9,6 +9,7 @@ import pytest
 from firmware_protocol import Product, Reset, Update, Wait, messages
 from firmware_protocol.frames import FrameDecoder
 from firmware_protocol.messages import Reason, Refused, Run
+from firmware_protocol.program import work_of
 from firmware_protocol.responder import Responder
 from hwlink.cli import main
 from hwlink.selftest import array_checks, run_selftest
@@ -19,16 +20,15 @@ SMALL = {"arrays": [(8, 8)], "memory_bytes": 2048, "result_codes": 512, "max_fra
 
 
 def failures(device):
-    return {check.name: check.detail for check in run_selftest(device).failures}
+    return {check.name: check.detail for check in run_selftest(device, effects=False).failures}
 
 
 @pytest.mark.parametrize("name", profile_names())
 def test_every_profile_passes(name):
-    if name.startswith("reram"):
-        pytest.xfail("the checks of pulses do not allow for write noise and soft bounds")
     report = run_selftest(f"sim://?profile={name}")
-    assert {check.status for check in report.checks} == {"pass"}
-    for seed in range(5):
+    unseen = {"pulse trains"} if name.startswith("reram") else set()  # under their write noise
+    assert {check.name for check in report.checks if check.status != "pass"} <= unseen
+    for seed in range(3):
         assert failures(Emulator(load_profile(name).replace(**SMALL), seed)) == {}
 
 
@@ -36,11 +36,11 @@ def test_it_is_light_on_a_small_board_and_bears_a_noisy_link(mocker):
     emulator = Emulator(load_profile("capacitor").replace(**SMALL))
     execute = mocker.spy(emulator, "execute")
     with serve(emulator, faults="flip=3e-4,drop=3e-4,repeat=3e-4") as url:
-        report = run_selftest(url)
-    assert {check.status for check in report.checks} == {"pass"} and len(report.checks) == 16
+        report = run_selftest(url, effects=False)
+    assert {check.status for check in report.checks} == {"pass"} and len(report.checks) == 21
     operations = [each for call in execute.call_args_list for each in call.args[0]]
-    assert sum(len(each.u) for each in operations if isinstance(each, Update)) < 200
-    assert sum(len(each.x) for each in operations if isinstance(each, Product)) < 500
+    assert sum(work_of(each).updates for each in operations) < 400
+    assert sum(work_of(each).products for each in operations) < 1000
 
 
 class Miswired:

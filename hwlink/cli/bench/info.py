@@ -7,11 +7,18 @@ import math
 import click
 
 from firmware_protocol.backend import BoardInfo
+from firmware_protocol.lowering import board_protocol
 from hwlink.cli import terminal
 from hwlink.cli.common import device_line, device_option, json_option
 from hwlink.connection import connect
+from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.reports.outcome import Grid
 
+_PROTOCOLS = {
+    None: "none",
+    1: "1 (the host unpacks and sums, which takes more link time)",
+    2: "2 (the board unpacks and sums)",
+}
 _PORT_FIELDS = ("device", "description", "manufacturer", "serial_number")
 
 
@@ -28,20 +35,23 @@ def command(device: str, ports: bool, as_json: bool) -> None:
         _list_ports(as_json)
         return
     chip = connect(device)
-    chip.abort()  # a recording's runs are not meant to be played here
+    try:
+        protocol = None if isinstance(chip, DigitalCrossbar) else board_protocol(chip.backend)
+    finally:
+        chip.abort()  # a recording's runs are not meant to be played here
     if as_json:
-        terminal.say_json({"url": chip.url, **dataclasses.asdict(chip.info)})
+        terminal.say_json({"url": chip.url, **dataclasses.asdict(chip.info), "protocol": protocol})
     else:
-        terminal.say_grid(Grid(device_line(chip), ("", "as stated"), _rows(chip.info)))
+        terminal.say_grid(Grid(device_line(chip), ("", "as stated"), _rows(chip.info, protocol)))
 
 
-def _rows(info: BoardInfo) -> list[tuple[str, str]]:
+def _rows(info: BoardInfo, protocol: int | None) -> list[tuple[str, str]]:
     shapes = [(shape, len(list(alike))) for shape, alike in itertools.groupby(info.arrays)]
     arrays = ", ".join(f"{r}x{c}" + (f" ({n} of them)" if n > 1 else "") for (r, c), n in shapes)
     return [
         ("chip id", info.chip_id),
         ("silicon", "no, simulated" if info.simulated else "yes"),
-        ("protocol version", str(info.protocol_version)),
+        ("protocol", _PROTOCOLS[protocol]),
         ("boot id", f"{info.boot_id:08x}"),
         ("arrays", arrays),
         ("default array", f"{info.default_array} (from 0)"),

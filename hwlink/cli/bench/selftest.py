@@ -1,13 +1,13 @@
 """`hwlink selftest`: whether a board conforms."""
 
 import dataclasses
-from collections import Counter
 
 import click
 
 from hwlink.cli import terminal
 from hwlink.cli.common import device_line, device_option, json_option, seed_option
 from hwlink.connection import connect
+from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
 from hwlink.reports.outcome import Grid
 from hwlink.selftest import run_selftest
@@ -17,15 +17,20 @@ from hwlink_base.errors import DeviceError
 @click.command("selftest")
 @device_option
 @seed_option
+@click.option(
+    "--effects/--no-effects",
+    default=True,
+    help="Also measure how the chip differs from its board's statement (the default).",
+)
 @json_option
-def command(device: str, seed: int, as_json: bool) -> None:
+def command(device: str, seed: int, effects: bool, as_json: bool) -> None:
     """Check that a board conforms, and say what fails. The array's contents are lost.
 
     To check another array than the board's default, add ?array=N to its URL.
     """
     with connect(device) as chip:
-        report = run_selftest(chip, seed=seed)
-        backend = None if device.lower().startswith("digital://") else chip.backend
+        report = run_selftest(chip, seed=seed, effects=effects)
+        backend = None if isinstance(chip, DigitalCrossbar) else chip.backend
     stats = backend.stats if isinstance(backend, Driver) else None
     if as_json:
         terminal.say_json(
@@ -33,22 +38,25 @@ def command(device: str, seed: int, as_json: bool) -> None:
                 "device": chip.describe(),
                 "passed": report.passed,
                 "checks": [dataclasses.asdict(check) for check in report.checks],
+                "figures": report.figures,
                 "link": dataclasses.asdict(stats) if stats else None,
             }
         )
     else:
-        rows = [
-            (check.name, "FAIL" if check.status == "fail" else check.status, check.detail)
-            for check in report.checks
-        ]
+        rows = [(check.name, check.verdict, check.detail) for check in report.checks]
         terminal.say_grid(Grid(f"Self-test of {device_line(chip)}", ("check", "", "found"), rows))
         if stats:
             terminal.say(
                 f"Link: {stats.frames} frames, {stats.retries} retries, "
                 f"{stats.reconnects} reconnects."
             )
-        counts = Counter(check.status for check in report.checks)
-        terminal.say(f"{counts['pass']} passed, {counts['fail']} failed, {counts['skip']} skipped.")
+        terminal.say(f"{report.counts}.")
+        if report.differences:
+            names = ", ".join(check.name for check in report.differences)
+            terminal.say(
+                f"The chip differs from what its board states, or from an ideal cell ({names}); "
+                "`hwlink calibrate` measures that cell by cell."
+            )
     if failures := report.failures:
         names = ", ".join(check.name for check in failures)
         raise DeviceError(f"the self-test failed ({names}): {failures[0].detail}")
