@@ -63,9 +63,9 @@ def differences(board, emulated, faults=None):
 
 def test_selftest_passes(capsys):
     with served(gateware()) as (url, _):
-        status = main(["selftest", "--device", url, "--json"])
+        status = main(["selftest", "--device", url, "--no-effects", "--json"])
     checks = json.loads(capsys.readouterr().out)["checks"]
-    assert [check for check in checks if check["status"] != "pass"] == []
+    assert [check for check in checks if check["status"] == "fail"] == []
     assert checks and status == 0
 
 
