@@ -18,3 +18,8 @@ def column_norms(matrix: Floats) -> Floats:
 def frobenius_norm(matrix: Floats) -> float:
     """Return a matrix's length, as safely as `column_norms`."""
     return math.hypot(*column_norms(matrix))
+
+
+def power_of_two(sizes: Floats) -> Floats:
+    """Return a power of two within a factor of 2 of each size; dividing by it loses no bit."""
+    return np.ldexp(0.5, np.frexp(sizes)[1])
