@@ -12,7 +12,6 @@ from hwlink_base.errors import InputError
 Names = tuple[str, ...]
 # 1024 roundings of a double: a difference such as right - left has those of its larger terms.
 ROUNDING_SPREAD = 2.0**-42
-_SHOWN = 5
 
 
 def is_constant(deviation: Floats, mean: Floats) -> NDArray[np.bool_]:
@@ -23,6 +22,11 @@ def is_constant(deviation: Floats, mean: Floats) -> NDArray[np.bool_]:
 def names_of(rows: Any) -> Names | None:
     """Return the names of a DataFrame's columns, or None for rows that have no names."""
     return tuple(map(str, rows.columns)) if hasattr(rows, "columns") else None
+
+
+def stored_names(stored: Any, columns: int) -> Names | None:
+    """Return the names that a file holds. The wrong number of them raises ValueError."""
+    return None if stored is None else tuple(np.array(stored, str).reshape(columns).tolist())
 
 
 def in_order(rows: Any, names: Sequence[str] | None, what: str = "A") -> Any:
@@ -56,7 +60,7 @@ def in_order(rows: Any, names: Sequence[str] | None, what: str = "A") -> Any:
     return rows.iloc[order] if is_series else getattr(rows, "iloc", rows)[:, order]
 
 
-def some_of(names: Sequence[object]) -> str:
+def some_of(names: Sequence[object], most: int = 5) -> str:
     """Return the first few of users' names, quoted, for a message."""
-    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
-    return ", ".join(map(repr, names[:_SHOWN])) + more
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more

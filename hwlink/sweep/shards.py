@@ -16,7 +16,7 @@ import numpy as np
 
 from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream, recut
+from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream, peek_names, recut
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import Calibration
 from hwlink.connection import connect, default_url, option_texts
@@ -68,7 +68,7 @@ def sketch_in_shards(
     with connect(url, calibration=calibration) as chip:
         described = chip.describe()
 
-    rows = _mapped(A) if isinstance(A, str | os.PathLike) else A
+    names, rows = peek_names(_mapped(A) if isinstance(A, str | os.PathLike) else A)
     # An array is checked whole before any work is spent on it.
     row_count = None if is_stream(rows) else sum(map(len, checked_blocks(rows)))
     blocks = checked_blocks(rows)
@@ -101,7 +101,7 @@ def sketch_in_shards(
         warn(text, kind)
     assert total is not None
     used = {**total.settings, "shard_rows": length}
-    return dataclasses.replace(total, settings=used, device=described)
+    return dataclasses.replace(total, settings=used, device=described, column_names=names)
 
 
 def _workers_url(url: object) -> str:

@@ -1,5 +1,6 @@
 """The public functions for sketches."""
 
+import dataclasses
 import hashlib
 from collections.abc import Iterable
 from typing import Literal, Unpack, overload
@@ -7,7 +8,7 @@ from typing import Literal, Unpack, overload
 import numpy as np
 
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream
+from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream, peek_names
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.connection import Device, using
@@ -52,11 +53,13 @@ def sketch(
 ) -> Floats | Sketch:
     """Return about `S @ A` (size x columns), formed on the array in one pass over the rows.
 
-    `A` is an array or an iterable of row blocks; how the rows are cut does not change a bit.
+    `A` is an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows.
+    How the rows are cut does not change a bit. DataFrames are matched to the first by name.
     `seed` fixes S, which is the same on every device. The array's weights are overwritten.
 
     first_row: where these rows start in the whole, if they are a shard to be merged.
-    checkpoint: a file for progress. Run the same call again, from the first row, to resume.
+    checkpoint: a file for progress. Run the same call again, from the first row, to resume;
+        the Sketch's `resumed_rows` then says how many rows came from the file.
     details: return a `Sketch`, which has an error estimate and a ledger, and can be merged.
     distribution: "rademacher" (+-1, the default) or "gaussian". S is not scaled by its size.
     slots, coding: as for `Crossbar.update`.
@@ -65,6 +68,7 @@ def sketch(
     replicas: copies of the columns side by side; by default as many as fit, up to 32.
     tolerance: a sketch error to reach, by choosing `drain_every` and `repeats`.
     """
+    names, A = peek_names(A)
     source, row_count = None, None
     if not is_stream(A):
         # All of it is checked before any chip time is spent.
@@ -79,7 +83,7 @@ def sketch(
         if checkpoint is not None:
             sketcher.keep_checkpoint(checkpoint, source)
         result = feed(sketcher, checked_blocks(A), row_count)
-    return result if details else result.matrix
+    return dataclasses.replace(result, column_names=names) if details else result.matrix
 
 
 def feed(sketcher: Sketcher, blocks: Iterable[Floats], row_count: int | None) -> Sketch:

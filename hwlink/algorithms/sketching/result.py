@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hwlink.algorithms.columns import some_of, stored_names
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.ledger import Ledger
@@ -33,6 +34,8 @@ class Sketch:
     ones: Floats = field(repr=False)  # S @ 1; exact
     audit: Audit = field(repr=False)
     plan: AccumulationPlan | None = field(repr=False)  # None after a single accumulation
+    column_names: tuple[str, ...] | None = field(default=None, repr=False)  # a DataFrame's
+    resumed_rows: int = 0  # those that this run took from a checkpoint
 
     @property
     def matrix(self) -> Floats:
@@ -83,6 +86,8 @@ class Sketch:
                 ledger=merged.ledger + other.ledger,
                 ones=merged.ones + other.ones,
                 audit=merged.audit + other.audit,
+                column_names=merged.column_names or other.column_names,
+                resumed_rows=merged.resumed_rows + other.resumed_rows,
             )
         return merged
 
@@ -107,6 +112,7 @@ def pack(sketch: Sketch) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         "row_spans": sketch.row_spans,
         "settings": sketch.settings,
         "device": sketch.device,
+        "column_names": sketch.column_names,
         "plan": sketch.plan and dataclasses.asdict(sketch.plan),
         "ledger": sketch.ledger.as_dict(),
         "audit": {"cross": audit.cross, "power": audit.power, "blocks": audit.blocks},
@@ -129,6 +135,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         ones=arrays["ones"].reshape(size),
         audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
         plan=AccumulationPlan(**plan) if plan else None,
+        column_names=stored_names(header.get("column_names"), columns),
     )
 
 
@@ -169,6 +176,11 @@ def _check_mergeable(first: Sketch, second: Sketch) -> None:
         raise InputError(
             f"cannot merge sketches of {len(first.mean)} and {len(second.mean)} columns; "
             "give every shard the same columns"
+        )
+    if first.column_names and second.column_names not in (None, first.column_names):
+        raise InputError(
+            f"cannot merge sketches of the columns {some_of(first.column_names)} and "
+            f"{some_of(second.column_names)}; give every shard the same columns in the same order"
         )
 
 

@@ -97,6 +97,9 @@ class Sketcher:
         sketch = self._with_ledger(self._accumulator.finish(self._total))
         if self._checkpoint:
             self._checkpoint.save(sketch, is_finished=True)
+            sketch = dataclasses.replace(
+                sketch, resumed_rows=self._start.rows if self._start else 0
+            )
         tolerance = self._settings.tolerance
         if tolerance is not None and sketch.error_estimate > TOLERANCE_SLACK * tolerance:
             warn(

@@ -1,5 +1,6 @@
 """`hwlink sketch`."""
 
+import dataclasses
 import hashlib
 from collections.abc import Iterable
 from functools import partial
@@ -22,6 +23,15 @@ from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables import TableOptions, open_table
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
+
+_LABELS = {
+    "rows": "rows of\nthe table",
+    "size": "rows of\nthe sketch",
+    "columns": "columns",
+    "error_estimate": "estimated\nrelative error",
+    "centred_error_estimate": "the same, in a\ncentred column",
+    "error_against_digital": "error against digital",
+}
 
 
 @click.command("sketch")
@@ -80,6 +90,8 @@ def command(
                     sketcher.keep_checkpoint(checkpoint, _digest(file))
                 sketch = feed(sketcher, blocks, None)
     usage = table.usage
+    if usage.has_header:
+        sketch = dataclasses.replace(sketch, column_names=table.names)
     facts = {
         "rows": sketch.rows,
         "size": size,
@@ -90,7 +102,9 @@ def command(
     if digital:
         facts["error_against_digital"] = np.nan_to_num(sketch_errors(sketch, digital.finish())[0])
     data = {**facts, "settings": sketch.settings, "table": usage.as_dict()}
-    notes = usage.lines()
+    data["resumed_rows"], notes = sketch.resumed_rows, usage.lines()
+    if sketch.resumed_rows:
+        notes.insert(0, f"Resumed from {checkpoint}, which held {sketch.resumed_rows:,} rows.")
     saves = []
     if out:
         kept = {"run": task.provenance(chip), "table": usage.as_dict()}
@@ -104,7 +118,7 @@ def command(
 
         return [sketch_figure(sketch, table.names)]
 
-    grid = Grid("Sketch", [key.replace("_", " ") for key in facts], [list(facts.values())])
+    grid = Grid("Sketch", [_LABELS[key] for key in facts], [list(facts.values())])
     outcome = Outcome(f"Sketch of {usage.source}", data, [grid], notes, figures)
     task.finish(chip, outcome, ledger=sketch.ledger, saves=saves)
 
