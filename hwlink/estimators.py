@@ -4,6 +4,7 @@
 """
 
 import copy
+import dataclasses
 import numbers
 from typing import Any, Self
 
@@ -13,16 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 from hwlink.algorithms.pca.api import pca, pca_from_sketch
 from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.pca.subspace import DEFAULT_PASSES
-from hwlink.algorithms.regression.api import (
-    class_targets,
-    classes_of,
-    judged,
-    lstsq,
-    lstsq_from_sketch,
-)
+from hwlink.algorithms.regression.examples import in_memory
+from hwlink.algorithms.regression.fitting import Recipe, Training
+from hwlink.algorithms.regression.labels import class_targets, classes_of, warn_of_slips
 from hwlink.algorithms.regression.models import Fit, winners
 from hwlink.algorithms.sketching.api import default_size, feed
 from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.rows import checked_blocks
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.connection import Device, using
 from hwlink_base.checks import Floats
@@ -38,6 +36,9 @@ from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["AnalogPCA", "SketchClassifier", "SketchRegressor"]
+
+ROWS_TO_JUDGE = 10  # for each column, before a stream's fit is no longer just its beginning
+_ROWS: dict[str, Any] = {"dtype": np.float64, "accept_sparse": "csr"}
 
 
 class _AnalogEstimator(base.BaseEstimator):
@@ -55,21 +56,15 @@ class _AnalogEstimator(base.BaseEstimator):
                 setattr(clone, name, copy.deepcopy(getattr(self, name)))
         return clone
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = not isinstance(self, AnalogPCA)
+        return tags
+
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
-
-    def _extended(self, earlier: Sketch | None, rows: Floats, size: int, **options: Any) -> Sketch:
-        """Return the sketch of the earlier rows, if there were any, and these."""
-        if earlier and len(earlier.mean) != rows.shape[1]:
-            raise InputError("y has another number of targets than before; call fit to start anew")
-        with using(self.device) as chip:
-            if earlier:
-                sketcher = Sketcher.continuing(chip, earlier)
-            else:
-                sketcher = Sketcher(chip, size, self._seed(), **options)
-            return feed(sketcher, [rows], len(rows))
 
     def _earlier_sketch(self) -> Sketch | None:
         """Return what `partial_fit` is to build on."""
@@ -101,26 +96,27 @@ class _SketchLinearModel(_AnalogEstimator):
         self.device = device
         self.random_state = random_state
 
-    def _solve(self, X: Floats, b: Floats, earlier: Sketch | None) -> Fit:
-        size = default_size(X.shape[1] + 1) if self.size is None else self.size
-        options: dict[str, Any] = {"slots": self.slots, "tolerance": self.tolerance}
-        problem: dict[str, Any] = {"intercept": self.fit_intercept, "ridge": self.ridge}
-        sketch = None
-        if self.refine:
-            where: dict[str, Any] = {"device": self.device, "seed": self._seed(), "size": size}
-            fit = lstsq(X, b, refine=True, **where, **problem, **options)
+    def _solve(self, X: Any, b: Floats, earlier: Sketch | None, is_partial: bool) -> Fit:
+        names = getattr(self, "feature_names_in_", None)
+        examples = in_memory(X, b, None if names is None else tuple(names), ("X", "y"))
+        asked = {"intercept": self.fit_intercept, "ridge": self.ridge, "refine": self.refine}
+        if earlier:
+            training = self._training.changed(**asked)
         else:
-            rows = np.column_stack([X, b])
-            sketch = self._extended(earlier, rows, size, **options)
-            fit = lstsq_from_sketch(sketch, targets=rows.shape[1] - X.shape[1], **problem)
-            if earlier is None:  # all the rows are at hand
-                fit = judged(fit, sketch, X, rows[:, X.shape[1] :])
-        self.sketch_, self.rank_, self.ledger_ = sketch, fit.rank, fit.ledger
+            options = {"size": self.size, "slots": self.slots, "tolerance": self.tolerance}
+            training = Training(X.shape[1], Recipe.of(seed=self._seed(), **asked, **options))
+        rows = training.add(self.device, examples).sketch.rows
+        if is_partial:  # its rows cannot be had again
+            examples = dataclasses.replace(examples, held=None)
+        fit = training.fit(examples, not is_partial or rows > ROWS_TO_JUDGE * (X.shape[1] + 1))
+        self._training: Training = training
+        self.sketch_ = None if self.refine else training.sketch
+        self.rank_, self.ledger_, self.wild_rows_ = fit.rank, fit.ledger, fit.wild_rows
         return fit
 
     def _scores(self, X: ArrayLike) -> Floats:
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=np.float64, reset=False)
+        rows = validate_data(self, X, reset=False, **_ROWS)
         return np.asarray(rows @ self.coef_.T + self.intercept_)
 
 
@@ -129,38 +125,42 @@ _unless_refined = available_if(lambda estimator: not estimator.refine)
 
 
 class SketchRegressor(base.MultiOutputMixin, base.RegressorMixin, _SketchLinearModel):
-    """Least squares from an analog sketch; the parameters are those of `hwlink.lstsq`.
+    """Least squares from an analog sketch.
 
-    Fitted: `coef_`, `intercept_`, `rank_`, `sketch_` and `ledger_`.
+    `size`, `ridge`, `refine`, `slots`, `tolerance` and `device` are those of `hwlink.lstsq`;
+    `fit_intercept` is its `intercept`, and `random_state` its `seed`. Rows may be sparse.
+
+    Fitted: `coef_`, `intercept_`, `sketch_`, and as in a `Fit`, `coef_errors_`, `rank_`,
+    `wild_rows_` and `ledger_`. Bad input raises ValueError.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit to these rows alone."""
-        return self._fit(X, y, None)
+        return self._fit(X, y, None, is_partial=False)
 
     @_unless_refined
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Add these rows to the sketch, and fit to all the rows so far."""
-        return self._fit(X, y, self._earlier_sketch())
+        return self._fit(X, y, self._earlier_sketch(), is_partial=True)
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the fitted values."""
         return self._scores(X)
 
-    def _fit(self, X: ArrayLike, y: ArrayLike, earlier: Sketch | None) -> Self:
+    def _fit(self, X: ArrayLike, y: ArrayLike, earlier: Sketch | None, is_partial: bool) -> Self:
         rows, b = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, reset=not earlier
+            self, X, y, multi_output=True, y_numeric=True, reset=not earlier, **_ROWS
         )
-        fit = self._solve(rows, b, earlier)
-        self.coef_ = fit.x.T.reshape(*b.shape[1:], -1)
-        self.intercept_ = np.reshape(fit.intercept, b.shape[1:])[()]
+        fit = self._solve(rows, b, earlier, is_partial)
+        self.coef_, self.intercept_ = fit.x.T, fit.intercept
+        self.coef_errors_ = np.asarray(fit.coefficient_errors).T
         return self
 
 
 class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
     """A linear classifier from an analog sketch, as `hwlink.classify` fits it.
 
-    Fitted: `classes_`, `coef_`, `intercept_`, `rank_`, `sketch_` and `ledger_`.
+    Its parameters and fitted attributes are those of `SketchRegressor`, and `classes_`.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -195,14 +195,16 @@ class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
     def _fit(
         self, X: ArrayLike, y: ArrayLike, listed: ArrayLike | None, earlier: Sketch | None
     ) -> Self:
-        rows, labels = validate_data(self, X, y, dtype=np.float64, reset=not earlier)
+        rows, labels = validate_data(self, X, y, reset=not earlier, **_ROWS)
         check_classification_targets(labels)
         classes, _ = classes_of(labels if listed is None else listed)
         if (unknown := np.setdiff1d(labels, classes)).size:
             raise InputError(f"y has labels that are not in classes: {unknown}; list them at first")
-        fit = self._solve(
-            rows, class_targets(np.searchsorted(classes, labels), len(classes)), earlier
-        )
+        indices = np.searchsorted(classes, labels)
+        if listed is None:
+            warn_of_slips(classes, np.bincount(indices))
+        fit = self._solve(rows, class_targets(indices, len(classes)), earlier, listed is not None)
+        self.coef_errors_ = np.atleast_2d(np.asarray(fit.coefficient_errors).T)
         self.classes_: NDArray[Any] = classes
         self.coef_, self.intercept_ = np.atleast_2d(fit.x.T), np.atleast_1d(fit.intercept)
         return self
@@ -247,15 +249,21 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
         """Add these rows to a sketch, and find the components of all the rows so far."""
         earlier = self._earlier_sketch()
-        rows = validate_data(self, X, dtype=np.float64, reset=not earlier)
+        rows = validate_data(self, X, reset=not earlier, **_ROWS)
         size = default_size(4 * self.n_components) if self.size is None else self.size
-        sketch = self._extended(earlier, rows, size)
+        with using(self.device) as chip:
+            if earlier:
+                sketcher = Sketcher.continuing(chip, earlier)
+            else:
+                sketcher = Sketcher(chip, size, self._seed())
+            sketch = feed(sketcher, checked_blocks(rows), rows.shape[0])
         return self._keep(pca_from_sketch(sketch, self.n_components), sketch)
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the rows' scores."""
         check_is_fitted(self)
-        return self._found.transform(validate_data(self, X, dtype=np.float64, reset=False))
+        rows = validate_data(self, X, reset=False, **_ROWS)
+        return np.vstack([self._found.transform(block) for block in checked_blocks(rows)])
 
     def inverse_transform(self, X: ArrayLike) -> Floats:
         """Return the rows that these scores stand for."""

@@ -11,10 +11,6 @@ from hwlink.cli.common import Command, slots_option
 from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS
 from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 
-ridge_option = click.option(
-    "--ridge", type=float, default=0.0, metavar="X", help="Add X |coefficients|^2 to the loss."
-)
-
 
 def _rows_or_never(
     _context: click.Context, _option: click.Parameter, text: str

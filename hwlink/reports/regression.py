@@ -39,10 +39,11 @@ def confusion_figure(
     return figure
 
 
-def fit_figure(target: str, truth: Floats, fitted: Mapping[str, Floats]) -> Figure:
-    """Plot each method's fitted values against the target's."""
+def fit_figure(target: str, truth: Floats, fitted: Mapping[str, Floats], rows: int) -> Figure:
+    """Plot each method's fitted values against the target's, for some of a table's `rows`."""
     stride = -(-len(truth) // MAX_POINTS)
-    shown = f" (one row in {stride})" if stride > 1 else ""
+    count = len(truth[::stride])
+    shown = f" ({count:,} of {rows:,} rows)" if count < rows else ""
     figure = new_figure(f"Fitted against true {label(target)}{shown}", 10, 3.6)
     panels = figure.subplots(1, len(fitted), sharex=True, sharey=True)
     for axes, (method, values), colour in zip(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.algorithms.regression.api import MAX_CLASSES, classes_of
 from hwlink.algorithms.regression.baselines import held_out
+from hwlink.algorithms.regression.labels import MAX_CLASSES, classes_of
 from hwlink.tables import LAST, TableOptions, read_table
 from hwlink_base.checks import Floats, real_number, suggestion, whole_number
 from hwlink_base.errors import InputError

@@ -10,6 +10,7 @@ from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings as PcaSettings
 from hwlink.algorithms.regression.baselines import baseline_url, sketch_errors
 from hwlink.algorithms.regression.comparison import compare_classify, compare_lstsq
+from hwlink.algorithms.regression.fitting import Recipe
 from hwlink.algorithms.sketching.api import default_size, sketch
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.calibration import calibrate
@@ -110,6 +111,10 @@ def _run_sketch(chip: Crossbar, seed: int, options: Options, data: Data) -> tupl
     return *sketch_errors(analog, digital), analog.error_estimate
 
 
+def _recipe(options: Options, seed: int) -> Recipe:
+    return Recipe.of(**{"seed": seed, "intercept": True, **_arguments(options)})
+
+
 def _check_fit(options: Options, data: Data) -> None:
     real_number(options.get("ridge", 0), "ridge", 0)
     check_flags(options, "intercept")
@@ -120,15 +125,13 @@ def _check_fit(options: Options, data: Data) -> None:
 
 def _run_classify(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple[float, ...]:
     assert data.targets is not None and data.is_test is not None
-    arguments = {"seed": seed, **_arguments(options)}
-    found = compare_classify(chip, data.values, data.targets, data.is_test, **arguments)
+    found = compare_classify(chip, data.values, data.targets, data.is_test, _recipe(options, seed))
     return *found.scores.values(), found.fit.centred_error_estimate
 
 
 def _run_lstsq(chip: Crossbar, seed: int, options: Options, data: Data) -> tuple[float, ...]:
     assert data.targets is not None
-    arguments = {"seed": seed, "intercept": True, **_arguments(options)}
-    found = compare_lstsq(chip, data.values, data.targets, **arguments)
+    found = compare_lstsq(chip, data.values, data.targets, _recipe(options, seed))
     ours, theirs, best = found.scores.values()
     rms, best = ours / math.sqrt(data.targets.size), best or math.nan
     return ours / best, theirs / best, rms, found.fit.centred_error_estimate

@@ -13,6 +13,7 @@ from hwlink.estimators import AnalogPCA, SketchClassifier, SketchRegressor
 
 
 @pytest.mark.filterwarnings("ignore:fit kept no sketch")
+@pytest.mark.filterwarnings("ignore:this fit is poorly determined")  # as iris's petals are
 @parametrize_with_checks([SketchRegressor(), SketchClassifier(), AnalogPCA()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

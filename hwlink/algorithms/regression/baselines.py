@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.algorithms.regression.rank import least_norm, rounding_levels
+from hwlink.algorithms.regression.examples import in_memory
+from hwlink.algorithms.regression.solve import Problem, System
+from hwlink.algorithms.regression.summary import Triangle
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.crossbar.base import Crossbar
 from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
-from hwlink_base.norms import column_norms, frobenius_norm
+from hwlink_base.norms import frobenius_norm
 from hwlink_base.streams import Stream
 
 
@@ -25,18 +27,13 @@ def sketch_errors(found: Sketch, digital: Sketch) -> tuple[float, float]:
 
 
 def exact_lstsq(a: Floats, b: Floats, intercept: bool, ridge: float) -> tuple[Floats, Floats]:
-    """Return LAPACK's coefficients and intercept, from centred and scaled columns."""
-    # Measured from the first row, the mean of a constant column is exact.
-    mean_a, mean_b = ((m[0] + (m - m[0]).mean(axis=0)) * intercept for m in (a, b))
-    features = a.shape[1]
-    damping = np.sqrt(ridge) * np.eye(features if ridge else 0, features)
-    system = np.vstack([a - mean_a, damping])
-    targets = np.concatenate([b - mean_b, np.zeros((len(damping), *b.shape[1:]))])
-    scale = column_norms(system)
-    scale[scale == 0] = 1
-    rounding = rounding_levels(scale, mean_a, len(a), max(system.shape))
-    x = (least_norm(system / scale, targets, rounding)[0].T / scale).T
-    return x, mean_b - mean_a @ x
+    """Return the exact coefficients and intercept, by LAPACK's QR of the whole table."""
+    triangle = Triangle()
+    for window in in_memory(a, b).windows:
+        triangle.add(window)
+    system = System(triangle.summary(), Problem(a.shape[1], intercept, ridge))
+    x = system.solve()[0]
+    return x.reshape(len(x), *b.shape[1:]), system.intercept(x).reshape(b.shape[1:])[()]
 
 
 def held_out(class_indices: NDArray[np.intp], fraction: float, seed: int) -> NDArray[np.bool_]:

@@ -8,25 +8,61 @@ iterations as there are columns, and leaves empty directions alone.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm
+from hwlink.algorithms.regression.solve import System
+from hwlink.algorithms.sketching.rows import is_sparse
 from hwlink_base.checks import Floats
+from hwlink_base.norms import power_of_two
 
 PASSES = 2  # the second, on a fresh residual, wins back what rounding cost the first
 Operator = Callable[[Floats], Floats]
 
 
-def refine(
-    a: Floats, b: Floats, ridge: float, n: Floats, rounding: Floats, start: Floats, limit: int = 0
+def refined(system: System, a: Any, targets: Floats, start: Floats) -> tuple[Floats, int, int]:
+    """Solve a system on its whole table, dense or sparse; return x, the iterations and flops."""
+    problem, features = system.problem, system.problem.features
+    entries, mean = a.nnz if is_sparse(a) else a.size, system.summary.mean * problem.intercept
+    # Powers of two bring every column near 1 and cost no bit, so that any units will do.
+    units = power_of_two(system.scale)
+    sizes = power_of_two(np.abs(targets := targets - mean[features:]).max(axis=0))
+    a, lengths = _standardised(a, mean[:features], units), system.scale / units
+    n, rounding = system.preconditioner() / lengths[:, None], system.rounding * lengths
+    damping = math.sqrt(problem.ridge) / units
+    solved = [
+        _refine(a, b, damping, n, rounding, x)
+        for b, x in zip((targets / sizes).T, (start * units[:, None] / sizes).T, strict=True)
+    ]
+    iterations = sum(count for _, count in solved)
+    # An iteration has two products with the table, two with N, and its orthogonalisation.
+    flops = (4 * entries + 6 * len(targets) + 12 * n.size) * (iterations + PASSES * len(solved))
+    return np.column_stack([x for x, _ in solved]) * sizes / units[:, None], iterations, flops
+
+
+def _standardised(a: Any, mean: Floats, units: Floats) -> Any:
+    if not is_sparse(a):
+        return (a - mean) / units
+    from scipy.sparse.linalg import LinearOperator
+
+    a, mean = a.astype(np.float64, copy=True), mean / units
+    a.data /= units[a.indices]
+    return LinearOperator(
+        a.shape, lambda x: a @ x - mean @ x, lambda r: a.T @ r - mean * r.sum(), dtype=float
+    )
+
+
+def _refine(
+    a: Any, b: Floats, damping: Floats, n: Floats, rounding: Floats, start: Floats
 ) -> tuple[Floats, int]:
-    """Minimise |a x - b|^2 + ridge |x|^2 from `start`; return x and the iterations.
+    """Minimise |a x - b|^2 + |damping x|^2 from `start`; return x and the iterations.
 
     `n` is the preconditioner, and `rounding` the length of each column's rounding error, by which
-    rank is judged. Given a `limit`, there is one pass of at most so many iterations.
+    rank is judged.
     """
-    rows, damping = len(a), math.sqrt(ridge)
+    rows = len(b)
 
     def forward(x: Floats) -> Floats:
         return np.concatenate([a @ x, damping * x])
@@ -36,14 +72,12 @@ def refine(
 
     target = np.concatenate([b, np.zeros(len(start))])
     x, iterations = start, 0
-    for _ in range(1 if limit else PASSES):
+    for _ in range(PASSES):
         residual = target - forward(x)
         length = math.hypot(*residual)
         if not length:
             break
-        right, bidiagonal = _bidiagonalise(
-            lambda y: forward(n @ y), backward, residual / length, limit or len(n)
-        )
+        right, bidiagonal = _bidiagonalise(lambda y: forward(n @ y), backward, residual / length)
         if not len(right):
             break
         basis, triangle = np.linalg.qr(rounding[:, None] * (n @ right.T))
@@ -53,9 +87,7 @@ def refine(
     return x, iterations
 
 
-def _bidiagonalise(
-    forward: Operator, backward: Operator, u: Floats, limit: int
-) -> tuple[Floats, Floats]:
+def _bidiagonalise(forward: Operator, backward: Operator, u: Floats) -> tuple[Floats, Floats]:
     """Run Golub and Kahan's process from `u` until the least-squares gradient is at rounding level.
 
     Return the right vectors (k x columns) and the bidiagonal matrix (k + 1 x k).
@@ -63,7 +95,7 @@ def _bidiagonalise(
     v = backward(u)
     right, alphas, betas = np.empty((0, len(v))), list[float](), list[float]()
     cosine, residual = 1.0, 1.0  # of Paige and Saunders's rotations
-    while len(right) < min(len(v), limit):
+    while len(right) < len(v):
         for _ in range(2):
             v = v - (right @ v) @ right
         alpha = float(np.linalg.norm(v))

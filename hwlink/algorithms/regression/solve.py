@@ -2,96 +2,122 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm, rounding_levels
+from hwlink.algorithms.regression.summary import Summary
 from hwlink.algorithms.sketching.api import noise_edge
-from hwlink.algorithms.sketching.result import Sketch
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 
 DAMPING = 0.4  # what a swamped direction may really weigh, as a share of the noise
+NO_NOISE = 1e-9  # of a column's length: no more than a digital sketch has
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise |A x + intercept - b|^2 + ridge |x|^2, where the sketch is of [A b]."""
+    """Minimise |A x + intercept - b|^2 + ridge |x|^2, where the table is [A b]."""
 
     features: int
     intercept: bool
     ridge: float
 
 
-def solve(sketch: Sketch, problem: Problem, correct_noise: bool) -> tuple[Floats, int]:
-    """Return the coefficients (features x targets), and the rank that the sketch could resolve."""
-    rows, exact = _sketched_rows(sketch), _exact_rows(sketch, problem)
-    swamped = rows[:0]
-    if correct_noise:
-        noise = sketch.column_errors / math.sqrt(len(rows))
-        rows, swamped = _without_noise(rows, noise, problem.features)
-    # Left free, a swamped direction would go wherever an exact row pulls it, however faintly.
-    damping = DAMPING * swamped if len(exact) else swamped[:0]
-    system = np.vstack([rows, exact, damping])
-    scale = _scale(sketch, problem)
-    a, b = system[:, : problem.features] / scale, system[:, problem.features :]
-    x, rank = least_norm(a, b, _rounding(sketch, scale))
-    return x / scale[:, None], rank - len(damping)
+class Directions(NamedTuple):
+    """The SVD of the sketched features, each measured in the `unit` of its own noise."""
+
+    left: Floats
+    seen: Floats  # pure noise has a length near 1
+    right: Floats
+    unit: Floats
+    kept: NDArray[np.bool_]  # those that stand clear of the noise
 
 
-def preconditioner(sketch: Sketch, problem: Problem) -> tuple[Floats, Floats]:
-    """Return N, for which A N has nearly orthonormal columns if noise allows.
+class System:
+    """A problem on a summary of its table. `flops` counts the decompositions done for it."""
 
-    Return also the length of the rounding error in each of A's columns.
-    """
-    system = np.vstack([_sketched_rows(sketch), _exact_rows(sketch, problem)])
-    scale = _scale(sketch, problem)
-    _, lengths, right = np.linalg.svd(system[:, : problem.features] / scale, full_matrices=False)
-    kept = lengths > lengths[0] * EPSILON * len(system)
-    n = np.asarray(right[kept].T / lengths[kept] / scale[:, None], np.float64)
-    return n, _rounding(sketch, scale) * scale
+    def __init__(self, summary: Summary, problem: Problem) -> None:
+        self.summary, self.problem, self.flops = summary, problem, 0
+        features, ridge = problem.features, problem.ridge
+        means = [] if problem.intercept else [math.sqrt(summary.count) * summary.mean]
+        # The rows that need no sketch: the means, unless an intercept fits them, and the ridge.
+        self.exact = np.vstack(
+            [*means, math.sqrt(ridge) * np.eye(features if ridge else 0, len(summary.mean))]
+        )
+        self.whole = np.vstack([summary.rows, self.exact])
+        self.lengths = column_norms(summary.rows)
+        scale = column_norms(self.whole[:, :features]) if len(self.exact) else self.lengths
+        self.scale = np.where(scale > 0, scale, 1.0)[:features]  # so that units decide no rank
+        longer_side = max(len(summary.rows), summary.count)
+        mean = summary.mean[:features]
+        self.rounding = rounding_levels(self.scale, mean, summary.count, longer_side)
 
+    @cached_property
+    def directions(self) -> Directions:
+        """The features' directions, from the longest to the shortest."""
+        features = self.problem.features
+        lengths, noise = self.lengths[:features], self.summary.noise[:features]
+        unit = np.where(lengths > 0, np.maximum(noise, NO_NOISE * lengths), 1)
+        left, seen, right = self.svd(self.summary.rows[:, :features] / unit)
+        kept = seen > noise_edge(len(left), features)
+        return Directions(left, seen, right * (lengths > 0), unit, kept)
 
-def _rounding(sketch: Sketch, scale: Floats) -> Floats:
-    longer_side = max(len(sketch.centred), sketch.rows)
-    return rounding_levels(scale, sketch.mean[: len(scale)], sketch.rows, longer_side)
+    def svd(self, matrix: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return a matrix's thin SVD, and count it as Golub and Van Loan do."""
+        short, long = sorted(matrix.shape)
+        self.flops += min(6 * long + 20 * short, 14 * long + 8 * short) * short**2
+        left, lengths, right = np.linalg.svd(matrix, full_matrices=False)
+        return left, lengths, right
 
+    def solve(self, correct_noise: bool = True) -> tuple[Floats, int]:
+        """Return the coefficients (features x targets), and the rank that could be resolved."""
+        features, system, damping = self.problem.features, self.whole, self.whole[:0]
+        if correct_noise and np.any((self.summary.noise > NO_NOISE * self.lengths)[:features]):
+            cleaned, swamped = self._without_noise()
+            # Left free, a swamped direction would go wherever an exact row pulls, however faintly.
+            damping = DAMPING * swamped if len(self.exact) else damping
+            system = np.vstack([cleaned, self.exact, damping])
+        a, b = system[:, :features] / self.scale, system[:, features:]
+        x, rank = least_norm(a, b, self.rounding)
+        self.flops += 4 * a.size * (features + b.shape[1]) + 12 * features**3
+        return x / self.scale[:, None], rank - len(damping)
 
-def _sketched_rows(sketch: Sketch) -> Floats:
-    """Return rows whose Gram matrix is about that of the centred data."""
-    return sketch.centred / math.sqrt(len(sketch.centred))
+    def intercept(self, x: Floats) -> Floats:
+        """Return the constant that goes with these coefficients, for each target."""
+        mean, features = self.summary.mean, self.problem.features
+        if not self.problem.intercept:
+            return np.zeros(x.shape[1])
+        return mean[features:] - mean[:features] @ x
 
+    def residuals(self, x: Floats, with_ridge: bool = False) -> Floats:
+        """Return the length of each target's residual."""
+        count = len(self.summary.rows) + (not self.problem.intercept)
+        rows, features = self.whole[: None if with_ridge else count], self.problem.features
+        self.flops += 2 * len(rows) * x.size
+        return column_norms(rows[:, features:] - rows[:, :features] @ x)
 
-def _exact_rows(sketch: Sketch, problem: Problem) -> Floats:
-    """Return the rows that need no sketch: the means, unless an intercept fits them, and ridge."""
-    columns = len(sketch.mean)
-    means = [] if problem.intercept else [math.sqrt(sketch.rows) * sketch.mean]
-    ridge = math.sqrt(problem.ridge) * np.eye(problem.features if problem.ridge else 0, columns)
-    return np.vstack([*means, ridge])
+    def preconditioner(self) -> Floats:
+        """Return N, for which (A / scale) N has nearly orthonormal columns if noise allows."""
+        _, lengths, right = self.svd(self.whole[:, : self.problem.features] / self.scale)
+        kept = lengths > lengths[0] * EPSILON * len(self.whole)
+        return np.asarray(right[kept].T / lengths[kept], np.float64)
 
+    def _without_noise(self) -> tuple[Floats, Floats]:
+        """Return rows whose Gram matrix lacks the noise's part, and one for each swamped direction.
 
-def _scale(sketch: Sketch, problem: Problem) -> Floats:
-    """Return column lengths, so that units do not decide the rank."""
-    system = np.vstack([_sketched_rows(sketch), _exact_rows(sketch, problem)])
-    lengths = column_norms(system[:, : problem.features])
-    return np.where(lengths > 0, lengths, 1.0)
-
-
-def _without_noise(rows: Floats, noise: Floats, features: int) -> tuple[Floats, Floats]:
-    """Return rows whose Gram matrix lacks the noise's part, and a row for each swamped direction.
-
-    Noise in the features adds its variance to the Gram matrix's diagonal, which shrinks the
-    coefficients as a ridge would. It is taken out; a direction that it swamps is dropped.
-    """
-    a, b, noise = rows[:, :features], rows[:, features:], noise[:features]
-    lengths = column_norms(a)
-    if np.all(noise <= 1e-9 * lengths):
-        return rows, rows[:0]
-    unit = np.where(lengths > 0, np.maximum(noise, 1e-9 * lengths), 1)
-    left, seen, right = np.linalg.svd(a / unit, full_matrices=False)
-    kept = seen > noise_edge(*a.shape)
-    true = np.sqrt(seen[kept] ** 2 - 1)[:, None]
-    cleaned = true * right[kept] * unit * (lengths > 0)
-    swamped = right[~kept & (seen > 1e-6)] * unit * (lengths > 0)  # constant columns have no noise
-    targets = seen[kept, None] / true * (left[:, kept].T @ b)
-    return np.hstack([cleaned, targets]), np.pad(swamped, [(0, 0), (0, b.shape[1])])
+        Noise in the features adds its variance to the Gram matrix's diagonal, which shrinks the
+        coefficients as a ridge would. It is taken out; a direction that it swamps is dropped.
+        """
+        left, seen, right, unit, kept = self.directions
+        b = self.summary.rows[:, self.problem.features :]
+        true = np.sqrt(seen[kept] ** 2 - 1)[:, None]
+        targets = seen[kept, None] / true * (left[:, kept].T @ b)
+        swamped = right[~kept & (seen > 1e-6)] * unit  # constant columns have no noise
+        return (
+            np.hstack([true * right[kept] * unit, targets]),
+            np.hstack([swamped, np.zeros((len(swamped), b.shape[1]))]),
+        )

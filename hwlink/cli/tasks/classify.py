@@ -6,17 +6,23 @@ from typing import Any
 import click
 import numpy as np
 
-from hwlink.algorithms.regression.api import classes_of
 from hwlink.algorithms.regression.baselines import held_out
 from hwlink.algorithms.regression.comparison import compare_classify
+from hwlink.algorithms.regression.fitting import Recipe
+from hwlink.algorithms.regression.labels import classes_of
 from hwlink.algorithms.regression.models import Classifier
+from hwlink.algorithms.regression.one_pass import OnePass
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Task, output_option, task_options
-from hwlink.cli.sketch_options import ridge_option, sketch_options
+from hwlink.cli.sketch_options import sketch_options
 from hwlink.cli.table_options import table_options
-from hwlink.cli.tasks.fitting import METHOD_NAMES, fit_facts, model_notes, sketch_note
+from hwlink.cli.tasks import fitting
+from hwlink.reports.fit_tables import coefficient_grids, error_notes
 from hwlink.reports.outcome import Grid, Outcome
-from hwlink.tables import LAST, TableOptions, read_table
+from hwlink.tables import LAST, TableOptions, open_table
+from hwlink.tables.usage import listed
+
+MAX_SHOWN_CLASSES = 12
 
 
 @click.command("classify")
@@ -29,7 +35,7 @@ from hwlink.tables import LAST, TableOptions, read_table
     metavar="X",
     help="The share of each class to hold out, at random. [default: 0.25]",
 )
-@ridge_option
+@fitting.fit_options
 @output_option("--out", "FILE.npz", "Save the classifier, for hwlink predict.")
 @sketch_options
 @task_options
@@ -39,6 +45,8 @@ def command(
     label: str | None,
     test_fraction: float,
     ridge: float,
+    refine: bool,
+    one_pass: bool,
     out: str | None,
     size: int | None,
     options: SketchOptions,
@@ -46,43 +54,64 @@ def command(
     table_options: TableOptions,
 ) -> None:
     """Fit a linear classifier to the table FILE from a sketch, and score it on held-out rows."""
-    table = read_table(file, table_options, target=LAST if label is None else label, labels=True)
-    assert table.labels is not None
-    classes, indices = classes_of(table.labels)
-    is_test = held_out(indices, test_fraction, task.seed)
-    truth, train_rows = table.labels[is_test], int(np.sum(~is_test))
-    asked = {"seed": task.seed, "size": size, "ridge": ridge, **options}
-    with task.connect() as chip:
-        found = compare_classify(chip, table.values, table.labels, is_test, **asked)
-    analog, predicted, accuracy = Classifier(classes, found.fit), found.predicted, found.scores
-    analog.fit.notes.update(model_notes(task, chip, table.usage), accuracy=accuracy)
-    saves = [partial(analog.save, out)] if out else []
+    fitting.refuse_both(refine, one_pass)
+    recipe = Recipe.of(
+        seed=task.seed, size=size, intercept=True, ridge=ridge, refine=refine, **options
+    )
+    target = LAST if label is None else label
+    with open_table(file, table_options, target=target, labels=True) as stream:
+        names = stream.names if stream.usage.has_header else None
+        if one_pass:
+            with task.connect() as chip:
+                run = OnePass(chip, len(stream.names), recipe, names)
+                found, wild = (
+                    run.classify(fitting.parts_of(stream), test_fraction),
+                    run.wild_numbers,
+                )
+        else:
+            table = stream.read()
+            assert table.labels is not None
+            is_test = held_out(classes_of(table.labels)[1], test_fraction, task.seed)
+            with task.connect() as chip:
+                found = compare_classify(chip, table.values, table.labels, is_test, recipe, names)
+            wild = table.row_numbers[~is_test][list(found.fit.wild_rows)].tolist()
+    usage, fit, classes, truth = stream.usage, found.fit, found.classes, found.truth
+    assert classes is not None
+    fitting.keep_notes(fit, task, chip, usage)
+    fit.notes["accuracy"] = found.scores
+    methods = fitting.method_names(chip)
 
     def figures() -> list[Any]:
         from hwlink.reports.regression import confusion_figure
 
         return [
-            confusion_figure(classes, truth, {METHOD_NAMES[k]: v for k, v in predicted.items()})
+            confusion_figure(classes, truth, {methods[k]: v for k, v in found.predicted.items()})
         ]
 
     rows = [
-        (METHOD_NAMES[key], accuracy[key], int(np.sum(each != truth)))
-        for key, each in predicted.items()
+        (methods[key], found.scores[key], int(np.sum(each != truth)))
+        for key, each in found.predicted.items()
     ]
-    outcome = Outcome(
-        f"Classification of {table.usage.source}",
-        {
-            "accuracy": accuracy,
-            "classes": classes,
-            "train_rows": train_rows,
-            "test_rows": len(truth),
-            **fit_facts(analog.fit, table.usage),
-        },
-        [Grid(f"On {len(truth):,} held-out rows", ("", "accuracy", "errors"), rows)],
-        [
-            f"Trained on {train_rows:,} rows in {len(classes)} classes. {sketch_note(analog.fit)}",
-            *table.usage.lines(),
-        ],
-        figures,
-    )
-    task.finish(chip, outcome, ledger=analog.fit.ledger, saves=saves)
+    grids = [Grid(f"On {len(truth):,} held-out rows", ("", "accuracy", "errors"), rows)]
+    scored = [f"the score of {name}" for name in classes[1 if len(classes) == 2 else 0 :]]
+    if len(scored) == 1 or task.report:
+        grids += coefficient_grids(found, scored[:MAX_SHOWN_CLASSES], usage.features, methods)
+    notes = [
+        f"Trained on {found.train_rows:,} rows in {len(classes)} classes: "
+        f"{listed([str(name) for name in classes])}.",
+        *fitting.fit_notes(fit, wild),
+        *error_notes(fit, is_shown=len(grids) > 1),
+    ]
+    if one_pass:
+        notes.append("The array sketched the features, and the host added up the classes' columns.")
+    data = {
+        "accuracy": found.scores,
+        "classes": classes,
+        "train_rows": found.train_rows,
+        "test_rows": len(truth),
+        **fitting.fit_facts(fit, usage, wild),
+    }
+    title = f"Classification of {usage.source}"
+    outcome = Outcome(title, data, grids, [*notes, *usage.lines()], figures)
+    saves = [partial(Classifier(classes, fit).save, out)] if out else []
+    task.finish(chip, outcome, ledger=fit.ledger, saves=saves)

@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
-from hwlink.algorithms.regression.models import Classifier, load_model
+from hwlink.algorithms.regression.models import Classifier, Fit, load_model
 from hwlink.cli import terminal
 from hwlink.cli.common import json_option, output_option, refuse_overwrites
 from hwlink.cli.table_options import table_options
@@ -32,7 +31,7 @@ def command(
     loaded = load_model(model)
     fit = loaded.fit if isinstance(loaded, Classifier) else loaded
     trained = fit.notes.get("table")
-    columns = functools.partial(_columns, trained, file) if trained else None
+    columns = functools.partial(_columns, fit, file) if trained or fit.feature_names else None
     table = read_table(file, table_options, columns=columns)
     predictions = loaded.predict(table.values)
     by_row = predictions.reshape(len(predictions), -1)
@@ -49,12 +48,14 @@ def command(
             terminal.tell(line)
 
 
-def _columns(
-    trained: dict[str, Any], file: str, has_header: bool, count: int
-) -> Sequence[str | int]:
+def _columns(fit: Fit, file: str, has_header: bool, count: int) -> Sequence[str | int]:
     """Return the new table's columns that hold the model's features, in the model's order."""
-    if has_header and trained["has_header"]:
-        return list(trained["features"])
+    names, trained = fit.feature_names, fit.notes.get("table")
+    # Numbers are what pandas gives to columns that have no names.
+    if has_header and names and (trained or not all(map(str.isdecimal, names))):
+        return list(names)
+    if not trained:
+        return range(1, count + 1)
     numbers, targets = trained["feature_numbers"], trained["target_numbers"]
     if count == trained["column_count"]:
         return list(numbers)

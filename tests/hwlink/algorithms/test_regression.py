@@ -60,6 +60,7 @@ def test_fewer_rows_than_columns_and_nothing_to_fit():
     assert not flat.x.any() and flat.intercept == pytest.approx(B[:20].mean())
 
 
+@pytest.mark.filterwarnings("ignore:this fit is poorly determined")
 def test_the_shrinkage_from_noise_is_corrected():
     a, x = RANDOM.normal(size=(1000, 60)), RANDOM.normal(size=60)
     found = hwlink.sketch(
@@ -134,7 +135,8 @@ def test_a_fit_that_the_noise_has_spoilt_warns():
         fit = hwlink.lstsq(a, b, intercept=True)
     assert excess(fit.predict(a), np.column_stack([a, np.ones(1000)]), b) > 1.25
     unjudged = hwlink.sketch(np.column_stack([a, b]), fit.settings["size"], details=True)
-    assert np.array_equal(fit.x, hwlink.lstsq_from_sketch(unjudged, intercept=True).x)
+    with pytest.warns(hwlink.HwlinkWarning, match="rank is lost"):
+        assert np.array_equal(fit.x, hwlink.lstsq_from_sketch(unjudged, intercept=True).x)
     hwlink.lstsq(a, b, intercept=True, refine=True)
     hwlink.lstsq(A, A @ X, intercept=True)  # the array's usual noise is no cause for a warning
 

@@ -35,6 +35,8 @@ def test_a_checkpoint_resumes(tmp_path):
 def test_models_open_and_predict(tmp_path, capsys):
     fit = hwlink.load_model(SAMPLES / "regression-v1.npz")
     assert np.allclose([*fit.x, fit.intercept], [2, -1, 1]) and fit.settings["refine"]
+    assert fit.coefficient_errors is None and repr(fit).startswith("Fit(x=[2, -1], intercept=1")
+    assert hwlink.load_model(SAMPLES / "classifier-v1.npz").fit.feature_names == ("a", "b")
     table = tmp_path / "new.csv"
     table.write_text("b,a\n5,6\n5,0\n")
     assert main(["predict", str(SAMPLES / "classifier-v1.npz"), str(table)]) == 0

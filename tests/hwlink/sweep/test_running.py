@@ -62,7 +62,7 @@ def test_the_paper_task_is_the_papers_trial(write_spec):
 @pytest.mark.parametrize(
     ("task", "keys", "low", "high"),
     [
-        ("classify", 'label = "kind"', 0.8, 1),
+        ("classify", 'label = "kind"\nignore = "y"', 0.8, 1),  # y is nearly a - b
         ("lstsq", 'target = "y"', 1, 1.3),
         ("pca", "", 0.98, 1),
     ],

@@ -1,0 +1,221 @@
+"""From rows to a judged Fit: the one path of the functions, the commands and the estimators."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from hwlink.algorithms.regression import judging
+from hwlink.algorithms.regression.examples import Examples
+from hwlink.algorithms.regression.labels import ClassCodes
+from hwlink.algorithms.regression.models import Fit
+from hwlink.algorithms.regression.refine import refined
+from hwlink.algorithms.regression.solve import NO_NOISE, Problem, System
+from hwlink.algorithms.regression.summary import Fold, Reduction, Summary, columns_of_s
+from hwlink.algorithms.regression.uncertainty import uncertainty
+from hwlink.algorithms.regression.wild import WildRows
+from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.settings import Settings
+from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.connection import Device, using
+from hwlink.crossbar.ledger import Ledger
+from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink_base.errors import InputError, warn
+from hwlink_base.norms import column_norms
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The arguments of `lstsq`, apart from the data and the device."""
+
+    seed: int = 0
+    size: int | None = None
+    intercept: bool = False
+    ridge: float = 0.0
+    refine: bool = False
+    correct_noise: bool = True
+    options: dict[str, Any] = field(default_factory=dict)  # the sketch's
+
+    @classmethod
+    def of(cls, **given: Any) -> "Recipe":
+        """Sort keyword arguments into those of the fit and those of its sketch."""
+        ours = {each.name for each in dataclasses.fields(cls)} - {"options"}
+        return cls(**{key: given.pop(key) for key in ours & given.keys()}, options=given)
+
+    def checked(self, features: int) -> tuple[Problem, int]:
+        """Return the problem and the sketch's size. A bad value raises InputError."""
+        size = default_size(features + 1) if self.size is None else self.size
+        if whole_number(size, "the sketch size", 1) <= features:
+            raise InputError(
+                f"a sketch of {size} rows cannot determine {features} coefficients; "
+                f"use a size of {default_size(features + 1)} or so"
+            )
+        return Problem(features, bool(self.intercept), real_number(self.ridge, "ridge", 0)), size
+
+
+class Training:
+    """What a fit keeps of the rows that have gone by. More rows may follow a fit.
+
+    With `codes`, the rows' last column numbers their classes. A stream's classes are not known
+    until it ends, so the array sketches the features alone, and the host sums the columns of S
+    for each class, as it sums them all for the means.
+    """
+
+    def __init__(self, features: int, recipe: Recipe, codes: ClassCodes | None = None) -> None:
+        self.recipe, self.codes = recipe, codes
+        self.problem, self.size = recipe.checked(features)
+        self._settings = Settings.checked(size=self.size, seed=recipe.seed, **recipe.options)
+        self.fold = Fold(features, recipe.seed)
+        self.observers: list[Reduction] = [self.fold]
+        self.wild = WildRows(0)
+        self._tame: Sketch | None = None
+        self._class_sums, self._flops = np.zeros((self.size, 0)), 0
+        self.sketch: Sketch
+
+    def changed(self, **choices: Any) -> Self:
+        """Return a copy to add rows to, with other choices for solving. This one stays whole."""
+        other = copy.deepcopy(self)
+        other.recipe = dataclasses.replace(self.recipe, **choices)
+        other.problem = other.recipe.checked(self.problem.features)[0]
+        return other
+
+    def add(self, device: Device, examples: Examples) -> Self:
+        """Sketch the next rows."""
+        if self.recipe.refine and examples.held is None:
+            raise InputError(
+                "refinement passes over the rows many times, and a stream goes by once; "
+                "give the whole table, or set a tolerance instead"
+            )
+        count = len(examples.held[1]) if examples.held else None
+        with using(device) as chip:
+            if self._tame is None:
+                self.wild = WildRows(self.problem.features * chip.edition.takes_wild_rows)
+                sketcher = Sketcher(chip, self.size, self.recipe.seed, **self.recipe.options)
+            else:
+                sketcher = Sketcher.continuing(chip, self._tame)
+            self._tame = feed(sketcher, self._for_array(examples.windows), count)
+        self.sketch = self.wild.restored(self._tame)
+        return self
+
+    def system(self, found: Sketch | Reduction) -> System:
+        """Return the problem on any sketch of these rows with the same S, or on an observer."""
+        summary = Summary.of_sketch(found) if isinstance(found, Sketch) else found.summary()
+        if self.codes is None:
+            return System(summary, self.problem)
+        if isinstance(found, Sketch):
+            shares = self.fold.summary().mean[self.problem.features :]
+            centred = (self._class_sums - np.outer(found.ones, shares)) / math.sqrt(self.size)
+            summary = dataclasses.replace(
+                summary,
+                rows=np.hstack([summary.rows, centred]),
+                mean=np.append(summary.mean, shares),
+                noise=np.append(summary.noise, 0 * shares),
+            )
+        return System(self.codes.as_targets(summary, self.problem.features), self.problem)
+
+    def fit(self, examples: Examples, is_judged: bool = True) -> Fit:
+        """Solve for all the rows so far, of which `examples` were the last."""
+        assert self._tame is not None
+        system, features = self.system(self.sketch), self.problem.features
+        if self.codes:
+            examples = dataclasses.replace(examples, is_vector=len(system.lengths) == features + 1)
+        spreads = None
+        if self.wild.numbers:
+            spreads = column_norms(Summary.of_sketch(self._tame).rows)
+        check = self.system(self.fold)
+        fit = solved(self.sketch, system, self.recipe, examples, check, spreads, is_judged)
+        flops = self._flops + self.wild.flops + 6 * self.fold.count * len(check.summary.mean)
+        return dataclasses.replace(
+            fit,
+            wild_rows=tuple(sorted(self.wild.numbers)),
+            ledger=fit.ledger + Ledger(host_flops=flops),
+        )
+
+    def _for_array(self, windows: Iterable[Floats]) -> Iterator[Floats]:
+        for window in windows:
+            rows, sketched = window, window
+            if self.codes:
+                sketched, codes = window[:, :-1], window[:, -1].astype(np.intp)
+                self._add_classes(codes)
+                is_member = codes[:, None] == np.arange(self._class_sums.shape[1])
+                rows = np.hstack([sketched, is_member])
+            elif self._tame and rows.shape[1] != len(self._tame.mean):
+                raise InputError("y has another number of targets than before; call fit anew")
+            yield self.wild.tamed(sketched)  # first, since the sketch refuses what would overflow
+            for observer in self.observers:
+                observer.add(rows)
+
+    def _add_classes(self, codes: Any) -> None:
+        gained = max(int(codes.max()) + 1 - self._class_sums.shape[1], 0)
+        self._class_sums = np.pad(self._class_sums, [(0, 0), (0, gained)])
+        for rows, s in columns_of_s(vars(self._settings), self.fold.count, len(codes)):
+            for code in np.unique(codes[rows]):
+                self._class_sums[:, code] += s.T[codes[rows] == code].sum(axis=0)
+        self._flops += self.size * len(codes)
+
+
+def fitted(device: Device, examples: Examples, recipe: Recipe) -> Fit:
+    """Sketch the examples on a device, and solve."""
+    return Training(examples.features, recipe).add(device, examples).fit(examples)
+
+
+def solved(
+    sketch: Sketch,
+    system: System,
+    recipe: Recipe,
+    examples: Examples,
+    check: System | None = None,
+    spreads: Floats | None = None,
+    is_judged: bool = True,
+) -> Fit:
+    """Solve a sketch's system, state the errors, and warn if the fit is poor.
+
+    check: the same problem on checksums of the rows, if they were seen.
+    spreads: the centred columns' lengths without the wild rows, if there were any.
+    """
+    problem = system.problem
+    x, rank = system.solve(recipe.correct_noise)
+    errors, iterations, both_flops = np.zeros((len(x) + 1, x.shape[1])), 0, 0
+    if recipe.refine and examples.held:
+        x, iterations, both_flops = refined(system, *examples.held, x)
+    elif system.summary.relative_noise > NO_NOISE:
+        spreads = (system.lengths if spreads is None else spreads)[: len(x)]
+        corrected = x if recipe.correct_noise else system.solve()[0]
+        true_rank = judging.centred_rank(check) if check else int(np.count_nonzero(spreads))
+        found = uncertainty(system, corrected, true_rank, spreads)
+        shrinkage = np.vstack([x - corrected, system.intercept(x) - system.intercept(corrected)])
+        errors = found.errors + np.abs(shrinkage)
+        can_refine = examples.held is not None
+        fault = (check and judging.poor_residual(check, x, can_refine)) or (
+            judging.poor_coefficients(system, found, corrected, true_rank, sketch, examples)
+        )
+        if fault and is_judged:
+            warn(fault)
+    target: Any = 0 if examples.is_vector else slice(None)
+    flags = {key: bool(getattr(recipe, key)) for key in ("intercept", "correct_noise", "refine")}
+    ledger = Ledger(
+        host_flops=both_flops + system.flops + (check.flops if check else 0),
+        digital_flops=both_flops + 4 * system.summary.rows.size * problem.features,
+    )
+    return Fit(
+        x=x[:, target],
+        intercept=_plain(system.intercept(x)[target]),
+        coefficient_errors=errors[:-1, target],
+        intercept_error=_plain(errors[-1, target]),
+        rank=rank,
+        iterations=iterations,
+        feature_names=examples.names,
+        centred_error_estimate=sketch.centred_error_estimate,
+        settings={**sketch.settings, **flags, "ridge": problem.ridge},
+        device=sketch.device,
+        ledger=sketch.ledger + ledger,
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value if np.ndim(value) else float(value)

@@ -1,0 +1,97 @@
+"""The warning that a fit gives when the array's noise has spoilt it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hwlink.algorithms.columns import some_of
+from hwlink.algorithms.regression.examples import Examples
+from hwlink.algorithms.regression.solve import System
+from hwlink.algorithms.regression.summary import columns_of_s
+from hwlink.algorithms.regression.uncertainty import Uncertainty
+from hwlink.algorithms.sketching.result import Sketch
+from hwlink_base.checks import Floats
+
+POOR_RESIDUAL = 1.25  # times one that is known to be within reach
+POOR_EXCESS = 0.1  # of the centred target's length: twice what the noise of a full array leaves
+LARGE_SHARE = 0.15  # of the standardised coefficients' length
+DOUBTFUL_SHARES = 0.1, 0.6  # between these forecasts the true share is measured, if it can be
+MEASURED_TARGETS = 4
+MEASURING_MARGIN = 1.3  # the measurement leans on the noisy Gram matrix
+LEAST_TOLERANCE = 0.005  # lower ones cost hundreds of repeats, if a chip can reach them at all
+_REFINE = "refine it (refine=True, or --refine)"
+_HOLD = "fit the whole table in memory and " + _REFINE
+
+
+def centred_rank(check: System) -> int:
+    """Return how many directions of the centred features hold more than rounding errors."""
+    a = check.summary.rows[:, : check.problem.features] / (check.scale * check.rounding)
+    check.flops += 2 * (a.size + a.shape[1] ** 2) * a.shape[1]
+    return int(np.sum(np.linalg.svd(a, compute_uv=False) > 1))
+
+
+def poor_residual(check: System, x: Floats, can_refine: bool) -> str | None:
+    """Return a warning if the checksums show that a far lower residual is within reach."""
+    better, rank = check.solve()
+    ours, best = (check.residuals(each, with_ridge=True) for each in (x, better))
+    sums, spread = len(check.summary.rows), check.lengths[len(x) :]
+    if 2 * check.summary.count > sums:  # a fit to the sums flatters itself
+        best = best * math.sqrt(sums / (sums - rank))
+    limit = np.maximum(POOR_RESIDUAL * best, np.hypot(best, POOR_EXCESS * spread))
+    for target in np.flatnonzero((ours > limit) & (spread > 0)):
+        return (
+            f"this fit is poor: its residual is about {ours[target] / spread[target]:.2g} of the "
+            f"target's spread, and {best[target] / spread[target]:.2g} is within reach; "
+            + (_REFINE if can_refine else f"raise the size, set a tolerance, or {_HOLD}")
+        )
+    return None
+
+
+def measured_share(
+    system: System, found: Uncertainty, x: Floats, sketch: Sketch, held: tuple[Any, Floats]
+) -> float:
+    """Return how far `x` really lies from the digital sketch's answer, as `found.share` foretells.
+
+    One checksum of the residual gives the digital problem's gradient, which is 0 at that answer.
+    """
+    (a, b), features, size = held, len(x), len(sketch.centred)
+    mean, exact = system.summary.mean, system.exact
+    lengths = np.where(found.lengths > 0, found.lengths, np.inf)
+    residual = (b - mean[features:] - (a @ x - mean[:features] @ x)) / lengths
+    sketched = sum(s @ residual[rows] for rows, s in columns_of_s(sketch.settings, 0, len(b)))
+    back = np.vstack([s.T @ sketched for _, s in columns_of_s(sketch.settings, 0, len(b))]) / size
+    gradient = a.T @ (back - back.mean(axis=0)) / system.scale[:, None]
+    misses = (exact[:, features:] - exact[:, :features] @ x) / lengths
+    gradient += (exact[:, :features] / system.scale).T @ misses
+    system.flops += 4 * b.size * (size + features)
+    return float(np.linalg.norm(found.influence @ gradient, axis=0).max())
+
+
+def poor_coefficients(
+    system: System, found: Uncertainty, x: Floats, rank: int, sketch: Sketch, examples: Examples
+) -> str | None:
+    """Return a warning if the noise hid some of the features' `rank`, or moved the fit far."""
+    names, held, share = examples.names, examples.held, found.share
+    hidden = min(rank - int(system.directions.kept.sum()), found.unresolved)
+    in_doubt = DOUBTFUL_SHARES[0] < share < DOUBTFUL_SHARES[1] and not found.unresolved
+    if held and in_doubt and x.shape[1] <= MEASURED_TARGETS:
+        share = MEASURING_MARGIN * measured_share(system, found, x, sketch, held)
+    if hidden <= 0 and share <= LARGE_SHARE:
+        return None
+    columns = some_of([names[i] if names else int(i) for i in found.doubtful])
+    columns = f"column{'s' * (len(found.doubtful) > 1)} {columns}"
+    remedy = _REFINE if held else f"leave out one of these, or {_HOLD}"
+    if hidden > 0:
+        return (
+            f"this fit is poorly determined: the array's noise hides {hidden} of the features' "
+            f"{rank} directions, so that rank is lost and the coefficients of {columns} are "
+            f"unknown; {remedy}"
+        )
+    tolerance = system.summary.relative_noise * LARGE_SHARE / share / 2
+    if not held and tolerance >= LEAST_TOLERANCE:
+        remedy = f"set a tolerance of {tolerance:.2g}, or {_HOLD}"
+    return (
+        f"this fit is poorly determined: the array's noise may have moved its coefficients by "
+        f"{share:.0%} of their size, above all in {columns}; {remedy}"
+    )

@@ -1,0 +1,116 @@
+"""Short matrices that stand for a long table in least squares."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hwlink.algorithms.columns import is_constant
+from hwlink.algorithms.sketching.result import Sketch
+from hwlink.crossbar.accumulate.matrix import sketching_matrix
+from hwlink_base.checks import Floats
+from hwlink_base.norms import column_norms
+from hwlink_base.streams import Stream
+
+_S_ENTRIES = 1 << 18  # of the sketching matrix at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Rows whose Gram matrix is that of a centred table, or about that, with the table's means."""
+
+    rows: Floats
+    mean: Floats
+    count: int  # of the table's rows
+    noise: Floats  # the length of the array's error in each column of `rows`
+    relative_noise: float = 0.0  # of a typical column
+
+    @classmethod
+    def of(cls, rows: Floats, mean: Floats, count: int, noise: Floats | None = None) -> "Summary":
+        """Return a summary in which the columns that vary by rounding alone are constant."""
+        varies = ~is_constant(column_norms(rows) / math.sqrt(count), mean)
+        return cls(rows * varies, mean, count, np.where(varies, 0.0 if noise is None else noise, 0))
+
+    @classmethod
+    def of_sketch(cls, sketch: Sketch) -> "Summary":
+        """Return the summary that a sketch gives."""
+        root = math.sqrt(len(sketch.centred))
+        found = cls.of(sketch.centred / root, sketch.mean, sketch.rows, sketch.column_errors / root)
+        return dataclasses.replace(found, relative_noise=sketch.centred_error_estimate)
+
+
+def columns_of_s(
+    settings: Mapping[str, Any], first_row: int, count: int
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield the S of a sketch's settings for `count` rows in pieces, each with its rows' places."""
+    size, which = settings["size"], {key: settings[key] for key in ("seed", "distribution")}
+    for start in range(0, count, step := max(_S_ENTRIES // size, 1)):
+        rows = min(step, count - start)
+        s = sketching_matrix(size, rows, first_row=first_row + start, **which)
+        yield slice(start, start + rows), s
+
+
+class Reduction:
+    """A linear map of a stream's rows, whose blocks may gain columns that were 0 until then."""
+
+    def __init__(self, length: int) -> None:
+        self.count = 0
+        self._rows = np.zeros((length, 1))  # the first column is the map of a column of ones
+        self._first = self._sums = np.zeros(0)
+
+    def add(self, block: Floats) -> None:
+        """Take the next rows."""
+        if gained := block.shape[1] - len(self._first):
+            self._first = np.append(self._first, np.zeros(gained) if self.count else block[0])
+            self._sums = np.append(self._sums, np.zeros(gained))
+            self._rows = np.hstack([self._rows, np.zeros((len(self._rows), gained))])
+        # Measured from the first row, little cancels, and a constant column is exactly 0.
+        shifted = np.ones((len(block), 1 + block.shape[1]))
+        np.subtract(block, self._first, out=shifted[:, 1:])
+        self._sums = self._sums + shifted[:, 1:].sum(axis=0)
+        self._rows = self._extended(shifted)
+        self.count += len(block)
+
+    def summary(self) -> Summary:
+        """Return the summary of the rows so far."""
+        shift = self._sums / self.count
+        centred = self._rows[:, 1:] - np.outer(self._rows[:, 0], shift)
+        return Summary.of(centred, self._first + shift, self.count)
+
+    def _extended(self, block: Floats) -> Floats:
+        raise NotImplementedError
+
+
+class Triangle(Reduction):
+    """The R of the table's QR factors: an exact summary, for baselines."""
+
+    def __init__(self) -> None:
+        super().__init__(0)
+
+    def _extended(self, block: Floats) -> Floats:
+        return np.asarray(np.linalg.qr(np.vstack([self._rows, block]), "r"), np.float64)
+
+
+class Fold(Reduction):
+    """Sums of the rows with random signs: checksums that judge a fit, and never enter it.
+
+    They cost O(rows x columns) and have no analog noise, so they show what that noise hides. Each
+    row joins two sums, by its number modulo two lengths, so that no two near rows share both.
+    """
+
+    def __init__(self, features: int, seed: int) -> None:
+        self._period, self._seed = 2 * features + 64, seed
+        super().__init__(2 * self._period + 1)
+
+    def _extended(self, block: Floats) -> Floats:
+        weights = Stream(self._seed, "fold", self.count).signs((2, len(block), 1)) / math.sqrt(2)
+        sums = []
+        for period, signs in enumerate(weights, self._period):
+            start = self.count % period
+            laid = np.zeros((-(-(start + len(block)) // period) * period, block.shape[1]))
+            np.multiply(block, signs, out=laid[start : start + len(block)])
+            sums.append(laid.reshape(-1, period, block.shape[1]).sum(axis=0))
+        return np.asarray(self._rows + np.vstack(sums))

@@ -1,0 +1,85 @@
+"""Print how fits fare on data that are not Gaussian, beside the digital sketch with the same S.
+
+python scripts/benchmarks/hard_data.py [DEVICE_OPTIONS [SEEDS]]     such as: profile=rough 10
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.datasets import load_diabetes
+
+import hwlink
+from hwlink_base.checks import Floats
+
+ROWS, COLUMNS = 2500, 8
+Random = np.random.Generator
+
+
+def gaussian(random: Random, columns: int = COLUMNS) -> Floats:
+    return random.normal(size=(ROWS, columns))
+
+
+def trending(random: Random, slope: float) -> Floats:
+    return gaussian(random) + slope * np.linspace(-1, 1, ROWS)[:, None]
+
+
+def collinear(random: Random, gap: float) -> Floats:
+    a = gaussian(random)
+    a[:, 1] = a[:, 0] + gap * a[:, 1]
+    return a
+
+
+def with_target(random: Random, a: Floats, wild_rows: int = 0) -> tuple[Floats, Floats]:
+    x, noise = random.normal(size=a.shape[1]), random.normal(size=ROWS)
+    a[random.choice(ROWS, wild_rows, replace=False)] *= 1000
+    return a, a @ x + 0.5 * noise
+
+
+TABLES: dict[str, Callable[[Random], tuple[Floats, Floats]]] = {
+    "Gaussian": lambda r: with_target(r, gaussian(r)),
+    "Gaussian, 75 columns": lambda r: with_target(r, gaussian(r, 75)),
+    "two rows 1000 times the rest": lambda r: with_target(r, gaussian(r), 2),
+    "log-normal, sigma 1": lambda r: with_target(r, np.exp(gaussian(r))),
+    "log-normal, sigma 3": lambda r: with_target(r, np.exp(3 * gaussian(r))),
+    "shared trend, 3 deviations": lambda r: with_target(r, trending(r, 3)),
+    "shared trend, 10 deviations": lambda r: with_target(r, trending(r, 10)),
+    "shared trend, 100 deviations": lambda r: with_target(r, trending(r, 100)),
+    "two columns 30% apart": lambda r: with_target(r, collinear(r, 0.3)),
+    "two columns 10% apart": lambda r: with_target(r, collinear(r, 0.1)),
+    "two columns 1% apart": lambda r: with_target(r, collinear(r, 0.01)),
+    "scikit-learn's diabetes": lambda _: load_diabetes(return_X_y=True),
+}
+
+
+def trial(a: Floats, b: Floats, options: str, seed: int) -> tuple[bool, float, float, float]:
+    """Return whether it warned, and how far it is from the digital sketch in three measures."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hwlink.HwlinkWarning)
+        fit = hwlink.lstsq(a, b, intercept=True, seed=seed, device=f"sim://?seed={seed}&{options}")
+    digital = hwlink.lstsq(a, b, intercept=True, seed=seed, device="digital://")
+    assert fit.coefficient_errors is not None
+    gap, spread = fit.x - digital.x, a.std(axis=0)
+    return (
+        bool(caught),
+        float(np.linalg.norm(gap * spread) / np.linalg.norm(digital.x * spread)),
+        float(np.max(np.abs(gap) / fit.coefficient_errors)),
+        float(np.linalg.norm(fit.predict(a) - b) / np.linalg.norm(digital.predict(a) - b)),
+    )
+
+
+def main(options: str = "", seeds: str = "10") -> None:
+    print("| table | warned | off by: worst quiet; median | over the stated error | residual |")
+    for name, make in TABLES.items():
+        trials = [trial(*make(np.random.default_rng(s)), options, s) for s in range(int(seeds))]
+        warned, off, stated, residual = map(np.array, zip(*trials, strict=True))
+        quiet = "-" if warned.all() else f"{off[~warned].max():.1%}"
+        print(
+            f"| {name} | {warned.sum()} of {seeds} | {quiet}; {np.median(off):.1%} | "
+            f"{stated.max():.2f} | {residual.max():.3f} |"
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:3])
