@@ -4,8 +4,7 @@ from amaranth import signed
 from amaranth.lib.wiring import In, Out, Signature
 
 from firmware_protocol.gateware.design import Design
-from firmware_protocol.gateware.shapes import INSTRUCTION, MAGNITUDE_BITS, MAX_SLOTS
-from firmware_protocol.instructions import Opcode
+from firmware_protocol.gateware.shapes import INSTRUCTION, MAGNITUDE_BITS, MAX_SLOTS, PORT_OPCODE
 
 
 def array_port(design: Design) -> Signature:
@@ -25,7 +24,7 @@ def array_port(design: Design) -> Signature:
             # The operation under way.
             "start": Out(1),
             "active": Out(1),
-            "opcode": Out(range(max(Opcode) + 1)),
+            "opcode": Out(PORT_OPCODE),
             "array": Out(INSTRUCTION["array"].width),
             "rows": Out(line_count),
             "columns": Out(line_count),

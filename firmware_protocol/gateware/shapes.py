@@ -4,13 +4,17 @@ import re
 import struct
 from collections.abc import Iterable
 
+from amaranth import Value
 from amaranth.lib import crc, data, wiring
 
 from firmware_protocol import frames, instructions, messages
 from firmware_protocol.pulses import SLOT_COUNTS
 
+PROTOCOL = 2  # the newest that the design speaks
 MAX_SLOTS = max(SLOT_COUNTS)
 MAGNITUDE_BITS = MAX_SLOTS.bit_length()
+PORT_OPCODE = range(instructions.Opcode.WAIT + 1)  # the chip sees only those of protocol 1
+CODE_BITS = 16  # of a result code on the wire
 
 
 class Block(wiring.Component):  # type: ignore[misc]  # Amaranth ships no types
@@ -29,3 +33,8 @@ INSTRUCTION = _layout(instructions.LAYOUT, instructions.Instruction._fields)
 
 HEADER_CRC = crc.catalog.CRC16_CCITT_FALSE(data_width=8)
 FRAME_CRC = crc.catalog.CRC32_ISO_HDLC(data_width=8)
+
+
+def times(value: Value, factor: int) -> Value:
+    """Multiply by shifts and adds, which spends no multiplier."""
+    return sum(value.shift_left(bit) for bit in range(factor.bit_length()) if factor >> bit & 1)

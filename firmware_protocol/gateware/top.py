@@ -1,15 +1,14 @@
 """The whole design: a core that speaks in bytes, and the board that gives it a front end."""
 
-from amaranth import Module, Value, signed
-from amaranth.lib.memory import Memory
+from amaranth import Module, Value
 from amaranth.lib.wiring import In, Out, connect, flipped
 
-from firmware_protocol.gateware.array.player import Player
 from firmware_protocol.gateware.array.sequencer import Sequencer
 from firmware_protocol.gateware.design import Design
 from firmware_protocol.gateware.link.fifo import PINS, FifoFrontEnd
 from firmware_protocol.gateware.link.responder import Responder
 from firmware_protocol.gateware.link.uart import UartReceiver, UartSender
+from firmware_protocol.gateware.memories import OperandMemory, ResultMemory
 from firmware_protocol.gateware.port import array_port
 from firmware_protocol.gateware.shapes import Block
 
@@ -33,17 +32,11 @@ class Core(Block):
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        design, info = self._design, self._design.info
-        m.submodules.memory = memory = Memory(shape=8, depth=info.memory_bytes, init=[])
-        results = Memory(shape=signed(info.adc_bits), depth=max(info.result_codes, 2), init=[])
-        m.submodules.results = results
-
-        responder = Responder(design, memory.write_port(), results.read_port())
-        player = Player(design, results.write_port(), self.chip)
-        sequencer = Sequencer(design, memory.read_port(), player, self.chip)
-        m.submodules.responder = responder
-        m.submodules.player = player
-        m.submodules.sequencer = sequencer
+        design = self._design
+        m.submodules.memory = memory = OperandMemory(design.info)
+        m.submodules.results = results = ResultMemory(design.info)
+        m.submodules.responder = responder = Responder(design, memory, results)
+        m.submodules.sequencer = sequencer = Sequencer(design, memory, results, self.chip)
         connect(m, responder.run, sequencer.run)
         m.d.comb += [
             responder.receiver.byte.eq(self.rx_byte),

@@ -4,8 +4,8 @@ import re
 
 from amaranth.back import verilog
 
-from firmware_protocol.frames import PROTOCOL_VERSION
 from firmware_protocol.gateware.design import Design
+from firmware_protocol.gateware.shapes import PROTOCOL
 from firmware_protocol.gateware.top import Board
 from hwlink_base.errors import MissingExtraError
 
@@ -40,9 +40,9 @@ def _banner(design: Design) -> str:
     info = design.info
     arrays = ", ".join(f"{rows}x{columns}" for rows, columns in info.arrays)
     return (
-        f"// hwlink reference gateware, protocol {PROTOCOL_VERSION}. See docs/gateware.md.\n"
+        f"// hwlink reference gateware, protocol {PROTOCOL}. See docs/gateware.md.\n"
         f"// Chip id {info.chip_id!a}; arrays {arrays}; simulated: {int(info.simulated)}.\n"
         f"// Clock {design.clock_hz} Hz; {design.wire}.\n"
         f"// {info.memory_bytes} bytes of memory, {info.result_codes} result codes, "
-        f"a window of {info.window_bytes} bytes.\n"
+        f"{info.sum_count} sums, a window of {info.window_bytes} bytes.\n"
     )

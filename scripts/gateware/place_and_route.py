@@ -17,6 +17,7 @@ from amaranth.lib.wiring import In
 
 from firmware_protocol import BoardInfo
 from firmware_protocol.gateware import Design
+from firmware_protocol.gateware.link.fifo import PINS
 from firmware_protocol.gateware.port import array_port
 from firmware_protocol.gateware.verilog import MODULE_NAME
 from hwlink.cli import main as hwlink_command
@@ -28,9 +29,19 @@ RESOURCES = {
     "DP16KD": "block RAMs",
     "MULT18X18D": "multipliers",
 }
+# For each front end: the top module's pins, its logic, and the board's pins that it connects.
+WIRES = {
+    "uart": ("input uart_rx, output uart_tx", "", "uart_rx uart_tx"),
+    "fifo": (
+        "input fifo_rxf_n, fifo_txe_n, output fifo_rd_n, fifo_wr_n, fifo_siwu_n, inout [7:0] bus",
+        "wire fifo_data_oe; wire [7:0] fifo_data_out, fifo_data_in = bus;"
+        "assign bus = fifo_data_oe ? fifo_data_out : 8'bz;",
+        " ".join(f"fifo_{name}" for name in PINS.members),
+    ),
+}
 
 
-def stand_in_adapter() -> str:
+def stand_in_adapter(front_end: str) -> str:
     """Return a top module that ties every bit of the array port to two pins, through registers.
 
     So nothing is optimised away, and the port's paths count towards the maximum clock.
@@ -41,8 +52,11 @@ def stand_in_adapter() -> str:
         bus, width = "driven" if member.flow == In else "seen", Shape.cast(member.shape).width
         wiring.append(f".chip_{name}({bus}[{used[bus]} +: {width}])")
         used[bus] += width
+    pins, logic, connected = WIRES[front_end]
+    wiring += [f".{name}({name})" for name in connected.split()]
     return f"""
-module top(input clk, rst, uart_rx, from_chip, output uart_tx, busy, to_chip);
+module top(input clk, rst, from_chip, output busy, to_chip, {pins});
+  {logic}
   reg [{used["driven"] - 1}:0] driven;
   reg [{used["seen"] - 1}:0] folded;
   wire [{used["seen"] - 1}:0] seen;
@@ -53,8 +67,7 @@ module top(input clk, rst, uart_rx, from_chip, output uart_tx, busy, to_chip);
     folded <= folded >> 1 ^ seen;
   end
   assign to_chip = folded[0];
-  {MODULE_NAME} board(.clk(clk), .rst(reset), .uart_rx(uart_rx), .uart_tx(uart_tx), .busy(busy),
-    {", ".join(wiring)});
+  {MODULE_NAME} board(.clk(clk), .rst(reset), .busy(busy), {", ".join(wiring)});
 endmodule
 """
 
@@ -72,6 +85,7 @@ def run_tool(name: str, arguments: str, folder: Path) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", default="45k", choices=("25k", "45k", "85k"), help="of LFE5U")
+    parser.add_argument("--front-end", default="uart", choices=WIRES)
     parser.add_argument("--clock-mhz", type=float, default=50.0)
     parser.add_argument("--memory-bytes", type=int, default=BoardInfo.memory_bytes)
     parser.add_argument("--result-codes", type=int, default=BoardInfo.result_codes)
@@ -79,7 +93,7 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the logs and netlist")
     options = parser.parse_args()
     flags = (
-        f"--array {LINES}x{LINES} --clock-mhz {options.clock_mhz} "
+        f"--array {LINES}x{LINES} --clock-mhz {options.clock_mhz} --front-end {options.front_end} "
         f"--memory-bytes {options.memory_bytes} --result-codes {options.result_codes}"
     )
 
@@ -88,7 +102,7 @@ def main() -> int:
         folder.mkdir(parents=True, exist_ok=True)
         if status := hwlink_command(["gateware", "--out", str(folder / "board.v"), *flags.split()]):
             return status
-        (folder / "top.v").write_text(stand_in_adapter())
+        (folder / "top.v").write_text(stand_in_adapter(options.front_end))
         (folder / "top.ys").write_text(
             "read_verilog board.v top.v\nsynth_ecp5 -nowidelut -top top -json top.json\n"
         )
@@ -103,7 +117,9 @@ def main() -> int:
         report = json.loads((folder / "report.json").read_text())
 
     part = f"LFE5U-{options.size.removesuffix('k')}F-6"
-    print(f"{LINES}x{LINES} on an {part}, placer seed {options.seed}")
+    print(
+        f"{LINES}x{LINES} with a {options.front_end.upper()} on an {part}, placer seed {options.seed}"
+    )
     for cell, label in RESOURCES.items():
         count = report["utilization"][cell]
         print(f"{label:<14}{count['used']:>7,} of {count['available']:,}")

@@ -1,7 +1,8 @@
-"""Asks for two conversions of a product's outputs, and appends their means to the results."""
+"""Asks for two conversions of a product's outputs, and gives out their means."""
 
-from amaranth import Module, Mux, Signal
-from amaranth.lib.memory import Memory, WritePort
+from amaranth import Module, Mux, Signal, signed
+from amaranth.lib import data
+from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out, PureInterface
 
 from firmware_protocol.gateware.design import Design
@@ -9,43 +10,48 @@ from firmware_protocol.gateware.shapes import Block
 from firmware_protocol.instructions import Opcode
 
 
+def captured_code(design: Design) -> data.StructLayout:
+    """Return the record of one output's code."""
+    code = signed(design.info.adc_bits)
+    return data.StructLayout(
+        {"valid": 1, "line": range(design.max_lines), "is_last": 1, "code": code}
+    )
+
+
 class Capture(Block):
     """Drives the port's `convert`, and takes its ADC words whenever they come."""
 
-    def __init__(self, design: Design, results: WritePort, port: PureInterface) -> None:
-        self._design, self._results, self._port = design, results, port
-        super().__init__({"start": In(1), "busy": Out(1)})
+    def __init__(self, design: Design, port: PureInterface) -> None:
+        self._design, self._port = design, port
+        super().__init__({"start": In(1), "busy": Out(1), "captured": Out(captured_code(design))})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        port, results = self._port, self._results
+        port, captured = self._port, self.captured
         shape, lowest = port.adc_word.shape(), -self._design.info.max_adc_code
         firsts = Memory(shape=shape, depth=max(self._design.max_lines, 2), init=[])
         m.submodules.firsts = firsts
         keep, kept = firsts.write_port(), firsts.read_port()
 
         line = Signal(range(self._design.max_lines))
-        is_second, has_pair, second = Signal(), Signal(), Signal(shape)
+        is_second, second = Signal(), Signal.like(captured)
         # Two's complement reaches one code further down than up; the protocol does not.
         word = Mux(port.adc_word < lowest, lowest, port.adc_word)
         m.d.comb += [keep.addr.eq(line), keep.data.eq(word), kept.addr.eq(line)]
 
-        m.d.sync += [port.convert.eq(0), has_pair.eq(0)]
+        m.d.sync += [port.convert.eq(0), second.valid.eq(0)]
         with m.If(self.start):
             m.d.sync += [self.busy.eq(1), port.convert.eq(1), line.eq(0), is_second.eq(0)]
         with m.Elif(self.busy & port.adc_valid):
             m.d.comb += keep.en.eq(~is_second)
-            m.d.sync += [line.eq(line + 1), second.eq(word), has_pair.eq(is_second)]
-            with m.If(line + 1 == Mux(port.opcode == Opcode.PRODUCT, port.rows, port.columns)):
+            is_last = line + 1 == Mux(port.opcode == Opcode.PRODUCT, port.rows, port.columns)
+            m.d.sync += [line.eq(line + 1), second.valid.eq(is_second), second.code.eq(word)]
+            m.d.sync += [second.line.eq(line), second.is_last.eq(is_last)]
+            with m.If(is_last):
                 m.d.sync += [line.eq(0), is_second.eq(1)]
                 m.d.sync += [port.convert.eq(~is_second), self.busy.eq(~is_second)]
 
-        m.d.sync += results.en.eq(has_pair)
-        with m.If(has_pair):
-            total = kept.data + second
-            m.d.sync += results.data.eq((total + total[1]) >> 1)  # ties go to even
-        with m.If(~port.running):
-            m.d.sync += results.addr.eq(0)
-        with m.Elif(results.en):
-            m.d.sync += results.addr.eq(results.addr + 1)
+        total = kept.data + second.code
+        m.d.sync += captured.eq(second)
+        m.d.sync += captured.code.eq((total + total[1]) >> 1)  # ties go to even
         return m

@@ -1,14 +1,13 @@
 """Times one operation on the port: an update's slots, a product's PWM, a reset or a wait."""
 
 from amaranth import Module, Mux, Signal, signed
-from amaranth.lib.memory import WritePort
 from amaranth.lib.wiring import In, PureInterface
 
 from firmware_protocol.gateware.array.capture import Capture
 from firmware_protocol.gateware.design import Design
 from firmware_protocol.gateware.shapes import INSTRUCTION, MAX_SLOTS, Block
 from firmware_protocol.instructions import Opcode
-from firmware_protocol.program import MAX_WAIT_NS
+from firmware_protocol.operations import MAX_WAIT_NS
 
 LONGEST_UPDATE_SLOTS = 2 * MAX_SLOTS + 1  # both phases, and a rest between them
 NS_FRACTION_BITS = 12
@@ -17,14 +16,14 @@ NS_FRACTION_BITS = 12
 class Player(Block):
     """Takes `instruction` in a cycle in which `valid` is high and the port is not `active`."""
 
-    def __init__(self, design: Design, results: WritePort, port: PureInterface) -> None:
-        self._design, self._results, self._port = design, results, port
+    def __init__(self, design: Design, port: PureInterface) -> None:
+        self._design, self._port, self.capture = design, port, Capture(design, port)
         super().__init__({"instruction": In(INSTRUCTION), "valid": In(1)})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
         design, port, instruction = self._design, self._port, self.instruction
-        m.submodules.capture = capture = Capture(design, self._results, port)
+        m.submodules.capture = capture = self.capture
 
         # A slot need not be a whole number of cycles: `credit` spreads the remainder evenly.
         update_cycles = max(design.cycles(design.info.update_ns), LONGEST_UPDATE_SLOTS)

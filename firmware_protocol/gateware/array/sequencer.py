@@ -5,18 +5,20 @@ vector while the player is still timing that one.
 """
 
 from amaranth import Cat, Module, Mux, Signal, Value
-from amaranth.lib.memory import ReadPort
 from amaranth.lib.wiring import In, Out, PureInterface, Signature
 
+from firmware_protocol.gateware.array.decoder import ENTRY_BITS, Decoder
+from firmware_protocol.gateware.array.lines import LineWalker
 from firmware_protocol.gateware.array.player import Player
+from firmware_protocol.gateware.array.sums import Action, Sums
 from firmware_protocol.gateware.array.words import LATENCY, WordMaker
 from firmware_protocol.gateware.design import Design
-from firmware_protocol.gateware.shapes import Block
-from firmware_protocol.instructions import Flag, Opcode
-from firmware_protocol.program import INSTRUCTION_BYTES, MAX_WAIT_NS
-from firmware_protocol.pulses import SLOT_COUNTS, Side
+from firmware_protocol.gateware.memories import READ_LATENCY, OperandMemory, ResultMemory
+from firmware_protocol.gateware.shapes import INSTRUCTION, Block
+from firmware_protocol.program import INSTRUCTION_BYTES
 
-READ_LATENCY = 2  # the memory, and a register for its long wires
+FETCHES = 4  # of an instruction
+FETCH_BYTES = INSTRUCTION_BYTES // FETCHES
 
 
 def run_control(design: Design) -> Signature:
@@ -24,11 +26,12 @@ def run_control(design: Design) -> Signature:
     instructions = range(design.info.memory_bytes // INSTRUCTION_BYTES + 1)
     return Signature(
         {
+            "new_session": In(1),
             "request": In(1),
             "address": In(range(design.info.memory_bytes + 1)),
             "count": In(instructions),
             "done": Out(1),
-            "codes": Out(range(design.info.result_codes + design.max_lines + 1)),
+            "codes": Out(range(2 * design.info.result_codes + design.max_lines + 1)),
             "refused": Out(1),
             "index": Out(instructions),
         }
@@ -36,130 +39,128 @@ def run_control(design: Design) -> Signature:
 
 
 class Sequencer(Block):
-    """Runs programs from `memory`. It drives `running` and the `load` signals of `port`."""
+    """Runs programs from `memory` on the array `port`, and puts their codes in `results`."""
 
     def __init__(
-        self, design: Design, memory: ReadPort, player: Player, port: PureInterface
+        self, design: Design, memory: OperandMemory, results: ResultMemory, port: PureInterface
     ) -> None:
-        self._design, self._memory, self._player, self._port = design, memory, player, port
-        self._instruction = instruction = player.instruction
-        self._is_update = instruction.opcode == Opcode.UPDATE
-        self._drives_rows = instruction.opcode.matches(Opcode.UPDATE, Opcode.TRANSPOSED)
-        self._drives_columns = instruction.opcode.matches(Opcode.UPDATE, Opcode.PRODUCT)
-
-        # The operand code that is being read in this cycle.
-        self._reading = Signal(name="reading")
-        self._side = Signal(name="side")
-        self._line = Signal(range(design.max_lines), name="line")
+        self._design, self._memory, self._results, self._port = design, memory, results, port
+        self._decoder, self._walker = Decoder(design), LineWalker(design, memory)
+        self._player, self._sums = Player(design, port), Sums(design)
+        self._instruction = Signal(INSTRUCTION, name="instruction")
         self._invalid = Signal(name="invalid")
+        # Where the sums of the vector or the sweep in hand end; wide enough never to wrap.
+        sum_bits = max(design.info.sum_count.bit_length(), ENTRY_BITS) + 2
+        self._sums_end = Signal(sum_bits, name="sums_end")
         super().__init__({"run": Out(run_control(design))})
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        info, run, player, port = self._design.info, self.run, self._player, self._port
-        instruction, side, line, invalid = self._instruction, self._side, self._line, self._invalid
-        has_operands = self._drives_rows | self._drives_columns
-        self._make_words(m)
+        self._connect(m)
+        self._load_words(m)
+        run, port, instruction, invalid = self.run, self._port, self._instruction, self._invalid
+        decoder, walker, sums, plan = self._decoder, self._walker, self._sums, self._decoder.plan
 
-        next_instruction, next_row, next_column = (
-            Signal.like(run.address, name=f"next_{name}")
-            for name in ("instruction", "row", "column")
-        )
-        countdown = Signal(range(max(INSTRUCTION_BYTES, READ_LATENCY + LATENCY)))
-        fetched = Signal()
-        m.d.sync += fetched.eq(0)
-        with m.If(fetched):
-            m.d.sync += instruction.eq(Cat(instruction.as_value()[8:], self._memory.data))
+        next_instruction = Signal.like(run.address)
+        countdown = Signal(range(max(FETCHES + READ_LATENCY, LATENCY + 2)))
+        # A session's sums start at 0. Each is cleared before the first run that reaches it.
+        sums_cleared, sums_reached = Signal.like(sums.end), Signal.like(sums.end)
+        with m.If(run.new_session):
+            m.d.sync += sums_cleared.eq(0)
+        with m.If(walker.is_invalid):
+            m.d.sync += invalid.eq(1)
 
         def rewind() -> None:
+            m.d.comb += decoder.rewind.eq(1)
             m.d.sync += [run.index.eq(0), next_instruction.eq(run.address)]
             m.next = "NEXT"
 
-        def hand_over() -> None:
-            with m.If(invalid | (run.codes > info.result_codes)):
-                m.next = "REFUSE"
-            with m.Elif(port.running):
-                m.next = "HAND_OVER"
-            with m.Else():
-                m.next = "STEP"
-
         with m.FSM():
             with m.State("IDLE"), m.If(run.request):
-                m.d.sync += run.codes.eq(0)
+                m.d.sync += [run.codes.eq(0), sums_reached.eq(0), self._results.reads_sums.eq(0)]
                 rewind()
 
             with m.State("NEXT"):
+                m.d.sync += [countdown.eq(FETCHES + READ_LATENCY - 1), invalid.eq(0)]
                 with m.If(run.index != run.count):
-                    m.d.sync += countdown.eq(INSTRUCTION_BYTES - 1)
                     m.next = "FETCH"
-                with m.Elif(~port.running):
+                with m.Elif(port.running):
+                    m.next = "FINISH"
+                with m.Elif(sums_reached > sums_cleared):
+                    m.d.comb += [sums.first.eq(sums_cleared), sums.end.eq(sums_reached)]
+                    m.d.comb += sums.sweep.eq(Action.CLEAR)
+                    m.d.sync += sums_cleared.eq(sums_reached)
+                with m.Elif(~sums.busy):
                     m.d.sync += port.running.eq(1)
                     rewind()
-                with m.Else():
-                    m.next = "FINISH"
 
             with m.State("FETCH"):
-                m.d.comb += self._memory.addr.eq(next_instruction)
-                m.d.sync += [next_instruction.eq(next_instruction + 1), fetched.eq(1)]
+                m.d.comb += self._memory.operands.address.eq(next_instruction)
+                arrived = self._memory.operands.data[: 8 * FETCH_BYTES]
+                m.d.sync += instruction.eq(Cat(instruction.as_value()[len(arrived) :], arrived))
                 m.d.sync += countdown.eq(countdown - 1)
+                with m.If(countdown >= READ_LATENCY):
+                    m.d.sync += next_instruction.eq(next_instruction + FETCH_BYTES)
                 with m.If(countdown == 0):
                     m.next = "DECODE"
 
-            with m.State("DECODE"), m.If(~fetched):
-                m.d.sync += [
-                    invalid.eq(~self._has_valid_fields()),
-                    next_row.eq(instruction.row_address),
-                    next_column.eq(instruction.column_address),
-                ]
+            with m.State("DECODE"):
+                m.d.comb += decoder.decode.eq(1)
+                m.d.sync += walker.vector.eq(0)
                 m.next = "VECTOR"
 
             with m.State("VECTOR"):
-                with m.If(invalid | ~has_operands):
-                    hand_over()
-                with m.Elif(~(port.running & port.load_hold)):
-                    m.d.sync += [line.eq(0), side.eq(~self._drives_rows)]
-                    with m.If(~port.running & ~self._is_update):
-                        outputs = Mux(self._drives_rows, instruction.columns, instruction.rows)
-                        m.d.sync += run.codes.eq(run.codes + outputs)
-                    m.next = "LINES"
+                with m.If(~decoder.is_valid):
+                    m.next = "REFUSE"
+                with m.Elif(~(plan.has_vectors & port.running & port.load_hold)):
+                    self._measure(m)
+                    m.d.comb += walker.start.eq(plan.has_vectors)
+                    m.d.comb += sums.new_targets.eq(plan.is_summing & (walker.vector == 0))
+                    m.d.sync += countdown.eq(Mux(port.running & plan.has_vectors, LATENCY + 1, 0))
+                    m.next = "WALK"
 
-            with m.State("LINES"):
-                address = Mux(side, next_column, next_row)
-                m.d.comb += [self._memory.addr.eq(address), self._reading.eq(1)]
-                m.d.sync += [
-                    next_row.eq(next_row + ~side),
-                    next_column.eq(next_column + side),
-                    line.eq(line + 1),
-                    countdown.eq(Mux(port.running, READ_LATENCY + LATENCY - 1, READ_LATENCY)),
-                ]
-                with m.If(address >= info.memory_bytes):
-                    m.d.sync += invalid.eq(1)
-                with m.If(line + 1 == Mux(side, instruction.columns, instruction.rows)):
-                    with m.If((side == Side.ROWS) & self._drives_columns):
-                        m.d.sync += [line.eq(0), side.eq(Side.COLUMNS)]
-                    with m.Else():
-                        m.next = "DRAIN"
-
-            with m.State("DRAIN"):
+            with m.State("WALK"), m.If(~walker.busy):
                 m.d.sync += countdown.eq(countdown - 1)
                 with m.If(countdown == 0):
-                    hand_over()
+                    with m.If(port.running):
+                        m.next = "HAND_OVER"
+                    with m.Elif(invalid | self._overruns()):
+                        m.next = "REFUSE"
+                    with m.Else():
+                        with m.If(self._sums_end > sums_reached):
+                            m.d.sync += sums_reached.eq(self._sums_end)
+                        m.next = "STEP"
 
             with m.State("HAND_OVER"):
-                m.d.comb += player.valid.eq(1)
-                with m.If(~port.active):
+                with m.If(plan.opcode != 0):
+                    m.d.comb += self._player.valid.eq(1)
+                    with m.If(~port.active):
+                        m.next = "STEP"
+                with m.Elif(~plan.is_sweep):
                     m.next = "STEP"
+                with m.Elif(~port.active & ~sums.busy):
+                    read = Mux(plan.is_wide, Action.READ_LOW, Action.READ_NARROW)
+                    m.d.comb += sums.sweep.eq(Mux(plan.reads_sums, read, Action.CLEAR))
+                    m.next = "SWEEP"
+
+            with m.State("SWEEP"), m.If(~sums.busy):
+                m.next = "STEP"
 
             with m.State("STEP"):
-                m.d.sync += instruction.vectors.eq(instruction.vectors - 1)
-                m.d.sync += instruction.number.eq(instruction.number + 1)
-                with m.If(has_operands & (instruction.vectors != 1)):
+                m.d.comb += decoder.advance.eq(1)
+                m.d.sync += [
+                    walker.vector.eq(walker.vector + 1),
+                    instruction.number.eq(
+                        Mux(plan.is_summing, self._sums_end, instruction.number + 1)
+                    ),
+                ]
+                with m.If(plan.has_vectors & (walker.vector + 1 != instruction.vectors)):
                     m.next = "VECTOR"
                 with m.Else():
                     m.d.sync += run.index.eq(run.index + 1)
                     m.next = "NEXT"
 
-            with m.State("FINISH"), m.If(~port.active):
+            with m.State("FINISH"), m.If(~port.active & ~sums.busy):
                 m.d.comb += run.done.eq(1)
                 m.d.sync += port.running.eq(0)
                 m.next = "IDLE"
@@ -169,75 +170,82 @@ class Sequencer(Block):
                 m.next = "IDLE"
         return m
 
-    def _make_words(self, m: Module) -> None:
-        """Check each code that is read and, in the real pass, load its word."""
-        instruction, port = self._instruction, self._port
-        m.submodules.words = words = WordMaker(self._design)
-        asked = Signal.like(words.line)
-        magnitude = Signal(8)  # wide enough for the codes that are too large
-        has_code = Signal()
+    def _measure(self, m: Module) -> None:
+        """Note how far the vector in hand, or a sweep, reaches in each memory."""
+        info, instruction, plan = self._design.info, self._instruction, self._decoder.plan
+        rows, columns = sides = self._decoder.sides
+        bits = info.sum_count.bit_length()
+        entries = Mux(rows.is_driven, columns.entries, rows.entries)
+        extent = Mux(plan.is_sweep, instruction.vectors[:bits], entries + 1)
+        has_sums = plan.is_summing | plan.is_sweep
+        m.d.sync += self._sums_end.eq(Mux(has_sums, instruction.number[:bits] + extent, 0))
+        for side in sides:
+            with m.If(side.is_driven & (side.address + side.stride > info.memory_bytes)):
+                m.d.sync += self._invalid.eq(1)
 
-        def has_flag(flag: Flag) -> Value:
-            return (instruction.flags & flag.value).any()
+        codes = self.run.codes
+        with m.If(~self._port.running):
+            with m.If(plan.reads_sums):
+                m.d.sync += codes.eq(codes + (instruction.vectors[:bits] << plan.is_wide))
+                m.d.sync += self._results.reads_sums.eq(1)
+            with m.Elif(plan.has_vectors & ~plan.is_update & ~plan.is_summing):
+                m.d.sync += codes.eq(codes + Mux(rows.is_driven, columns.lines, rows.lines))
 
-        m.d.sync += [
-            asked.valid.eq(self._reading),
-            has_code.eq(asked.valid),
-            words.line.valid.eq(asked.valid & port.running),
-        ]
-        with m.If(self._reading):
-            m.d.sync += [asked.side.eq(self._side), asked.index.eq(self._line)]
-        with m.If(asked.valid):
-            code = self._memory.data.as_signed()
-            is_inverted = self._is_update & has_flag(Flag.INVERT) & (asked.side == Side.ROWS)
-            m.d.sync += magnitude.eq(abs(code))
-            with m.If(port.running):
-                m.d.sync += [
-                    words.line.side.eq(asked.side),
-                    words.line.index.eq(asked.index),
-                    words.line.magnitude.eq(abs(code)),
-                    words.line.negative.eq((code < 0) ^ is_inverted),
-                ]
-        limit = Mux(self._is_update, instruction.slots, self._design.info.max_input_code)
-        with m.If(has_code & (magnitude > limit)):
-            m.d.sync += self._invalid.eq(1)
+    def _overruns(self) -> Value:
+        info = self._design.info
+        room = Mux(self._results.reads_sums, info.result_codes // 2, info.result_codes)
+        return (self.run.codes > room) | (self._sums_end > info.sum_count)
 
-        m.d.sync += [
-            words.pwm.eq(~self._is_update),
-            words.counted.eq(has_flag(Flag.COUNTED)),
-            words.slots.eq(instruction.slots),
-        ]
+    def _connect(self, m: Module) -> None:
+        m.submodules.decoder = decoder = self._decoder
+        m.submodules.walker = walker = self._walker
+        m.submodules.player = player = self._player
+        m.submodules.sums = sums = self._sums
+        m.d.comb += [walker.sides[n].eq(side) for n, side in enumerate(decoder.sides)]
         m.d.comb += [
-            words.number.eq(instruction.number),
-            port.load.eq(words.made.valid),
-            port.load_side.eq(words.made.side),
-            port.load_line.eq(words.made.index),
-            port.load_width.eq(words.made.magnitude),
-            port.load_negative.eq(words.made.negative),
-            port.load_word.eq(words.word),
+            self._memory.reading.eq(self.run.request),
+            self._memory.operands.address.eq(walker.address),
+            decoder.instruction.eq(self._instruction),
+            walker.plan.eq(decoder.plan),
+            player.instruction.eq(self._instruction),
+            player.instruction.opcode.eq(decoder.plan.opcode),
+            sums.target.eq(walker.read),
+            sums.product_start.eq(self._port.start),
+            sums.is_summing.eq(decoder.plan.is_summing),
+            sums.first.eq(self._instruction.number),
+            sums.end.eq(self._sums_end),
+            sums.captured.eq(player.capture.captured),
+            self._results.running.eq(self._port.running),
+            self._results.append.eq(sums.result),
         ]
 
-    def _has_valid_fields(self) -> Value:
-        """Check all of an instruction but its operands' ends and codes, which take a walk."""
-        info, instruction = self._design.info, self._instruction
-        fits_array = Cat(
-            (instruction.array == index)
-            & (instruction.rows <= rows)
-            & (instruction.columns <= columns)
-            for index, (rows, columns) in enumerate(info.arrays)
-        ).any()
-        has_lines = (
-            fits_array
-            & instruction.rows.any()
-            & instruction.columns.any()
-            & instruction.vectors.any()
-            & (~self._drives_rows | (instruction.row_address < info.memory_bytes))
-            & (~self._drives_columns | (instruction.column_address < info.memory_bytes))
-        )
-        has_coding = instruction.slots.matches(*SLOT_COUNTS) & (instruction.flags <= sum(Flag))
-        return (
-            (instruction.opcode == Opcode.RESET) & (instruction.array < len(info.arrays))
-            | (instruction.opcode == Opcode.WAIT) & (instruction.number <= MAX_WAIT_NS)
-            | instruction.opcode.matches(Opcode.PRODUCT, Opcode.TRANSPOSED) & has_lines
-            | self._is_update & has_lines & has_coding
-        )
+    def _load_words(self, m: Module) -> None:
+        """In the real pass, load each driven line's word: a PATTERN's own, or one that is made."""
+        m.submodules.words = words = WordMaker(self._design)
+        walker, plan, port = self._walker, self._decoder.plan, self._port
+        line, is_loaded = walker.driven, walker.driven.valid & port.running
+        m.d.comb += [
+            words.pwm.eq(~plan.is_update),
+            words.counted.eq(plan.is_counted),
+            words.slots.eq(plan.max_code),
+            words.number.eq(self._instruction.number),
+        ]
+
+        def load(source: Value, width: Value | int, word: Value) -> None:
+            m.d.sync += [
+                port.load.eq(1),
+                port.load_side.eq(source.side),
+                port.load_line.eq(source.index),
+                port.load_negative.eq(source.negative),
+                port.load_width.eq(width),
+                port.load_word.eq(word),
+            ]
+
+        m.d.sync += [words.line.valid.eq(0), port.load.eq(0)]
+        with m.If(is_loaded & plan.is_pattern):
+            load(line, 0, walker.word)
+        with m.Elif(is_loaded):
+            m.d.sync += [words.line[n].eq(line[n]) for n in ("valid", "side", "index", "negative")]
+            m.d.sync += words.line.magnitude.eq(walker.magnitude)
+        with m.If(words.made.valid):
+            load(words.made, words.made.magnitude, words.word)

@@ -1,7 +1,7 @@
 """Answers requests by the table in docs/protocol.md, and so runs each program exactly once."""
 
-from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
-from amaranth.lib.memory import Memory, ReadPort, WritePort
+from amaranth import Cat, Const, Module, Mux, Signal, Value
+from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
 from firmware_protocol import frames, messages
@@ -9,19 +9,20 @@ from firmware_protocol.gateware.array.sequencer import run_control
 from firmware_protocol.gateware.design import Design
 from firmware_protocol.gateware.link.receiver import Receiver
 from firmware_protocol.gateware.link.sender import Sender
-from firmware_protocol.gateware.shapes import ARGUMENTS, Block
+from firmware_protocol.gateware.memories import OperandMemory, ResultMemory
+from firmware_protocol.gateware.shapes import ARGUMENTS, CODE_BITS, PROTOCOL, Block, times
 from firmware_protocol.messages import NO_SESSION, Kind, Reason
 from firmware_protocol.program import INSTRUCTION_BYTES
 
-CODE_BYTES = 2
+CODE_BYTES = CODE_BITS // 8
 WORD_BITS = ARGUMENTS["run"].width
 
 
 class Responder(Block):
     """Requests in and replies out, as bytes. It fills `memory`, and reads `results`."""
 
-    def __init__(self, design: Design, memory: WritePort, results: ReadPort) -> None:
-        self._info, self._memory, self._results = design.info, memory, results
+    def __init__(self, design: Design, memory: OperandMemory, results: ResultMemory) -> None:
+        self._info, self._upload, self._results = design.info, memory.upload, results
         self._info_payload = messages.to_frame(messages.Info(design.info, 0), 0, 0).payload
         self.receiver, self.sender = Receiver(design), Sender()
 
@@ -45,15 +46,15 @@ class Responder(Block):
         extent = Signal(range(INSTRUCTION_BYTES << WORD_BITS))
         end = Signal(len(extent) + 1)
         m.d.comb += [self.run.address.eq(arguments.address), self.run.count.eq(arguments.count)]
-        m.d.sync += self._memory.en.eq(0)
-        m.d.comb += self._memory.data.eq(receiver.peeked)
+        m.d.sync += self._upload.valid.eq(0)
+        m.d.comb += self._upload.byte.eq(receiver.peeked)
 
         with m.FSM() as fsm:
             with m.State("IDLE"), m.If(receiver.found):
                 with m.If(request.kind == Kind.UPLOAD):
                     m.d.sync += extent.eq(request.length - messages.UPLOAD_HEAD.size)
                 with m.Elif(request.kind == Kind.RUN):
-                    m.d.sync += extent.eq(_times(arguments.count, INSTRUCTION_BYTES))
+                    m.d.sync += extent.eq(times(arguments.count, INSTRUCTION_BYTES))
                 with m.Else():
                     m.d.sync += extent.eq(arguments.count)
                 m.next = "MEASURE"
@@ -61,7 +62,7 @@ class Responder(Block):
             with m.State("MEASURE"):
                 m.d.sync += end.eq(arguments.address + extent)
                 m.d.sync += receiver.peek.eq(messages.UPLOAD_HEAD.size)
-                m.d.sync += self._memory.addr.eq(arguments.address - 1)
+                m.d.sync += self._upload.address.eq(arguments.address - 1)
                 m.next = "DECIDE"
 
             with m.State("DECIDE"):
@@ -76,8 +77,8 @@ class Responder(Block):
                 with m.Else():
                     m.d.sync += [
                         receiver.peek.eq(receiver.peek + 1),
-                        self._memory.addr.eq(self._memory.addr + 1),
-                        self._memory.en.eq(1),
+                        self._upload.address.eq(self._upload.address + 1),
+                        self._upload.valid.eq(1),
                     ]
 
             with m.State("RUN"):
@@ -110,11 +111,10 @@ class Responder(Block):
 
     def _decide(self, m: Module, end: Signal) -> None:
         request, arguments = self.receiver.header, self.receiver.arguments
-        hello, upload, run, download = (
-            request.kind == kind for kind in (Kind.HELLO, Kind.UPLOAD, Kind.RUN, Kind.DOWNLOAD)
-        )
+        kinds = Kind.HELLO, Kind.FEATURES, Kind.UPLOAD, Kind.RUN, Kind.DOWNLOAD
+        hello, features, upload, run, download = (request.kind == kind for kind in kinds)
         is_well_formed = (
-            hello & (request.length == 0)
+            (hello | features) & (request.length == 0)
             | upload & (request.length >= messages.UPLOAD_HEAD.size)
             | run & (request.length == messages.RUN_LAYOUT.size)
             | download & (request.length == messages.DOWNLOAD_LAYOUT.size)
@@ -133,11 +133,15 @@ class Responder(Block):
             self._refuse(m, Reason.BAD_MESSAGE)
         with m.Elif(hello):
             with m.If(has_session & ~is_ours):
+                m.d.comb += self.run.new_session.eq(1)
                 m.d.sync += self._session.eq(request.session)
                 m.d.sync += [self._last_run.eq(0), self._codes.eq(0)]
             m.next = "INFO"
         with m.Elif(~has_session | ~is_ours):
             self._refuse(m, Reason.WRONG_SESSION, self._boot_id)
+        with m.Elif(features):
+            size = messages.SUPPORTED_LAYOUT.size
+            self._reply(m, Kind.SUPPORTED, size, Const(PROTOCOL, WORD_BITS))
         with m.Elif((upload | run) & is_next):
             with m.If(end > self._info.memory_bytes):
                 self._refuse(m, Reason.OUT_OF_RANGE)
@@ -151,7 +155,7 @@ class Responder(Block):
             with m.If((end > self._codes) | (arguments.count > max_count)):
                 self._refuse(m, Reason.OUT_OF_RANGE)
             with m.Else():
-                self._reply(m, Kind.DATA, _times(arguments.count, CODE_BYTES), arguments.address)
+                self._reply(m, Kind.DATA, times(arguments.count, CODE_BYTES), arguments.address)
         with m.Else():
             self._refuse(m, Reason.WRONG_RUN, self._last_run)
 
@@ -169,14 +173,12 @@ class Responder(Block):
         rom = Memory(shape=8, depth=len(self._info_payload), init=self._info_payload)
         m.submodules.info = rom
         stated = rom.read_port()
-        code = Signal(signed(8 * CODE_BYTES))
         m.d.comb += [
             stated.addr.eq(sender.index),
-            self._results.addr.eq(self._fields[:WORD_BITS] + sender.index[1:]),
-            code.eq(self._results.data),
+            self._results.index.eq(self._fields[:WORD_BITS] + sender.index[1:]),
         ]
         with m.If(sender.header.kind == Kind.DATA):
-            m.d.comb += sender.payload.eq(code.word_select(sender.index[0], 8))
+            m.d.comb += sender.payload.eq(self._results.code.word_select(sender.index[0], 8))
         with m.Else():
             field = self._fields.word_select(sender.index[:3], 8)
             is_field = sender.index < messages.INFO_HEAD.size
@@ -191,8 +193,3 @@ class Responder(Block):
             m.d.sync += is_drawn.eq(1)
         with m.If(~is_drawn):
             m.d.sync += self._boot_id.eq(self._boot_id + 1)
-
-
-def _times(value: Value, factor: int) -> Value:
-    """Multiply by shifts and adds, which spends no multiplier."""
-    return sum(value.shift_left(bit) for bit in range(factor.bit_length()) if factor >> bit & 1)

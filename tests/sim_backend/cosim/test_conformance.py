@@ -1,6 +1,5 @@
 """The gateware against the golden conversation, and byte for byte against the software board."""
 
-import dataclasses
 import random
 from collections import Counter
 
@@ -8,8 +7,7 @@ import numpy as np
 import pytest
 
 from firmware_protocol import Program, Wait, golden_vectors
-from firmware_protocol.frames import Frame, FrameDecoder
-from firmware_protocol.gateware import Design
+from firmware_protocol.frames import Frame
 from firmware_protocol.instructions import LAYOUT, Instruction, Opcode, assemble
 from firmware_protocol.messages import (
     Done,
@@ -21,73 +19,13 @@ from firmware_protocol.messages import (
     Run,
     Stored,
     Upload,
-    from_frame,
-    to_frame,
 )
-from firmware_protocol.responder import Responder
 from hwlink_base.errors import DeviceError
-from sim_backend import Emulator, load_profile
-from sim_backend.board import VirtualBoard
-from sim_backend.cosim import AmaranthSimulation
+from sim_backend import Emulator
 from sim_backend.cosim.golden import play_conversation
+from tests.sim_backend.cosim.twins import SESSION, Twins, messages_in, profile_of, simulate, wire
 
-SESSION = 0xC0FFEE
 ROUNDS = 30
-BOARDS = {
-    "round": {"arrays": [[4, 4]], "memory_bytes": 128, "result_codes": 16, "window_bytes": 256},
-    "odd": {"arrays": [[5, 2], [1, 3]], "memory_bytes": 201, "result_codes": 11, "adc_bits": 12},
-    "least": {"arrays": [[1, 1]], "memory_bytes": 64, "result_codes": 2, "input_bits": 3},
-}
-
-
-def simulate(info, cells):
-    board = AmaranthSimulation(Design(info, clock_hz=10_000, baud=2500), cells)
-    board.max_cycles = 50_000
-    return board
-
-
-def wire(message, session=SESSION):
-    return to_frame(message, session, 7).encode()
-
-
-def messages_in(data):
-    return [from_frame(frame) for frame in FrameDecoder().feed(data)]
-
-
-def profile_of(name):
-    return load_profile("capacitor").replace(
-        **{"window_bytes": 300, "max_frame_bytes": 256, **BOARDS[name]}
-    )
-
-
-class Twins:
-    """The gateware and the software board, which must say the same to everything."""
-
-    def __init__(self, name):
-        self.cells = [Emulator(profile_of(name), 3, engine="reference") for _ in range(2)]
-        self.info = dataclasses.replace(self.cells[0].info, boot_id=0xB007)
-        self.gateware = simulate(self.info, self.cells[0])
-        self.software = VirtualBoard(Responder(self.info, self.cells[1].execute))
-        self.feed(wire(Hello()))
-        self._next_run = 1
-
-    def run(self, address, operands, *instructions):
-        image = operands + b"".join(LAYOUT.pack(*fields) for fields in instructions)
-        run = Run(self._next_run, address + len(operands), len(instructions))
-        _, reply = self.feed(wire(Upload(run.run, address, image)) + wire(run))
-        self._next_run += isinstance(reply, Done)
-        return reply
-
-    def feed(self, data, *, then_silence=False):
-        made, expected = (
-            board.feed(data) + (board.idle() if then_silence else b"")
-            for board in (self.gateware, self.software)
-        )
-        assert made == expected
-        assert self.cells[0].clock_s == self.cells[1].clock_s
-        for array in range(len(self.info.arrays)):
-            assert np.array_equal(*(cells.true_weights(array) for cells in self.cells))
-        return messages_in(made)
 
 
 def test_golden_conversation():
@@ -109,7 +47,7 @@ def edges_of(fields, info):
     (rows, columns), end = info.arrays[fields.array], info.memory_bytes
     last_u, last_v = end - fields.vectors * fields.rows, end - fields.vectors * fields.columns
     edges = {
-        "opcode": [0, 8 + fields.opcode],
+        "opcode": [0, 16 + fields.opcode],
         "array": [len(info.arrays), 128],
         "slots": [62, 128 + fields.slots],
         "flags": [4, 128],
@@ -124,7 +62,7 @@ def edges_of(fields, info):
         yield from (fields._replace(**{name: value}) for value in values)
 
 
-@pytest.mark.parametrize("opcode", Opcode, ids=lambda opcode: opcode.name)
+@pytest.mark.parametrize("opcode", list(Opcode)[: Opcode.WAIT], ids=lambda opcode: opcode.name)
 def test_every_field_at_and_over_its_limits(opcode):
     twins, valid = Twins("odd"), Instruction(opcode, 0, 15, 1, 2, 2, 2, 0, 4, 1000)
     outcomes = {type(twins.run(64, b"", fields)) for fields in edges_of(valid, twins.info)}
@@ -164,7 +102,7 @@ def test_random_programs(name):
     assert seen[Done] > seen[Refused] > 0
 
 
-@pytest.mark.parametrize("name", BOARDS)
+@pytest.mark.parametrize("name", ["round", "odd", "least"])
 def test_requests_at_and_over_every_limit(name):
     twins = Twins(name)
     end, top = twins.info.memory_bytes, 2**32 - 1
@@ -178,7 +116,8 @@ def test_requests_at_and_over_every_limit(name):
     ]
     replies = [reply for request in requests for reply in twins.feed(wire(request))]
     assert len(replies) == len(requests)
-    for kind, size in ((Kind.HELLO, 1), (Kind.UPLOAD, 7), (Kind.RUN, 13), (Kind.DOWNLOAD, 11)):
+    sizes = {Kind.HELLO: 1, Kind.FEATURES: 1, Kind.UPLOAD: 7, Kind.RUN: 13, Kind.DOWNLOAD: 11}
+    for kind, size in sizes.items():
         refusal = twins.feed(Frame(kind, SESSION, 0, bytes(size)).encode())
         assert refusal == [Refused(Reason.BAD_MESSAGE)]
     assert twins.feed(wire(Run(3, 0, 0), 0)) == [Refused(Reason.WRONG_SESSION, 0xB007)]
