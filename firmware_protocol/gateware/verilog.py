@@ -13,7 +13,7 @@ MODULE_NAME = "hwlink_board"
 
 # Amaranth spells out every word of a memory. No buffer is read before it is written, and
 # 150,000 lines of zeros would cost each synthesis minutes.
-_ZEROED_MEMORY = re.compile(r" *initial begin\n(?: *\S+ ?\[\d+\] = \d+'h0+;\n)++ *end\n")
+_ZEROED_MEMORY = re.compile(r" *initial begin\n(?: *\S+ ?\[\d+\] = \d+'[hd]0+;\n)++ *end\n")
 
 
 def to_verilog(design: Design) -> str:

@@ -117,9 +117,8 @@ def main() -> int:
         report = json.loads((folder / "report.json").read_text())
 
     part = f"LFE5U-{options.size.removesuffix('k')}F-6"
-    print(
-        f"{LINES}x{LINES} with a {options.front_end.upper()} on an {part}, placer seed {options.seed}"
-    )
+    wire = options.front_end.upper()
+    print(f"{LINES}x{LINES} with a {wire} on an {part}, placer seed {options.seed}")
     for cell, label in RESOURCES.items():
         count = report["utilization"][cell]
         print(f"{label:<14}{count['used']:>7,} of {count['available']:,}")

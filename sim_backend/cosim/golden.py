@@ -1,5 +1,6 @@
-"""Plays the golden conversation to simulated gateware."""
+"""Plays the golden conversations to simulated gateware."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,13 +13,14 @@ from sim_backend.cosim.simulation import Simulation
 from sim_backend.engine import Pulses
 
 Record = dict[str, Any]
+CONVERSATIONS = ("conversation", "conversation_2")
 
 
 class ScriptedCells:
-    """Gives out the conversions in `reads`, and notes what it sees in the golden vectors' form."""
+    """Gives out `reads` over and over, and notes what it sees in the golden vectors' form."""
 
     def __init__(self, reads: list[list[int]]) -> None:
-        self._reads = reads
+        self._reads = itertools.cycle(reads)
         self.events: list[Record] = []
 
     def begin_program(self) -> None:
@@ -47,19 +49,18 @@ class ScriptedCells:
                 "outputs": outputs,
             }
         )
-        reads, self._reads = self._reads[:outputs], self._reads[outputs:]
-        return np.array(reads, np.int16).T[None]
+        return np.array([next(self._reads) for _ in range(outputs)], np.int16).T[None]
 
 
 def play_conversation(
-    simulate: Callable[[BoardInfo, Cells], Simulation],
+    simulate: Callable[[BoardInfo, Cells], Simulation], name: str = CONVERSATIONS[0]
 ) -> Iterator[tuple[Record, Record]]:
-    """Yield each exchange of the conversation as it went, and as it should have gone."""
+    """Yield each exchange of a conversation as it went, and as it should have gone."""
     vectors = golden_vectors()
     arrays = tuple(map(tuple, vectors["board"]["arrays"]))
     cells = ScriptedCells([vector["reads"] for vector in vectors["averages"]])
     board = simulate(BoardInfo(**{**vectors["board"], "arrays": arrays}), cells)
-    for exchange in vectors["conversation"]:
+    for exchange in vectors[name]:
         cells.events = []
         reply = board.feed(bytes.fromhex(exchange["request"]))
         yield {**exchange, "reply": reply.hex(), "port": cells.events}, exchange

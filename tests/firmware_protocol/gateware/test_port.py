@@ -7,11 +7,24 @@ import pytest
 from amaranth import ResetInserter, Signal
 from amaranth.sim import Simulator
 
-from firmware_protocol import BoardInfo, Product, Program, Reset, Update, Wait, coincidences
+from firmware_protocol import (
+    BoardInfo,
+    LineMap,
+    MappedUpdate,
+    OneHot,
+    Packed,
+    Pattern,
+    Product,
+    Program,
+    Reset,
+    Update,
+    Wait,
+    coincidences,
+)
 from firmware_protocol.frames import FrameDecoder
 from firmware_protocol.gateware import Design
 from firmware_protocol.gateware.top import Core
-from firmware_protocol.instructions import assemble
+from firmware_protocol.instructions import LAYOUT, Opcode, assemble
 from firmware_protocol.messages import (
     Download,
     Hello,
@@ -39,7 +52,8 @@ def trace(operations, inputs=lambda cycles: {}):
     """
     program, core = Program(operations), Core(Design(INFO))
     image, address = assemble(program)
-    requests = [Hello(), Upload(1, 0, image), Run(1, address, len(program))]
+    count = (len(image) - address) // LAYOUT.size
+    requests = [Hello(), Upload(1, 0, image), Run(1, address, count)]
     requests.append(Download(1, 0, program.result_codes))
     cycles, replies = [], bytearray()
 
@@ -105,6 +119,20 @@ def test_pulses_coincide_on_the_wires_at_the_chips_pace(slots):
     overhead_ns = 20 * np.diff(starts) - INFO.update_time_ns(slots)
     assert np.all((overhead_ns >= 0) & (overhead_ns <= 80))
     assert any(cycle.load and cycle.active for cycle in cycles)
+
+
+def test_no_kind_of_operand_slows_the_loads():
+    rows, columns = LineMap([129, -1, 0], 130), LineMap([1, 1], 2)
+    signs = Packed.signs(9, np.ones((2, 130), bool))
+    operations = [
+        MappedUpdate(0, signs, OneHot(2, 5), rows=rows, columns=columns, slots=15),
+        Pattern(0, [[1, 2, 3]], [[4, 5]], slots=15),
+    ]
+    cycles, _ = trace(operations)
+    assert np.all(np.diff(when(cycles, "load").reshape(3, 5)) == 1)
+    starts = when(cycles, "start")
+    assert [cycles[start].opcode for start in starts] == [Opcode.UPDATE] * 3
+    assert np.all(20 * np.diff(starts) <= INFO.update_time_ns(15) + 80)
 
 
 def test_an_adapter_with_one_set_of_words_can_hold_the_loads():

@@ -6,12 +6,15 @@ import sys
 from pathlib import Path
 
 import pytest
+from amaranth import Fragment
 
 from firmware_protocol import BoardInfo
+from firmware_protocol.gateware import Board
 from firmware_protocol.gateware.port import array_port
 from firmware_protocol.messages import Info, to_frame
 from hwlink.cli import main
 from sim_backend import load_profile, save_profile
+from sim_backend.cosim.ft232h import ChipPins, FpgaPins
 
 MANUAL = Path(__file__).parents[3] / "docs" / "gateware.md"
 
@@ -42,6 +45,15 @@ def test_it_writes_verilog_with_no_system_tools(tmp_path, monkeypatch, design_fo
     assert stated == to_frame(Info(design.info, 0), 0, 0).payload
     assert len(text) < 500_000
     assert str(Path(__file__).parents[3]) not in text
+
+
+def test_the_fifo_takes_the_place_of_the_uart(design_for):
+    board = Board(design_for("--front-end", "fifo"))
+    Fragment.get(board, platform=None)
+    pins = {"_".join(path) for path, _, _ in board.signature.flatten(board)}
+    wire = {pin for pin in pins if not pin.startswith("chip_")} - {"busy"}
+    assert wire == {f"fifo_{name}" for name in (*FpgaPins._fields, *ChipPins._fields)}
+    assert [pin for pin in wire if f"`{pin}`" not in MANUAL.read_text("utf-8")] == []
 
 
 def test_the_defaults(design_for):
@@ -82,6 +94,7 @@ def test_a_profile_gives_what_no_flag_does(design_for, tmp_path):
         ("--clock-mhz nan", "--clock-mhz"),
         ("--clock-mhz 2", "too slow for 921600 baud"),
         ("--clock-mhz 5", "over 2% from 921600"),
+        ("--front-end fifo --baud 921600", "a FIFO has no baud rate"),
         ("--baud 300", "at least 1000"),
         ("--memory-bytes 10", "memory_bytes"),
         ("--memory-bytes 1000000000", "memory_bytes"),

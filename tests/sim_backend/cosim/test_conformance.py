@@ -22,15 +22,16 @@ from firmware_protocol.messages import (
 )
 from hwlink_base.errors import DeviceError
 from sim_backend import Emulator
-from sim_backend.cosim.golden import play_conversation
+from sim_backend.cosim.golden import CONVERSATIONS, play_conversation
 from tests.sim_backend.cosim.twins import SESSION, Twins, messages_in, profile_of, simulate, wire
 
 ROUNDS = 30
 
 
-def test_golden_conversation():
-    exchanges = list(play_conversation(simulate))
-    assert len(exchanges) == len(golden_vectors()["conversation"])
+@pytest.mark.parametrize("name", CONVERSATIONS)
+def test_golden_conversation(name):
+    exchanges = list(play_conversation(simulate, name))
+    assert len(exchanges) == len(golden_vectors()[name])
     for made, expected in exchanges:
         assert made == expected
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hwlink
+from firmware_protocol import MappedUpdate, Packed, Program, ReadSums, SumProduct
 from firmware_protocol.frames import FrameDecoder
 from firmware_protocol.gateware import Design
 from firmware_protocol.gateware.array import threefry
@@ -15,6 +16,7 @@ from hwlink.cli import main
 from sim_backend import Emulator, load_profile
 from sim_backend.board import Server
 from sim_backend.cosim import AmaranthSimulation
+from sim_backend.random_programs import random_program
 
 SEED = 7
 KEYS = {
@@ -25,13 +27,15 @@ KEYS = {
     "max_frame_bytes": 256,
 }
 SIM = f"sim://?seed={SEED}&engine=reference&" + "&".join(f"{k}={v}" for k, v in KEYS.items())
+FAULTS = "flip=1e-3,drop=1e-3,repeat=1e-3,stray=1e-3,seed=5"
 A = np.random.default_rng(0).normal(size=(24, 5))
 
 
-def gateware(*, uart=False):
+def gateware(*, uart=False, front_end="uart"):
     cells = Emulator(load_profile("capacitor").replace(**KEYS), SEED, engine="reference")
     # A slow clock makes the protocol's silences, and waits, cheap to simulate.
-    return AmaranthSimulation(Design(cells.info, clock_hz=10_000, baud=2500), cells, uart=uart)
+    design = Design(cells.info, clock_hz=10_000, baud=2500, front_end=front_end)
+    return AmaranthSimulation(design, cells, uart=uart)
 
 
 @contextmanager
@@ -40,8 +44,8 @@ def served(board, faults=None):
         yield f"{server.url}?timeout_s=300", server
 
 
-def sketch_and_readout(chip):
-    sketch = hwlink.sketch(A, 8, device=chip, seed=1)
+def sketch_and_readout(chip, data=A):
+    sketch = hwlink.sketch(data, 8, device=chip, seed=1)
     chip.reset()
     chip.update(A[:6, :4].repeat(2, 1) / 8, A[6:12, 1:].repeat(2, 1) / 8, coding="stochastic")
     return {"sketch": sketch, "readout": chip.read_matrix()}
@@ -77,17 +81,37 @@ def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mock
     assert np.linalg.norm(emulated["sketch"] - exact) < 0.5 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("tap", [0, 7])
-def test_one_flipped_tap_in_the_generator_breaks_the_identity(emulated, monkeypatch, tap):
-    rotations = list(threefry.ROTATIONS)
-    rotations[tap] ^= 1
-    monkeypatch.setattr(threefry, "ROTATIONS", rotations)
-    assert differences(gateware(), emulated)[0] == ["sketch", "readout"]
+@pytest.mark.parametrize("tap", [None, 0, 7])
+def test_protocol_1_is_served_and_one_flipped_tap_in_the_generator_shows(monkeypatch, tap):
+    def work(url):
+        with hwlink.connect(f"{url}&edition=1") as chip:
+            return sketch_and_readout(chip, A[:12])
+
+    if tap is not None:
+        rotations = list(threefry.ROTATIONS)
+        rotations[tap] ^= 1
+        monkeypatch.setattr(threefry, "ROTATIONS", rotations)
+    with served(gateware()) as (url, _):
+        made, expected = work(url), work(SIM)
+    assert [np.array_equal(made[name], expected[name]) for name in made] == [tap is None] * 2
+
+
+@pytest.mark.parametrize("faults", [None, FAULTS])
+def test_random_programs_give_the_emulators_codes(faults):
+    with (
+        served(gateware(), faults) as (url, _),
+        hwlink.connect(url) as chip,
+        hwlink.connect(SIM) as emulator,
+    ):
+        assert chip.backend.board_protocol == 2
+        for seed in range(3) if faults else range(3, 6):
+            program = random_program(chip.info, seed, length=6)
+            assert chip.backend.run(program).tolist() == emulator.backend.run(program).tolist()
+        assert (chip.backend.stats.retries > 0) == bool(faults)
 
 
 def test_they_are_still_identical_over_a_bad_line(emulated):
-    faults = "flip=1e-3,drop=1e-3,repeat=1e-3,stray=1e-3,seed=5"
-    names, stats, injected = differences(gateware(), emulated, faults)
+    names, stats, injected = differences(gateware(), emulated, FAULTS)
     assert names == []
     assert stats.retries > 0
     assert {"flip", "drop", "repeat", "stray"} <= injected.keys()
@@ -117,13 +141,14 @@ def test_they_are_still_identical_when_every_frame_is_corrupted_and_repeated(emu
     assert line.runs > 0
 
 
-def test_through_the_uart():
+@pytest.mark.parametrize("wire", [{"uart": True}, {"front_end": "fifo"}], ids=["uart", "fifo"])
+def test_through_the_pins(wire):
+    x = Packed.signs(63, [[True, False]])
+    program = Program([MappedUpdate(0, x, x), SumProduct(0, x, 2, 0), ReadSums(0, 2)])
+
     def work(url):
         with hwlink.connect(url) as chip:
-            corner = chip.region(3, 2)
-            with corner.batch():
-                corner.update([0.3, -0.2, 0.1], [0.4, -0.5])
-                return corner.read_matrix()
+            return chip.backend.run(program).tolist()
 
-    with served(gateware(uart=True)) as (url, _):
-        assert work(url).tobytes() == work(SIM).tobytes()
+    with served(gateware(**wire)) as (url, _):
+        assert work(url) == work(SIM) != [0] * 4
