@@ -47,6 +47,7 @@ def connect(
     `calibration` is a file from `hwlink calibrate`, or a `calibration.Calibration`. It must be of
     this chip, and its array becomes the default.
     Any URL takes `edition=N`, to send the programs of an earlier edition.
+    If this process already has the board's port open, that connection is closed first.
     """
     seed = whole_number(seed, "seed", 0, MAX_SEED)
     if record is not None:
@@ -64,6 +65,8 @@ def connect(
             if calibration is not None or record is not None or array not in (None, 0):
                 raise InputError("digital:// has no chip to calibrate or record, and one array")
             return DigitalCrossbar(name, _digital_shape(address), edition or NEWEST)
+        if _scheme(address) not in ("sim", "replay"):
+            _take_over(address, record)
         backend = open_backend(address)
     elif hasattr(url, "run") and hasattr(url, "info"):
         name, backend, edition = type(url).__name__, url, None
@@ -117,6 +120,13 @@ def open_backend(url: str) -> Backend:
     from hwlink import link
 
     return link.Replay(url.partition("://")[2]) if scheme == "replay" else link.open_board(url)
+
+
+def _take_over(url: str, record: PathLike | None) -> None:
+    from hwlink.link.address import parse_address
+    from hwlink.link.holders import take_over
+
+    take_over(parse_address(url), None if record is None else check_writable(record).resolve())
 
 
 def _loaded(given: "PathLike | Calibration") -> "Calibration":

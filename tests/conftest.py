@@ -11,7 +11,10 @@ settings.load_profile("seeded")
 
 # These need pseudo-terminals or POSIX signals throughout.
 _POSIX_ONLY = [
-    *(f"hwlink/link/test_{name}.py" for name in ("bad_links", "connecting", "transports")),
+    *(
+        f"hwlink/link/test_{name}.py"
+        for name in ("bad_links", "connecting", "takeover", "transports")
+    ),
     *(f"sim_backend/board/test_{name}.py" for name in ("commands", "server")),
 ]
 collect_ignore = _POSIX_ONLY if sys.platform == "win32" else []

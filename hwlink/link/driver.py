@@ -3,7 +3,8 @@
 import dataclasses
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -37,6 +38,7 @@ from firmware_protocol.program import (
     vector_count,
 )
 from firmware_protocol.responder import RUN_MODULUS
+from hwlink.link import holders
 from hwlink.link.address import parse_address
 from hwlink.link.channel import Channel, Request
 from hwlink.link.memory import MemoryMap
@@ -57,12 +59,20 @@ def open_board(url: str, *, baud: int | None = None, timeout_s: float | None = N
 
     `baud` (921,600) and `timeout_s` (8) may also stand in the URL: `COM7?baud=115200`.
     """
-    wire = Wire(parse_address(url, baud, timeout_s))
+    address = parse_address(url, baud, timeout_s)
     try:
-        return Driver(Channel(wire))
-    except BaseException:
-        wire.close()
-        raise
+        with ExitStack() as unless_opened:
+            wire = unless_opened.enter_context(closing(Wire(address)))
+            holders.hold(wire, driver := Driver(Channel(wire)))
+            unless_opened.pop_all()
+    except LinkError as error:
+        if not holders.holder_of(address):
+            raise
+        raise LinkError(
+            f"{address} is busy, because this process has it open; close that connection, "
+            "or use hwlink.connect, which takes the port over"
+        ) from error
+    return driver
 
 
 class Driver:
@@ -133,6 +143,12 @@ class Driver:
             wire = self._channel.wire
             self._failure = LinkError(f"the connection to {wire.address} is closed; connect again")
             wire.close()
+
+    def give_up(self, reason: str, next_recording: Path | None = None) -> None:
+        """Close, so that another connection can have the port. Later runs raise `reason`."""
+        with self._lock:
+            self.close()
+            self._failure = LinkError(reason)
 
     @contextmanager
     def _turn(self) -> Iterator[int]:

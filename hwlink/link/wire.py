@@ -31,6 +31,7 @@ class Wire:
         self._sequence = 0
         self._decoder = FrameDecoder()
         self._transport: Transport = open_transport(address)
+        self.is_open = True
 
     @property
     def is_message_based(self) -> bool:
@@ -103,6 +104,7 @@ class Wire:
 
     def close(self) -> None:
         """Let go of the port."""
+        self.is_open = False
         self._transport.close()
 
     def _frames_behind_a_stump(self) -> list[Frame]:

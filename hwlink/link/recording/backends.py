@@ -13,6 +13,7 @@ from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import NO_PATTERNS, Lowering
 from firmware_protocol.operations import Pattern
 from firmware_protocol.program import Program, check_program
+from hwlink.link import holders
 from hwlink.link.recording import file_format
 from hwlink.link.recording.divergence import first_difference
 from hwlink.link.recording.file_format import Header, RecordingReader
@@ -20,7 +21,7 @@ from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.editions import Edition, edition_of
-from hwlink_base.errors import FileError, InputError, ProtocolError, ReplayError, warn
+from hwlink_base.errors import FileError, InputError, LinkError, ProtocolError, ReplayError, warn
 
 SYNC_INTERVAL_S = 1.0
 
@@ -62,6 +63,7 @@ class Recorder(_EndsWithItsBlock):
         self._runs = 0
         self._synced_at = time.monotonic()
         self._is_whole = True
+        self._why_given_up: str | None = None
         try:
             self._path = check_writable(path).resolve()
             self._lowering = Lowering(backend)
@@ -73,6 +75,7 @@ class Recorder(_EndsWithItsBlock):
         except BaseException:
             abandon(backend)
             raise
+        holders.pass_on(backend, self)
 
     @property
     def info(self) -> BoardInfo:
@@ -87,6 +90,8 @@ class Recorder(_EndsWithItsBlock):
     def run(self, program: Program) -> AdcCodes:
         """Run `program` on the backend, and record it with its codes."""
         with self._lock:
+            if self._why_given_up:
+                raise LinkError(self._why_given_up)
             if self._file.closed:
                 raise InputError(f"the recording {self._path} is closed; connect again")
             if not self._is_whole:
@@ -128,6 +133,23 @@ class Recorder(_EndsWithItsBlock):
                 # Logged, because a warning may be set to raise, which would mask the real error.
                 log.warning("the %d runs so far are recorded in %s", self._runs, self._partial_path)
             abandon(self.backend)
+
+    def give_up(self, reason: str, next_recording: Path | None = None) -> None:
+        """Finish the recording, so that another connection can have the port.
+
+        If that one records to the same file, this recording keeps its `.partial` name.
+        """
+        with self._lock:
+            self._why_given_up = reason
+            if next_recording == self._path:
+                if not self._runs:
+                    self.abort()
+                    return
+                self._path = self._partial_path
+                log.warning(
+                    "the earlier connection's %d runs are kept in %s", self._runs, self._path
+                )
+            self.close()
 
     def _write(self, line: str) -> None:
         try:
