@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
@@ -28,9 +31,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         "--hwlink-device",
         metavar="URL",
         help="the device of the crossbar fixture (default: HWLINK_DEVICE, or else sim://); "
-        "replay://FOLDER plays what --hwlink-record wrote",
+        "replay://FOLDER plays what --hwlink-record wrote, and replay://FILE a script's recording",
     )
     group.addoption("--hwlink-calibration", metavar="FILE", help="a calibration to apply to it")
+    group.addoption(
+        "--hwlink-seed", type=int, default=0, metavar="N", help="the seed of its connection"
+    )
     group.addoption(
         "--hwlink-record", metavar="FOLDER", help="record each test's runs in a file of its own"
     )
@@ -83,17 +89,67 @@ def crossbar(request: pytest.FixtureRequest, hwlink_device: str) -> Iterator[Cro
         except OSError as error:
             message = f"cannot record in {given}: {error.strerror}; --hwlink-record takes a folder"
             raise pytest.fail.Exception(message, pytrace=False) from None
+    opened = partial(connect, url, calibration=calibration, seed=config.getoption("--hwlink-seed"))
     try:
-        chip = connect(url, calibration=calibration, record=record)
+        resets = _leading_resets(opened) if url.startswith(_REPLAY) else None
+        chip = opened(record=record)
     except HwlinkError as error:
         raise pytest.fail.Exception(str(error), pytrace=False) from None
     has_failed = True
     try:
-        chip.reset()
+        if resets != 0:
+            chip.reset()
+        if resets:
+            _spare_a_reset(chip, resets)
         yield chip
         has_failed = not request.node.stash.get(_IS_WHOLE, False)
     finally:
         chip.abort() if has_failed else chip.close()
+
+
+def _leading_resets(opened: Callable[[], Crossbar]) -> int:
+    """Return how many calls of `reset` a recording begins with. A script's may have none."""
+    from hwlink_base.errors import HwlinkWarning, ReplayError
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HwlinkWarning)  # the test's own connection gives them
+        chip = opened()
+    with suppress(ReplayError):
+        while True:
+            chip.reset()
+    chip.abort()
+    return chip.ledger.resets
+
+
+def _spare_a_reset(chip: Crossbar, recorded: int) -> None:
+    """Let the fixture's reset count as one of the test's, if the test has more than were recorded.
+
+    That is so when a script which began with a reset is replayed by a test that does the same.
+    """
+    kind: Any = type(chip)
+    is_spare = True
+
+    class Replayed(kind):  # type: ignore[misc]  # a class, so that its regions do the same
+        has_own_seed = False
+
+        def region(self, rows: int, columns: int, *, seed: int | None = None) -> Any:
+            view = super().region(rows, columns, seed=seed)
+            view.has_own_seed |= seed is not None
+            return view
+
+        def batch(self) -> Any:
+            nonlocal is_spare
+            is_spare = False  # a reset in a batch is part of a longer program
+            return super().batch()
+
+        def reset(self) -> None:
+            nonlocal is_spare
+            if is_spare and self.ledger.programs == recorded and not self.has_own_seed:
+                is_spare = False
+            else:
+                super().reset()
+
+    chip.__class__ = Replayed
 
 
 def _recording_name(test_id: str) -> Path:

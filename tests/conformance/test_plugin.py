@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+import hwlink
 from hwlink import pytest_plugin
 from sim_backend import Emulator
 from sim_backend.board import serve
@@ -83,6 +86,51 @@ def test_skips_replay_and_ctrl_c_keeps_the_earlier_recording(tmp_path, monkeypat
 
     assert run_pytest("--hwlink-record=test_endings.py") == 1
     assert "--hwlink-record takes a folder" in capsys.readouterr().out
+
+
+@pytest.fixture
+def replay(tmp_path, monkeypatch):
+    """Run tests against a recording, and return pytest's exit status."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+
+    def replay(tests, recording, *flags):
+        (tmp_path / "test_lab.py").write_text(f"import numpy as np\n{tests}")
+        monkeypatch.delitem(sys.modules, "test_lab", raising=False)
+        flags = ["--import-mode=importlib", f"--hwlink-device=replay://{recording}", *flags]
+        return pytest.main(flags, plugins=[pytest_plugin])
+
+    return replay
+
+
+READ = "crossbar.region(4, 4).matvec(np.ones(4))"
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize(
+    "start",
+    [
+        "pass",
+        "crossbar.reset()",
+        "crossbar.reset(); crossbar.reset()",
+        "crossbar.region(2, 2).reset()",
+        "crossbar.region(2, 2, seed=9).reset()",
+        "crossbar.reset(); crossbar.region(2, 2).write_matrix(np.eye(2) / 4, tolerance=0.2)",
+        "with crossbar.batch(): crossbar.reset(); crossbar.wait(1e-3)",
+    ],
+)
+def test_a_scripts_recording_and_the_fixtures_own_both_replay(replay, start, edition):
+    tests = f"def test(crossbar):\n    {start}\n    {READ}"
+    for before in ("pass", "crossbar.reset()"):  # the second is what the fixture records
+        with hwlink.connect(f"sim://?edition={edition}", seed=3, record="run.jsonl") as chip:
+            exec(f"{before}\n{start}\n{READ}", {"crossbar": chip, "np": np})
+        assert replay(tests, "run.jsonl", "--hwlink-seed=3") == 0
+    assert replay(f"{tests}; crossbar.reset()", "run.jsonl", "--hwlink-seed=3") == 1
+
+
+def test_recordings_of_the_first_releases_fixture_replay(replay):
+    tests = f"def test_reads(crossbar): {READ}\ndef test_resets(crossbar): crossbar.reset(); {READ}"
+    assert replay(tests, Path(__file__).with_name("recorded-v1")) == 0
 
 
 def test_it_is_installed_and_light(pytestconfig):
