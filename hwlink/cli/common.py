@@ -1,5 +1,6 @@
 """The flags that commands share, and the one way in which a task ends."""
 
+import dataclasses
 import functools
 import re
 import sys
@@ -12,11 +13,18 @@ from urllib.parse import unquote
 import click
 
 from hwlink.cli import terminal
-from hwlink.connection import connect, default_url
+from hwlink.cli.device import (
+    device_line,
+    device_option,
+    device_usage,
+    is_dry_run,
+    open_device,
+    rig_source,
+)
 from hwlink.cost import project
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.ledger import Ledger
-from hwlink.reports.cost import projection_grids, projection_lines
+from hwlink.reports.cost import ledger_lines, projection_grids, projection_line, projection_lines
 from hwlink.reports.outcome import Outcome
 from hwlink.tables.options import as_tuple
 from hwlink_base.atomic import check_writable
@@ -57,19 +65,16 @@ def refuse_overwrites() -> None:
         for value in as_tuple(context.params.get(each.name or "", ()))
         if isinstance(value, str) and (name := _file_named(each, value))
     ]
+    if is_dry_run() and any(is_written for _, is_written in files):
+        raise InputError("a dry run only counts, and its results are not the rig's; write no file")
+    if source := rig_source():
+        files.append((Path(re.sub(r":\w+$", "", source)).resolve(), False))
     paths = [path for path, _ in files]
     for path, is_written in files:
         if is_written and paths.count(path) > 1:
             raise InputError(f"{path} is named twice and would be overwritten; use another name")
 
 
-device_option = click.option(
-    "--device",
-    metavar="URL",
-    default=default_url,
-    help="sim://, digital://, a serial port, socket://, visa:// or replay://. "
-    "[default: HWLINK_DEVICE, or sim://]",
-)
 seed_option = click.option(
     "--seed",
     type=click.IntRange(0, MAX_SEED),
@@ -98,10 +103,11 @@ class Task:
     record: str | None
     report: str | None
     as_json: bool
+    cost: bool
 
     def connect(self) -> Crossbar:
         """Open the device."""
-        return connect(
+        return open_device(
             self.device, calibration=self.calibration, seed=self.seed, record=self.record
         )
 
@@ -109,6 +115,8 @@ class Task:
         """Return what it takes to repeat this run, for JSON output and for saved results."""
         context = click.get_current_context()
         given = {key: getattr(value, "__dict__", value) for key, value in context.params.items()}
+        if source := rig_source():
+            given |= {"device": None, "rig": source}
         record: dict[str, Any] = terminal.jsonable(
             {
                 "command": context.info_name,
@@ -135,9 +143,15 @@ class Task:
         Give a result's own `ledger` if it counts more than the chip saw, such as a solve.
         """
         ledger = ledger or chip.ledger
+        usage, usage_lines = device_usage(chip, ledger)
+        if is_dry_run():  # the outcome is not the rig's, so it is not shown
+            data = {**self.provenance(chip), **usage}
+            terminal.say_json(data) if self.as_json else terminal.say(usage_lines[-1])
+            return
         projection = project(ledger, chip.shape)
         data = {**self.provenance(chip), **outcome.data, "ledger": ledger.as_dict()}
         data["projection"] = projection.as_dict()
+        data |= usage
         data["warnings"] = terminal.warnings_so_far()
 
         def show() -> None:
@@ -152,14 +166,16 @@ class Task:
                 terminal.say(note)
             if outcome.notes:
                 terminal.say()
-            for line in projection_lines(ledger, projection):
+            cost = projection_lines(projection) if self.cost else [projection_line(projection)]
+            for line in (*ledger_lines(ledger), *usage_lines, *cost):
                 terminal.say(line)
 
         def report() -> None:
             if self.report:
                 from hwlink.reports.page import write_report
 
-                write_report(self.report, outcome, data, projection_grids(ledger, projection))
+                noted = dataclasses.replace(outcome, notes=[*outcome.notes, *usage_lines])
+                write_report(self.report, noted, data, projection_grids(ledger, projection))
 
         failures: list[Exception] = []
         for step in (*saves, show, report):
@@ -171,24 +187,21 @@ class Task:
             raise next((each for each in failures if isinstance(each, FileError)), failures[0])
 
 
-def device_line(chip: Crossbar) -> str:
-    """Name the device, and say so if it is no silicon."""
-    info = chip.info
-    return f"{chip.url} (chip {info.chip_id}{', simulated' if info.simulated else ''})"
-
-
 def task_options(command: Command) -> Command:
-    """Add --device, --seed, --calibration, --record, --report and --json, passed on as `task`."""
+    """Add the flags that every task has. The command gets them as `task`."""
 
     @device_option
     @seed_option
     @click.option("--calibration", metavar="FILE", help="Correct for the chip by this calibration.")
     @record_option
     @report_option
+    @click.option("--cost", is_flag=True, help="Print the projected time and energy in full.")
     @json_option
     @functools.wraps(command)
     def with_task(**flags: Any) -> Any:
         refuse_overwrites()
+        if source := rig_source():
+            flags["device"] = f"the rig {source}"  # so that nothing can fall back on the emulator
         task = Task(**{key: flags.pop(key) for key in Task.__annotations__})
         return command(task=task, **flags)
 

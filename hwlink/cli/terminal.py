@@ -4,28 +4,51 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hwlink_base import progress
 from hwlink_base.errors import HwlinkWarning
+from hwlink_base.text import plain
 
 if TYPE_CHECKING:
     from hwlink.reports.outcome import Grid
 
-_PIPE_WIDTH = 200
+_PIPE_WIDTH = 200  # of tables
+_MIN_WIDTH = 20
+_GAP = 3  # between two columns
 _warnings: list[str] = []
 
 
-def plain(text: object) -> str:
-    """Return text on one line, with control characters spelt out."""
-    line = " ".join(str(text).splitlines())
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+def _width(err: bool = False) -> int | None:
+    """Return the columns that a stream has, or None for a pipe, whose lines are left whole."""
+    stream = sys.stderr if err else sys.stdout
+    stated = os.environ.get("COLUMNS", "")
+    if stated.isdecimal() and int(stated) and (stream.isatty() or not err):
+        return max(int(stated), _MIN_WIDTH)
+    try:
+        return max(os.get_terminal_size(stream.fileno()).columns or 80, _MIN_WIDTH)
+    except (OSError, ValueError):
+        return 80 if stream.isatty() else None
+
+
+def _wrapped(text: object, err: bool) -> str:
+    """Return one line of prose, broken at spaces where it is wider than the terminal."""
+    line, width = plain(text), _width(err)
+    if width is None:
+        return line
+    indent = line[: len(line) - len(line.lstrip())]
+    return textwrap.fill(
+        line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _echo(text: str, err: bool) -> None:
@@ -35,12 +58,12 @@ def _echo(text: str, err: bool) -> None:
 
 def say(text: object = "") -> None:
     """Print a line of the result, on stdout."""
-    _echo(plain(text), err=False)
+    _echo(_wrapped(text, err=False), err=False)
 
 
 def tell(text: object) -> None:
     """Print a line that is not part of the result, on stderr."""
-    _echo(plain(text), err=True)
+    _echo(_wrapped(text, err=True), err=True)
 
 
 def say_json(data: dict[str, Any]) -> None:
@@ -60,28 +83,52 @@ def jsonable(value: Any) -> Any:
 
 
 def say_grid(grid: Grid) -> None:
-    """Print a table under its title."""
+    """Print a table under its title. One that is too wide is printed in parts."""
     from rich import box
+    from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading, is_numeric in zip(grid.header, grid.numeric_columns(), strict=True):
-        text = Text("\n".join(map(plain, heading.split("\n"))))
-        table.add_column(text, justify="right" if is_numeric else "left", overflow="fold")
-    for row in grid.text_rows():
-        table.add_row(*(Text(plain(cell)) for cell in row))
-    console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH, highlight=False)
-    with console.capture() as captured:
-        console.print(table)
+    width, is_numeric = _width() or _PIPE_WIDTH, grid.numeric_columns()
+    header = ["\n".join(map(plain, heading.split("\n"))) for heading in grid.header]
+    rows = [[plain(cell) for cell in row] for row in grid.text_rows()]
+    columns = ["\n".join(cells) for cells in zip(header, *rows, strict=True)]
+    full = [max(map(cell_len, text.split("\n"))) or 1 for text in columns]
+    longest_words = (max(map(cell_len, text.split()), default=1) for text in columns)
+    least = [min(word, (width - _GAP) // 2) for word in longest_words]
     say(grid.title)
-    _echo("\n".join(line.rstrip() for line in captured.get().splitlines()) + "\n", err=False)
+    for part in _parts(least, width):
+        widths = {index: full[index] for index in part}
+        for _ in range(sum(widths.values()) + _GAP * (len(part) - 1) - width):
+            widths[max(part, key=lambda index: (widths[index] > least[index]) * widths[index])] -= 1
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index in part:
+            side: Any = "right" if is_numeric[index] else "left"
+            table.add_column(
+                Text(header[index]), justify=side, overflow="fold", width=widths[index]
+            )
+        for row in rows:
+            table.add_row(*(Text(row[index]) for index in part))
+        console = Console(width=width + _GAP, highlight=False, force_jupyter=False)
+        with console.capture() as captured:
+            console.print(table)
+        _echo("\n".join(line.rstrip() for line in captured.get().splitlines()) + "\n", err=False)
+
+
+def _parts(least: list[int], width: int) -> list[list[int]]:
+    """Group columns so that each group fits with its words whole. The first column is in all."""
+    parts = [[0]]
+    for index in range(1, len(least)):
+        if sum(least[each] + _GAP for each in parts[-1]) + least[index] > width:
+            parts.append([0])
+        parts[-1].append(index)
+    return parts
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Inside this block, draw progress, and print each warning once, on one line."""
+    """Inside this block, draw progress at once, and print each warning once, on one line."""
 
     def show(message: Warning | str, *_where: object, **_more: object) -> None:
         if str(message) not in _warnings:
@@ -89,7 +136,7 @@ def reporting() -> Iterator[None]:
             tell(f"Warning: {message}")
 
     _warnings.clear()
-    with warnings.catch_warnings(), progress.shown_by(_bar):
+    with warnings.catch_warnings(), progress.shown_by(partial(progress.where_watched, delay_s=0)):
         warnings.simplefilter("always", HwlinkWarning)
         warnings.showwarning = show
         yield
@@ -98,19 +145,3 @@ def reporting() -> Iterator[None]:
 def warnings_so_far() -> list[str]:
     """Return the warnings that this command has printed."""
     return list(_warnings)
-
-
-@contextmanager
-def _bar(label: str, total: float | None) -> Iterator[progress.Advance]:
-    """Draw a task on a terminal. One bar at a time: the outermost task speaks for those inside."""
-    if not sys.stderr.isatty():
-        yield lambda _units: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    bars = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    with bars, progress.shown_by(None):
-        task = bars.add_task(escape(plain(label)), total=total)
-        yield lambda units: bars.advance(task, units)

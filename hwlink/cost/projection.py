@@ -25,7 +25,7 @@ _GPU_ASSUMPTIONS = (
 class Projection:
     """What a run would take by the model; never a measurement.
 
-    If the run used no array, as on digital://, only `digital` has a value.
+    If the run used no array, as on digital://, or ran on a rig, only `digital` has a value.
     """
 
     digital: Cost  # the same products on the paper's GPU
@@ -68,6 +68,13 @@ def project(ledger: Ledger, shape: Sequence[int]) -> Projection:
         return Projection(
             digital=_spanning(*baseline),
             verdict="This run used no analog array, so there is nothing to compare.",
+            assumptions=_GPU_ASSUMPTIONS,
+        )
+    is_untimed = ledger.programs and not ledger.chip_time_ns
+    if ledger.composed_updates or ledger.composed_products or is_untimed:
+        return Projection(
+            digital=_spanning(*baseline),
+            verdict="This run was on a lab's own rig, which the model does not describe.",
             assumptions=_GPU_ASSUMPTIONS,
         )
     array, host = _array_cost(ledger, rows, columns), _gpu_cases(ledger.host_flops / 2)

@@ -42,7 +42,8 @@ class AnalogCrossbar(Crossbar):
 
     def describe(self) -> dict[str, Any]:
         array = self._array
-        return {**super().describe(), "array": array.index, "calibration": array.model.calibration}
+        facts = {**super().describe(), "array": array.index, "calibration": array.model.calibration}
+        return facts | ({"composed": list(self._runner.composed)} if self._runner.composed else {})
 
     def reset(self) -> None:
         self._runner.run([self._array.reset(self._stream)])

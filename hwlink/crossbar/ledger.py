@@ -21,6 +21,10 @@ class Ledger:
     digital_flops: int = 0
     digital_cells: int = 0  # matrix entries that those products pass over
     board_additions: int = 0  # of codes to sums, which the board does in the host's place
+    # Those of the operations above that the host made from single cells of a rig: not analog.
+    composed_updates: int = 0
+    composed_products: int = 0
+    composed_resets: int = 0
 
     def __add__(self, other: "Ledger") -> "Ledger":
         return Ledger(**{key: n + getattr(other, key) for key, n in self.as_dict().items()})

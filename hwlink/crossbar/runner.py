@@ -4,7 +4,7 @@ import inspect
 import math
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,14 @@ from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import HostSums, board_protocol
 from firmware_protocol.operations import ReadSums, SumProduct
 from firmware_protocol.packing import Job, cut, pack
-from firmware_protocol.program import Operation, Product, Program, check_program, work_of
+from firmware_protocol.program import (
+    Operation,
+    Product,
+    Program,
+    check_program,
+    lines_used,
+    work_of,
+)
 from hwlink.crossbar.session import Session
 from hwlink_base.editions import Edition
 from hwlink_base.errors import warn
@@ -34,6 +41,8 @@ class Runner(Session[Operation]):
         super().__init__(edition)
         self.backend = backend
         self.info = backend.info
+        self.composed: tuple[str, ...] = tuple(getattr(backend, "composed", ()))
+        self.observers: list[Callable[[Program], None]] = []
         self._host_sums = HostSums(self.info)
         with _locks_lock:
             self.lock = _locks.setdefault(id(inspect.unwrap(backend)), self.lock)  # type: ignore[arg-type]
@@ -45,7 +54,7 @@ class Runner(Session[Operation]):
         return has_update and math.isfinite(self.info.leak_time_s)
 
     def run(self, job: Job) -> list[AdcCodes]:
-        """Run a job; return the codes (vectors x outputs) of each Product, and each read of sums."""
+        """Run a job; return the codes (vectors x outputs) of each Product, and each ReadSums."""
         with self.lock:
             if self.held is not None and not any(isinstance(op, _Reads | SumProduct) for op in job):
                 self.held += job
@@ -128,7 +137,24 @@ class Runner(Session[Operation]):
                 ledger.clipped_codes += int(
                     np.count_nonzero(np.abs(read) >= self.info.max_adc_code)
                 )
+        if self.composed:
+            self._count_composed(program)
+        for observe in self.observers:
+            observe(program)
         return codes
+
+    def _count_composed(self, program: Program) -> None:
+        ledger = self.ledger
+        for operation in program:
+            work = work_of(operation)
+            way = "transposed product" if getattr(operation, "transposed", False) else "product"
+            updates = work.updates if "update" in self.composed else 0
+            products = work.products if way in self.composed else 0
+            ledger.composed_updates += updates
+            ledger.composed_products += products
+            ledger.composed_resets += work.resets if "reset" in self.composed else 0
+            if updates or products:
+                ledger.host_flops += 2 * (updates + products) * math.prod(lines_used(operation))
 
     def _link_bytes(self) -> int:
         stats = getattr(self.backend, "stats", None)
@@ -160,6 +186,10 @@ class CountedBackend(wrapt.BaseObjectProxy[Any]):
     def board_protocol(self) -> int:
         """The protocol of the programs that reach the board."""
         return board_protocol(self.__wrapped__)
+
+    def observe(self, observer: Callable[[Program], None]) -> None:
+        """Show `observer` each program of this connection, once it has run."""
+        self._self_runner.observers.append(observer)
 
     def run(self, program: Program) -> AdcCodes:
         """Run `program` exactly once, and return its products' codes in order, flat."""

@@ -4,11 +4,26 @@ from collections.abc import Mapping
 
 from hwlink.cost import Cost, Primitive, Projection, Range
 from hwlink.crossbar.ledger import Ledger
-from hwlink.reports.outcome import Grid
+from hwlink.reports.outcome import Grid, label_of
 
 _TIME_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _ENERGY_UNITS = {"J": 1e6, "mJ": 1e3, "uJ": 1.0, "nJ": 1e-3}
 _HEADING = "Projected by the paper's cost model, not measured"
+_LEDGER_LABELS = {
+    "updates": "outer-product updates",
+    "products": "matrix-vector products",
+    "clipped_codes": "ADC codes that clipped",
+    "chip_time_ns": "chip time",
+    "payload_bytes": "programs and their results (bytes)",
+    "link_bytes": "traffic on the link (bytes)",
+    "host_flops": "arithmetic on the host (flops)",
+    "digital_flops": "the same work done digitally (flops)",
+    "digital_cells": "matrix entries that the digital work passes over",
+    "board_additions": "additions on the board",
+    "composed_updates": "updates composed from single cells (not analog)",
+    "composed_products": "products composed from single cells (not analog)",
+    "composed_resets": "resets composed from single cells (not analog)",
+}
 
 
 def primitives_grid(table: Mapping[str, Primitive], title: str) -> Grid:
@@ -26,28 +41,60 @@ def primitives_grid(table: Mapping[str, Primitive], title: str) -> Grid:
     return Grid(title, ("primitive", "on", "time (us)", "energy (uJ)"), rows)
 
 
-def projection_lines(ledger: Ledger, projection: Projection) -> list[str]:
-    """Return the few lines that end a task in the terminal."""
-    digital = "  digital: {}, {}".format(*_amounts(projection.digital))
-    if projection.analog is None:
-        spent = f"Ledger: {ledger.host_flops:,} flops on the host, and no analog array."
-        return [spent, f"{_HEADING}, for the paper's GPU:", digital]
-    chip_us = ledger.chip_time_ns / 1000
-    return [
-        f"Ledger: {ledger.updates:,} updates, {ledger.products:,} products, {ledger.resets:,} "
-        f"resets, {ledger.clipped_codes:,} clipped codes, "
-        f"{_amount(Range(chip_us, chip_us), _TIME_UNITS)} of chip time, "
-        f"{ledger.link_bytes:,} link bytes, {ledger.host_flops:,} host flops.",
-        f"{_HEADING} (--json and --report give the assumptions):",
-        "  analog:  {}, {}, the host included".format(*_amounts(projection.analog)),
-        f"{digital}, on the paper's GPU",
-        f"  {projection.verdict}",
+def ledger_lines(ledger: Ledger) -> list[str]:
+    """Return what a task has spent, for the terminal."""
+    if not (ledger.updates or ledger.products or ledger.resets):
+        return [f"Ledger: {ledger.host_flops:,} flops on the host, and no analog array."]
+    counts = [
+        f"{ledger.updates:,} updates",
+        f"{ledger.products:,} products",
+        f"{ledger.resets:,} resets",
+        f"{ledger.clipped_codes:,} clipped codes",
+        *([f"{duration(ledger.chip_time_ns * 1e-9)} of chip time"] if ledger.chip_time_ns else []),
+        *([f"{ledger.link_bytes:,} link bytes"] if ledger.link_bytes else []),
+        f"{ledger.host_flops:,} host flops",
     ]
+    lines = [f"Ledger: {', '.join(counts)}."]
+    if ledger.board_additions:
+        lines.append(f"Board additions: {ledger.board_additions:,}, which the host is spared.")
+    return lines
+
+
+def projection_line(projection: Projection) -> str:
+    """Return the projection in one line."""
+    if projection.time_gain is None or projection.energy_gain is None:
+        time, energy = _amounts(projection.digital)
+        return f"On a GPU: {time}, {energy} (projected, not measured; see --cost)."
+    time, energy = (
+        "wins" if gain.low > 1 else "loses" if gain.high < 1 else "ties"
+        for gain in (projection.time_gain, projection.energy_gain)
+    )
+    verdict = f"{time} on time{' and' if time == energy else f', {energy} on'} energy"
+    return f"Analog {verdict} (projected, not measured; see --cost)."
+
+
+def projection_lines(projection: Projection) -> list[str]:
+    """Return the projection with its figures."""
+    lines = [f"{_HEADING} (--json and --report give the assumptions):"]
+    if projection.analog:
+        lines.append("  analog:  {}, {}, the host included".format(*_amounts(projection.analog)))
+    digital = "  digital: {}, {}, on the paper's GPU".format(*_amounts(projection.digital))
+    return [*lines, digital, f"  {projection.verdict}"]
+
+
+def duration(seconds: float) -> str:
+    """Return a time to three digits, in a unit that suits it."""
+    return _amount(Range(1e6 * seconds, 1e6 * seconds), {"h": 3.6e9, "min": 6e7, **_TIME_UNITS})
 
 
 def projection_grids(ledger: Ledger, projection: Projection) -> list[Grid]:
     """Return the ledger and its whole projection, for a report."""
-    counts = [(key.replace("_", " "), count) for key, count in ledger.as_dict().items()]
+    amounts = {**ledger.as_dict(), "chip_time_ns": duration(ledger.chip_time_ns * 1e-9)}
+    counts = [
+        (_LEDGER_LABELS.get(key) or label_of(key), amount)
+        for key, amount in amounts.items()
+        if getattr(ledger, key) or not key.startswith(("composed", "chip_time"))
+    ]
     parts = {
         "analog: the array": projection.array,
         "analog: the host": projection.host,
@@ -56,7 +103,7 @@ def projection_grids(ledger: Ledger, projection: Projection) -> list[Grid]:
     }
     costs = [(name, *_amounts(cost)) for name, cost in parts.items() if cost]
     return [
-        Grid("Ledger", ("", "count"), counts),
+        Grid("Ledger", ("", "amount"), counts),
         Grid(_HEADING, ("", "time", "energy"), costs),
         Grid(
             "Verdict and assumptions",

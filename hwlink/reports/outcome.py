@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "uj": "uJ", "bytes": "bytes"}
+_WORDS = {"adc": "ADC", "pwm": "PWM", "url": "URL", "id": "ID", "json": "JSON", "pca": "PCA"}
+
+
+def label_of(key: str) -> str:
+    """Return a key such as `leak_time_s` as a label with its unit: "leak time (s)"."""
+    *words, last = (_WORDS.get(word, word) for word in key.split("_"))
+    return " ".join([*words, f"({_UNITS[last]})" if words and last in _UNITS else last])
+
+
+def device_label(device: Mapping[str, Any]) -> str:
+    """Return what to call a result, given its device's `describe()`: "analog" only if it is."""
+    if str(device.get("url")).lower().startswith("digital://"):
+        return "digital device"
+    return "composed" if set(device.get("composed", ())) - {"reset"} else "analog"
 
 
 def check_picture(path: PathLike) -> Path:

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from hwlink.reports.outcome import Grid, Outcome
+from hwlink.reports.outcome import Grid, Outcome, label_of
 from hwlink.reports.plotting import DPI
 from hwlink_base.atomic import PathLike, write_text
+from hwlink_base.text import plain
 from hwlink_base.version import __version__
 
 _STYLE = """
@@ -25,6 +26,7 @@ th, td { padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; text-ali
 img { display: block; max-width: 100%; margin: 1.5rem 0 }
 """
 _SETTINGS_KEYS = ("command", "seed", "device", "settings", "options")
+_SECTIONS = {"settings": "method", "options": "option"}
 
 
 def write_report(
@@ -35,38 +37,52 @@ def write_report(
     byline = f"hwlink {__version__}, {datetime.datetime.now().astimezone():%Y-%m-%d %H:%M %Z}."
     if device.get("simulated"):
         byline += " The device is simulated: these figures were not measured on silicon."
-    settings = list(_flattened({key: data[key] for key in _SETTINGS_KEYS if key in data}))
+    if composed := device.get("composed"):
+        byline += (
+            f" The host composed every {', '.join(composed)} from single cells, "
+            "so those are not analog results."
+        )
+    settings = list(_settings({key: data[key] for key in _SETTINGS_KEYS if key in data}))
     body = [
-        f"<h1>{escape(outcome.title)}</h1>",
-        f'<p class="byline">{escape(byline)}</p>',
-        *(f'<p class="warning">{escape(text)}</p>' for text in data.get("warnings", ())),
+        f"<h1>{_text(outcome.title)}</h1>",
+        f'<p class="byline">{_text(byline)}</p>',
+        *(f'<p class="warning">{_text(text)}</p>' for text in data.get("warnings", ())),
         *map(_table, outcome.grids),
-        *(f"<p>{escape(note)}</p>" for note in outcome.notes),
+        *(f"<p>{_text(note)}</p>" for note in outcome.notes),
         *map(_image, outcome.figures()),
         *map(_table, [*appendix, Grid("Settings", ("setting", "value"), settings)]),
     ]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{escape(outcome.title)}</title><style>{_STYLE}</style>"
+        f"<title>{_text(outcome.title)}</title><style>{_STYLE}</style>"
     )
     page = "\n".join([f'<!doctype html>\n<html lang="en"><head>{head}</head><body>', *body])
-    # A file name that is not valid Unicode must not cost the report.
-    write_text(path, f"{page}\n</body></html>\n".encode(errors="replace").decode())
+    write_text(path, f"{page}\n</body></html>\n")
 
 
-def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _settings(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield a label and a text for each value that is set."""
     for key, value in values.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}: ")
+            yield from _settings(value, f"{prefix}{_SECTIONS.get(key, label_of(key))}: ")
         elif value not in (None, [], ()):
-            yield f"{prefix}{key}", str(value)
+            parts = value if isinstance(value, list | tuple) else [value]
+            texts = [
+                ("yes" if each else "no") if isinstance(each, bool) else each for each in parts
+            ]
+            text = (" x " if key == "shape" else ", ").join(map(str, texts))
+            yield f"{prefix}{label_of(key)}", text
+
+
+def _text(text: object) -> str:
+    return escape(plain(text))
 
 
 def _table(grid: Grid) -> str:
     kinds = [' class="number"' if numeric else "" for numeric in grid.numeric_columns()]
 
     def row(tag: str, cells: Sequence[str]) -> str:
-        texts = (escape(cell).replace("\n", "<br>") for cell in cells)
+        texts = ("<br>".join(map(_text, cell.split("\n"))) for cell in cells)
         return (
             "<tr>"
             + "".join(f"<{tag}{k}>{t}</{tag}>" for k, t in zip(kinds, texts, strict=True))
@@ -74,11 +90,11 @@ def _table(grid: Grid) -> str:
         )
 
     rows = "\n".join([row("th", grid.header), *(row("td", cells) for cells in grid.text_rows())])
-    return f'<h2>{escape(grid.title)}</h2>\n<div class="scroll"><table>\n{rows}\n</table></div>'
+    return f'<h2>{_text(grid.title)}</h2>\n<div class="scroll"><table>\n{rows}\n</table></div>'
 
 
 def _image(figure: Any) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=DPI)
     source = base64.b64encode(picture.getvalue()).decode()
-    return f'<img alt="{escape(figure.get_suptitle())}" src="data:image/png;base64,{source}">'
+    return f'<img alt="{_text(figure.get_suptitle())}" src="data:image/png;base64,{source}">'

@@ -91,7 +91,8 @@ class Weights:
         driven = x if transposed else np.outer(x, self._signs).ravel()
         inputs = np.zeros(self._rig.shape[not transposed])
         inputs[: len(driven)] = driven
-        levels = (self._rig.product(inputs, transposed) - self._zero * inputs.sum()) / self._unit
+        readings = self._rig.product(inputs, transposed)
+        levels: Floats = (readings - self._zero * inputs.sum()) / self._unit
         if not transposed:
             return levels / self.cells_per_weight
         return levels[: self.shape[1] * len(pair)].reshape(-1, len(pair)) @ pair

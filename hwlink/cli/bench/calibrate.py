@@ -13,16 +13,14 @@ from hwlink.calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_RE
 from hwlink.cli import terminal
 from hwlink.cli.bench.pulse_response import COLUMN_FLAGS, fit_response, pulse_columns
 from hwlink.cli.common import (
-    device_line,
-    device_option,
     json_option,
     output_option,
     record_option,
     refuse_overwrites,
     seed_option,
 )
+from hwlink.cli.device import device_line, device_option, device_usage, open_device, rig_source
 from hwlink.cli.table_options import table_options
-from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
 from hwlink.reports.calibration import calibration_outcome, check_outcome
 from hwlink.reports.outcome import Outcome
@@ -128,12 +126,12 @@ def command(**given: Any) -> None:
         _finish(flags, outcome, {}, "")
     elif flags.calibration is not None:
         found = Calibration.load(flags.calibration)
-        if _is_given("device"):
-            connect(flags.device, calibration=found, array=flags.array).close()
+        if _is_given("device") or rig_source():
+            open_device(flags.device, calibration=found, array=flags.array).close()
         found.require_match(found.board, flags.array)
         _show(flags, found, None)
     else:
-        with connect(flags.device, array=flags.array, record=flags.record) as chip:
+        with open_device(flags.device, array=flags.array, record=flags.record) as chip:
             found = calibrate(
                 chip.backend,
                 array=chip.describe().get("array"),
@@ -178,18 +176,31 @@ def _show(flags: _Flags, found: Calibration, chip: Crossbar | None) -> None:
         outcome = dataclasses.replace(outcome, notes=notes)
     stored = {"chip_id": found.chip_id, "simulated": found.board.simulated, "array": found.array}
     where = f"chip {found.chip_id}{', simulated' if found.board.simulated else ''}"
-    _finish(flags, outcome, *((chip.describe(), device_line(chip)) if chip else (stored, where)))
+    if chip:
+        _finish_on(chip, flags, outcome)
+    else:
+        _finish(flags, outcome, stored, where)
 
 
 def _check(flags: _Flags, found: Calibration) -> None:
-    with connect(flags.device, calibration=found, array=flags.array, record=flags.record) as chip:
+    with open_device(
+        flags.device, calibration=found, array=flags.array, record=flags.record
+    ) as chip:
         report = check(chip.backend, found, seed=flags.seed)
-    _finish(flags, check_outcome(found, report), chip.describe(), device_line(chip))
+    _finish_on(chip, flags, check_outcome(found, report))
     if not report.holds:
         changed = dict.fromkeys(each.name.partition(",")[0] for each in report.failures)
         raise CalibrationError(
             f"{flags.check} no longer holds ({', '.join(changed)}); run hwlink calibrate again"
         )
+
+
+def _finish_on(chip: Crossbar, flags: _Flags, outcome: Outcome) -> None:
+    usage, lines = device_usage(chip)
+    outcome = dataclasses.replace(
+        outcome, data=outcome.data | usage, notes=[*outcome.notes, *lines]
+    )
+    _finish(flags, outcome, chip.describe(), device_line(chip))
 
 
 def _finish(flags: _Flags, outcome: Outcome, device: dict[str, Any], where: str) -> None:

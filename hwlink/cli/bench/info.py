@@ -9,8 +9,8 @@ import click
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.lowering import board_protocol
 from hwlink.cli import terminal
-from hwlink.cli.common import device_line, device_option, json_option
-from hwlink.connection import connect
+from hwlink.cli.common import json_option
+from hwlink.cli.device import device_line, device_option, device_usage, open_device
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.reports.outcome import Grid
 
@@ -29,20 +29,25 @@ _PORT_FIELDS = ("device", "description", "manufacturer", "serial_number")
 def command(device: str, ports: bool, as_json: bool) -> None:
     """Show what a board says it is, or list the serial ports.
 
-    Nothing runs on the board, so its arrays keep their charge.
+    Nothing runs on the board, so its arrays keep their charge. A rig is pulsed only if its scale
+    must be measured.
     """
     if ports:
         _list_ports(as_json)
         return
-    chip = connect(device)
+    chip = open_device(device)
     try:
         protocol = None if isinstance(chip, DigitalCrossbar) else board_protocol(chip.backend)
     finally:
         chip.abort()  # a recording's runs are not meant to be played here
+    usage, usage_lines = device_usage(chip)
     if as_json:
-        terminal.say_json({"url": chip.url, **dataclasses.asdict(chip.info), "protocol": protocol})
+        stated = {"url": chip.url, **dataclasses.asdict(chip.info), "protocol": protocol}
+        terminal.say_json(stated | usage)
     else:
         terminal.say_grid(Grid(device_line(chip), ("", "as stated"), _rows(chip.info, protocol)))
+        for line in usage_lines:
+            terminal.say(line)
 
 
 def _rows(info: BoardInfo, protocol: int | None) -> list[tuple[str, str]]:

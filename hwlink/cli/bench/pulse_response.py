@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from hwlink.cli import terminal
 from hwlink.reports.outcome import Outcome
 from hwlink.tables import TableOptions
 from hwlink.tables.pulse_response import PulseColumns, read_pulse_tables
+from hwlink_base.text import plain
 
 COLUMN_FLAGS = {
     "up": "A column of readings under pulses up. Repeatable.",
@@ -60,5 +60,5 @@ def fit_response(
     if twin:
         names = " and ".join(Path(path).name for path in paths)
         comment = f"Fitted to the pulse response in {names}; the rest is {base.name}'s."
-        save_profile(response.profile, twin, comment=terminal.plain(comment))
+        save_profile(response.profile, twin, comment=plain(comment))
     return response_outcome(response, table.lines)

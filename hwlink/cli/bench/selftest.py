@@ -5,8 +5,8 @@ import dataclasses
 import click
 
 from hwlink.cli import terminal
-from hwlink.cli.common import device_line, device_option, json_option, seed_option
-from hwlink.connection import connect
+from hwlink.cli.common import json_option, seed_option
+from hwlink.cli.device import device_line, device_option, device_usage, open_device
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
 from hwlink.reports.outcome import Grid
@@ -28,10 +28,11 @@ def command(device: str, seed: int, effects: bool, as_json: bool) -> None:
 
     To check another array than the board's default, add ?array=N to its URL.
     """
-    with connect(device) as chip:
+    with open_device(device) as chip:
         report = run_selftest(chip, seed=seed, effects=effects)
         backend = None if isinstance(chip, DigitalCrossbar) else chip.backend
     stats = backend.stats if isinstance(backend, Driver) else None
+    usage, usage_lines = device_usage(chip)
     if as_json:
         terminal.say_json(
             {
@@ -40,6 +41,7 @@ def command(device: str, seed: int, effects: bool, as_json: bool) -> None:
                 "checks": [dataclasses.asdict(check) for check in report.checks],
                 "figures": report.figures,
                 "link": dataclasses.asdict(stats) if stats else None,
+                **usage,
             }
         )
     else:
@@ -50,6 +52,8 @@ def command(device: str, seed: int, effects: bool, as_json: bool) -> None:
                 f"Link: {stats.frames} frames, {stats.retries} retries, "
                 f"{stats.reconnects} reconnects."
             )
+        for line in usage_lines:
+            terminal.say(line)
         terminal.say(f"{report.counts}.")
         if report.differences:
             names = ", ".join(check.name for check in report.differences)
