@@ -10,7 +10,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(("page", "least"), [("README.md", 1), ("docs/tutorial.md", 10)])
+@pytest.mark.parametrize(
+    ("page", "least"),
+    [("README.md", 1), ("docs/tutorial.md", 10), ("docs/bench.md", 5), ("docs/protocol.md", 1)],
+)
 def test_the_examples_run(page, least, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```(python|sh)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

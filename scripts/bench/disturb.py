@@ -3,7 +3,7 @@
 python scripts/bench/disturb.py URL [PICTURE]
 
 It pulses cell (0, 0), and reads the other cells of its row, those of its column, and cells that
-share neither line. It prints the same points as CSV, in weights.
+share neither line, which show what leaking alone does. It prints the same points as CSV.
 """
 
 import sys
@@ -45,7 +45,6 @@ def main(url: str, picture: str = "disturb.png") -> None:
                     chip.pulse(0, 0, pulses)
                     found.append(mean_weights(chip, transposed) - before)
             (same_row, *other_rows), (same_column, *_) = found
-            # What the cells on neither line do, such as leaking, the others do as well.
             return [same_row, same_column, float(np.mean(other_rows))]
 
         pulses = 63 * np.array(sorted({sign * count for count in BURSTS for sign in (1, -1)}))
