@@ -1,4 +1,4 @@
-"""A sweep's summary as a plot with error bands. Import this lazily."""
+"""A sweep's summary as a table, and as a plot with error bands. Import this lazily."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from hwlink.reports.outcome import Grid, label_of
 from hwlink.reports.plotting import EXACT, label, new_figure
 
 Entry = Mapping[str, Any]
@@ -17,6 +18,40 @@ MAX_PANELS = 12
 _PANELS_ACROSS = 3
 _LOG_SPAN = 50
 _MAX_TICKS = 8
+_LABELS = {
+    "accuracy": "accuracy on held-out rows",
+    "centred_error_estimate": "estimated error of a centred column",
+    "centred_sketch_error": "sketch error without the means",
+    "error_over_optimum": "reconstruction error over the least possible",
+    "residual_ratio": "residual over the exact one",
+    "residual_rms": "rms residual, in the target's unit",
+    "sketch_error_estimate": "estimated sketch error",
+    "variance_over_exact": "variance captured, over the exact",
+    "drain_every": "rows between readouts",
+    "k": "components",
+    "link_bytes_per_s": "link speed (bytes/s)",
+}
+
+
+def _named(key: str) -> str:
+    """Return what people read for a metric or for a key of the grid."""
+    method, _, rest = key.partition("_")
+    if method in ("digital", "exact"):
+        return f"{_named(rest)} ({method})"
+    return _LABELS.get(key) or label_of(key)
+
+
+def summary_grid(summary: Sequence[Entry], metric: str, most_rows: int) -> Grid:
+    """Return one metric's mean and deviation over the seeds, for each combination of the grid."""
+    title = f"Over the seeds: {_named(metric)}"
+    if len(summary) > most_rows:
+        title += f" (the first {most_rows} of {len(summary):,} rows)"
+    rows = [
+        (*map(str, e["values"].values()), e["mean"][metric], e["std"][metric], e["failed"])
+        for e in summary[:most_rows]
+    ]
+    keys = map(_named, summary[0]["values"])
+    return Grid(title, (*keys, "mean", "standard\ndeviation", "failed\nseeds"), rows)
 
 
 def sweep_figure(task: str, summary: Sequence[Entry], metric: str, x: str | None) -> Figure:
@@ -43,8 +78,8 @@ def sweep_figure(task: str, summary: Sequence[Entry], metric: str, x: str | None
         for line, colour in zip(lines.values(), COLOURS, strict=False):
             _draw(axes, line, metric, x, colour)
         axes.set_title(name, fontsize=10)
-        axes.set_xlabel(x or "")
-        axes.set_ylabel(metric if (place - 1) % across == 0 else "")
+        axes.set_xlabel(_named(x or ""))
+        axes.set_ylabel(_named(metric) if (place - 1) % across == 0 else "")
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.grid(True, color="#e4e4e4")
         axes.set_axisbelow(True)
@@ -69,7 +104,8 @@ def _grouped(entries: Sequence[Entry], keys: Sequence[str]) -> dict[str, list[En
         groups.setdefault(tuple(str(entry["values"][key]) for key in keys), []).append(entry)
     named: dict[str, list[Entry]] = {}
     for values, group in groups.items():
-        name = "\n".join(f"{key} = {label(value)}" for key, value in zip(keys, values, strict=True))
+        pairs = zip(keys, values, strict=True)
+        name = "\n".join(f"{_named(key)} = {label(value)}" for key, value in pairs)
         # Long names may be the same once they are shortened.
         named[f"{name} ({len(named) + 1})" if name in named else name] = group
     return named

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hwlink.reports.outcome import check_picture
+from hwlink.reports.outcome import Outcome, check_picture
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.journal import Journal, Record
 from hwlink.sweep.pools import check_choice, open_pool
@@ -21,19 +21,23 @@ from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.errors import FileError, warn
 from hwlink_base.progress import track
 
+MAX_REPORTED_ROWS = 500
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SweepResult:
     """Where a sweep's results are, and their summary.
 
+    `points` counts the runs of the `task`; `resumed` of them came from the journal, and `failed`
+    gave no result. `csv`, `plot` and `journal` are the files, and `metric` is the one plotted.
     `summary` has an entry for each combination of the grid: its `values`, how many `seeds` gave a
     result and how many `failed`, and the `mean` and `std` of each metric over those seeds.
     """
 
     task: str
-    metric: str  # the one that is plotted
+    metric: str
     points: int
-    resumed: int  # of those, taken from the journal
+    resumed: int
     failed: int
     csv: Path
     plot: Path
@@ -47,6 +51,7 @@ def run_sweep(
     out: PathLike | None = None,
     *,
     plot: PathLike | None = None,
+    report: PathLike | None = None,
     restart: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -56,12 +61,16 @@ def run_sweep(
 
     out: the CSV; by default NAME-results.csv, in the current folder. Its journal is beside it.
     plot: a .png, .svg or .pdf; by default the CSV's name with .png.
+    report: also write a self-contained HTML page, with the plot and a table of every metric.
     restart: discard the journal, and run every point.
     workers, scheduler, executor: as for `sketch_in_shards`. They do not change the CSV.
+
+    A bad spec, journal or destination raises InputError before any point runs, and workers that
+    cannot be reached raise WorkerError. Points that fail give a warning.
     """
     check_choice(workers, scheduler, executor)
     sweep = load_spec(spec)
-    csv_path, plot_path, journal_path = _destinations(sweep, out, plot)
+    csv_path, plot_path, journal_path, *_ = _destinations(sweep, out, plot, report)
     journal = Journal(journal_path, sweep.identity, len(sweep), restart)
     records = journal.records
     # A failure may have been the machine's, so it gets another try.
@@ -82,16 +91,24 @@ def run_sweep(
     _write_table(csv_path, sweep, records)
     summary = tuple(_summary(sweep, records))
     failures = [records[n].error for n in range(len(sweep)) if records[n].error]
+    faults = []
     if failures:
-        warn(f"{len(failures):,} of {len(sweep):,} points failed; the first: {failures[0]}")
+        faults.append(
+            f"{len(failures):,} of {len(sweep):,} points failed; the first: {failures[0]}"
+        )
     if warned := sum(bool(each.warnings) for each in records.values()):
-        warn(f"{warned:,} of {len(sweep):,} points gave warnings; see that column of {csv_path}")
+        faults.append(
+            f"{warned:,} of {len(sweep):,} points gave warnings; see that column of {csv_path}"
+        )
+    for fault in faults:
+        warn(fault)
 
     from hwlink.reports.plotting import save_figure
-    from hwlink.reports.sweep import sweep_figure
+    from hwlink.reports.sweep import summary_grid, sweep_figure
 
-    save_figure(sweep_figure(sweep.task, summary, sweep.metric, sweep.x), plot_path)
-    return SweepResult(
+    figure = sweep_figure(sweep.task, summary, sweep.metric, sweep.x)
+    save_figure(figure, plot_path)
+    result = SweepResult(
         task=sweep.task,
         metric=sweep.metric,
         points=len(sweep),
@@ -103,15 +120,36 @@ def run_sweep(
         notes=sweep.data.notes if sweep.data else (),
         summary=summary,
     )
+    if report is not None:
+        from hwlink.reports.page import write_report
+
+        metrics = dict.fromkeys([sweep.metric, *TASKS[sweep.task].metrics])
+        grids = [summary_grid(summary, metric, MAX_REPORTED_ROWS) for metric in metrics]
+        notes = [headline(result) + ".", *result.notes, f"Every point is in {csv_path}."]
+        settings = {**sweep.settings, "seeds": len(sweep.seeds), "edition": journal.edition.number}
+        facts = {"device": {"simulated": True}, "settings": settings, "warnings": faults}
+        write_report(report, Outcome(f"Sweep {spec}", {}, grids, notes, lambda: [figure]), facts)
+    return result
 
 
-def _destinations(sweep: Spec, out: PathLike | None, plot: PathLike | None) -> list[Path]:
-    """Return the paths of the CSV, the plot and the journal."""
+def headline(result: SweepResult) -> str:
+    """Return a sweep's counts as a sentence."""
+    return (
+        f"Sweep of {result.task} on emulated chips: {result.points:,} points, "
+        f"{result.resumed:,} from the journal, {result.failed:,} failed"
+    )
+
+
+def _destinations(
+    sweep: Spec, out: PathLike | None, plot: PathLike | None, report: PathLike | None
+) -> list[Path]:
+    """Return the paths of the CSV, the plot, the journal and any report."""
     if out is not None and Path(out) == Path("-"):
         raise FileError("a sweep keeps a journal beside its CSV; give --out a file name, not -")
     table = check_writable(f"{sweep.inputs[0].stem}-results.csv" if out is None else out)
     picture = check_picture(table.with_suffix(".png") if plot is None else plot)
     paths = [table, picture, check_writable(f"{table}.journal")]
+    paths += [] if report is None else [check_writable(report)]
     taken = [each.resolve() for each in sweep.inputs]
     for path in paths:
         if path.resolve() in taken:

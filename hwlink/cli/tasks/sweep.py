@@ -1,19 +1,12 @@
 """`hwlink sweep`, and the flags that choose workers."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING
 
 import click
 
 from hwlink.cli import terminal
-from hwlink.cli.common import json_option, output_option
-from hwlink.reports.outcome import Grid
+from hwlink.cli.common import json_option, output_option, report_option
 from hwlink_base.version import __version__
-
-if TYPE_CHECKING:
-    from hwlink.sweep import SweepResult
 
 MAX_SHOWN_ROWS = 40
 
@@ -32,6 +25,7 @@ scheduler_option = click.option(
 @workers_option
 @scheduler_option
 @click.option("--restart", is_flag=True, help="Discard the journal, and run every point.")
+@report_option
 @json_option
 def command(
     spec: str,
@@ -40,6 +34,7 @@ def command(
     workers: int | None,
     scheduler: str | None,
     restart: bool,
+    report: str | None,
     as_json: bool,
 ) -> int:
     """Run a task over a grid of emulated chips, by default on a process for each core.
@@ -54,31 +49,23 @@ def command(
       slots = [15, 63]
     """
     from hwlink.sweep import run_sweep
+    from hwlink.sweep.running import headline
 
-    result = run_sweep(spec, out, plot=plot, restart=restart, workers=workers, scheduler=scheduler)
+    result = run_sweep(
+        spec, out, plot=plot, report=report, restart=restart, workers=workers, scheduler=scheduler
+    )
     if as_json:
         fields = {each.name: getattr(result, each.name) for each in dataclasses.fields(result)}
         fields |= {key: str(fields[key]) for key in ("csv", "plot", "journal")}
         about = {"command": "sweep", "spec": spec, "hwlink_version": __version__}
         terminal.say_json({**about, **fields, "warnings": terminal.warnings_so_far()})
     else:
-        terminal.say(
-            f"Sweep of {result.task} on emulated chips: {result.points:,} points, "
-            f"{result.resumed:,} from the journal, {result.failed:,} failed"
-        )
+        from hwlink.reports.sweep import summary_grid
+
+        terminal.say(headline(result))
         terminal.say()
-        terminal.say_grid(_summary_grid(result))
-        for note in (*result.notes, f"Wrote {result.csv} and {result.plot}."):
+        terminal.say_grid(summary_grid(result.summary, result.metric, MAX_SHOWN_ROWS))
+        written = ", ".join(str(path) for path in (result.csv, result.plot, report) if path)
+        for note in (*result.notes, f"Wrote {written}."):
             terminal.say(note)
     return int(result.failed == result.points)
-
-
-def _summary_grid(result: SweepResult) -> Grid:
-    title, metric = f"{result.metric}, over the seeds", result.metric
-    if len(result.summary) > MAX_SHOWN_ROWS:
-        title += f" (the first {MAX_SHOWN_ROWS} of {len(result.summary):,} rows)"
-    rows = [
-        (*map(str, e["values"].values()), e["mean"][metric], e["std"][metric], e["failed"])
-        for e in result.summary[:MAX_SHOWN_ROWS]
-    ]
-    return Grid(title, (*result.summary[0]["values"], "mean", "std", "failed"), rows)

@@ -51,6 +51,18 @@ def test_the_command_gives_what_the_library_gives(write_spec, read_rows, capsys)
     assert entry["std"]["sketch_error"] == pytest.approx(np.std(errors, ddof=1))
 
 
+def test_the_command_writes_a_report_with_labels_and_units(write_spec, small):
+    spec = write_spec(small.replace("read_noise = [0.05, 0.2]", "leak_time_s = [0.5, 2]"))
+    assert main(["sweep", str(spec), "--workers", "1", "--report", "r.html"]) == 0
+    page = Path("r.html").read_text("utf-8")
+    for part in ("leak time (s)", "sketch error without the means", "data:image/png", "simulated"):
+        assert part in page
+    assert "sketch_error" not in page and "leak_time_s" not in page
+    for taken in (spec, "spec-results.csv.journal"):
+        with pytest.raises(FileError, match="another of this sweep's files"):
+            run_sweep(spec, report=taken)
+
+
 def test_the_paper_task_is_the_papers_trial(write_spec):
     result = run_sweep(write_spec('task = "paper"\nseeds = [4]\n[settings]\nslots = 31'))
     trial = run_trial("sim://?seed=4", seed=4, slots=31)
