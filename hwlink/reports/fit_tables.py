@@ -44,7 +44,8 @@ def error_notes(fit: Fit, is_shown: bool) -> list[str]:
         return ["--json and --report give the coefficients, and how far noise may have moved each."]
     note = (
         "Noise is how far the array may have moved a coefficient from the digital sketch's, "
-        "as three standard deviations."
+        "as three standard deviations. Any sketch also strays from the exact answer; --refine "
+        "removes both errors."
     )
     if np.isinf(fit.coefficient_errors).any():
         note += " It is unknown for columns that depend on each other, as far as the sketch shows."

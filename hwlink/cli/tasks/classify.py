@@ -60,10 +60,10 @@ def command(
     )
     target = LAST if label is None else label
     with open_table(file, table_options, target=target, labels=True) as stream:
-        names = stream.names if stream.usage.has_header else None
+        names = stream.names
         if one_pass:
             with task.connect() as chip:
-                run = OnePass(chip, len(stream.names), recipe, names)
+                run = OnePass(chip, len(names), recipe, names)
                 found, wild = (
                     run.classify(fitting.parts_of(stream), test_fraction),
                     run.wild_numbers,
@@ -77,7 +77,7 @@ def command(
             wild = table.row_numbers[~is_test][list(found.fit.wild_rows)].tolist()
     usage, fit, classes, truth = stream.usage, found.fit, found.classes, found.truth
     assert classes is not None
-    fitting.keep_notes(fit, task, chip, usage)
+    fit = fitting.with_notes(fit, task, chip, usage)
     fit.notes["accuracy"] = found.scores
     methods = fitting.method_names(chip)
 

@@ -1,6 +1,7 @@
 """What `classify` and `lstsq` both take, say and save of a fit."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -10,6 +11,7 @@ from hwlink.algorithms.regression.one_pass import Part
 from hwlink.algorithms.regression.solve import NO_NOISE
 from hwlink.cli.common import Command, Task
 from hwlink.crossbar.base import Crossbar
+from hwlink.reports.outcome import device_label
 from hwlink.tables import TableStream, Usage
 from hwlink.tables.usage import counted, listed
 
@@ -47,7 +49,7 @@ def parts_of(stream: TableStream) -> Iterator[Part]:
 
 def method_names(chip: Crossbar) -> dict[str, str]:
     """Return what people read in place of a comparison's keys."""
-    first = "this run (digital)" if chip.info.chip_id == "digital" else "analog"
+    first = device_label(chip.describe())
     return {"analog": first, "digital_sketch": "digital sketch", "exact": "exact"}
 
 
@@ -88,6 +90,7 @@ def fit_notes(fit: Fit, wild_numbers: Sequence[int]) -> list[str]:
     return notes
 
 
-def keep_notes(fit: Fit, task: Task, chip: Crossbar, usage: Usage) -> None:
-    """Note what a saved model needs to be repeated, and to find its columns in a new table."""
-    fit.notes.update(run=task.provenance(chip), table=usage.as_dict())
+def with_notes(fit: Fit, task: Task, chip: Crossbar, usage: Usage) -> Fit:
+    """Add what a saved model needs to be repeated, and to find its columns in a new table."""
+    notes = {"run": task.provenance(chip), "table": usage.as_dict()}
+    return replace(fit, notes=notes, feature_names=usage.features if usage.has_header else None)

@@ -52,11 +52,11 @@ def command(
         seed=task.seed, size=size, intercept=intercept, ridge=ridge, refine=refine, **options
     )
     with open_table(file, table_options, target=target) as stream:
-        names = stream.names if stream.usage.has_header else None
+        names = stream.names
         targets = stream.target_names
         if one_pass:
             with task.connect() as chip:
-                run = OnePass(chip, len(stream.names), recipe, names)
+                run = OnePass(chip, len(names), recipe, names)
                 found, wild = run.lstsq(fitting.parts_of(stream), len(targets)), run.wild_numbers
         else:
             table = stream.read()
@@ -66,7 +66,7 @@ def command(
                 found = compare_lstsq(chip, table.values, b, recipe, names)
             wild = table.row_numbers[list(found.fit.wild_rows)].tolist()
     usage, fit, residual = stream.usage, found.fit, found.scores
-    fitting.keep_notes(fit, task, chip, usage)
+    fit = fitting.with_notes(fit, task, chip, usage)
     methods = fitting.method_names(chip)
 
     root_count, best = math.sqrt(found.train_rows * len(targets)), residual["exact"]
