@@ -65,6 +65,11 @@ TABLES = {
     "words under any header": {"op": np.where(SIGNS > 0, "SET", "RESET"), "G": G},
     "padded with NaN": {"up": G[:150], "down": np.r_[G[150:280], [np.nan] * 20]},
     "cycles in rows": {"up": np.tile(G[:150], 2), "down": np.tile(G[150:], 2)},
+    "stacked": {
+        "n": COUNT,
+        "a": np.where(SIGNS > 0, G.astype(str), ""),
+        "b": np.where(SIGNS < 0, G.astype(str), ""),
+    },
     "long": {"device": np.repeat(["a", "b"], 300), "n": np.tile(COUNT, 2), "G": np.tile(G, 2)},
 }
 

@@ -172,8 +172,8 @@ class _Problem:
 
     def _cell(self, guess: Floats, has_one_shrink: bool) -> Cell:
         down = int(self._has_both)
-        steps = np.exp(guess[[0, down]])
-        return Cell(*steps, guess[2], guess[2 if has_one_shrink else 2 + down])
+        up_step, down_step = np.exp(guess[[0, down]])
+        return Cell(up_step, down_step, guess[2], guess[2 if has_one_shrink else 2 + down])
 
     def _curve(self, guess: Floats, has_one_shrink: bool) -> Floats:
         centre, half = (guess[4] + guess[5]) / 2, (guess[4] - guess[5]) / 2

@@ -61,7 +61,8 @@ class _Dataset(Array):
 def _sized(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.names:
         return np.dtype([(field, _sized(dtype[field])) for field in dtype.names])
-    return _ANY_TEXT if (dtype.metadata or {}).get("vlen") in (str, bytes) else dtype
+    is_text = dtype.metadata is not None and dtype.metadata.get("vlen") in (str, bytes)
+    return _ANY_TEXT if is_text else dtype
 
 
 def open_hdf5(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
@@ -136,7 +137,7 @@ def _check_storage(what: str, dataset: Any, file: Any) -> None:
 def _sparse(name: str, group: Any, shape: tuple[int, ...]) -> Array:
     from scipy.sparse import csc_array
 
-    check_size(name, *shape)
+    check_size(name, shape[0], shape[1])
     check_size(name, max(dataset.size for dataset in group.values()), 1)
     values, rows = (group[part][:] if part in group else np.zeros(0) for part in ("data", "ir"))
     matrix = csc_array((values, rows.astype(np.int64), group["jc"][:].astype(np.int64)), shape)

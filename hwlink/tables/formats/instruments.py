@@ -48,7 +48,8 @@ def locate(name: str, rows: list[Row], has_header: bool | None, delimiter: str) 
     tag = _data_tag(rows)
     first = next((i for i, row in enumerate(rows) if is_reading(row, tag)), len(rows))
     end = _end_of_first_sweep(rows, first, tag)
-    if _starts_with_numbers(rows[first:end], tag):
+    has_labels = not tag and _has_row_labels(rows[max(first - 1, 0) :])
+    if _starts_with_numbers(rows[first:end], tag) and not has_labels:
         rows = _without_settings_in_header(rows, first, end, notes)
     else:
         first, end = _first_with_numbers(rows), len(rows)
@@ -58,9 +59,9 @@ def locate(name: str, rows: list[Row], has_header: bool | None, delimiter: str) 
     top, start = above + layout.top, above + layout.start
 
     sweeps = None
-    starts_with_numbers = _starts_with_numbers(rows[start:end], tag)
+    starts_with_numbers = _starts_with_numbers(rows[start:end], tag) and not has_labels
     keys = frozenset(key_of(row) for row in rows[:start] if not row.is_comment) - {""}
-    if starts_with_numbers and keys and (top > 0 or start > 1):
+    if starts_with_numbers and keys and (top > 0 or start > 1 or tag):
         header = rows[top] if layout.header else None
         sweeps = Sweeps(name=name, tag=tag, keys=keys, header=header)
     names = layout.header
@@ -70,17 +71,29 @@ def locate(name: str, rows: list[Row], has_header: bool | None, delimiter: str) 
         dataclasses.replace(layout, header=names, notes=layout.notes + notes),
         rows[start:],
         min(least_width or layout.width, layout.width),
-        starts_with_numbers and not tag,
+        starts_with_numbers and not tag and _starts_with_numbers(rows[start : start + 3], tag, 3),
         sweeps,
         _stated_decimal(rows[:top]),
     )
 
 
-def _starts_with_numbers(rows: list[Row], tag: str | None) -> bool:
-    """Tell readings from a table whose first column is labels, a few of which may be numbers."""
+def _starts_with_numbers(rows: list[Row], tag: str | None, least: int = 1) -> bool:
     some = [row for row in rows[:200] if not row.is_comment]
     some = [row for row in some if not STATISTIC.fullmatch(first_filled(row.cells))]
-    return 2 * sum(is_reading(row, tag) for row in some) > len(some)
+    return sum(is_reading(row, tag) for row in some) >= max(0.8 * len(some), least)
+
+
+def _has_row_labels(rows: list[Row]) -> bool:
+    """Tell whether the first column is labels, a few of which may be numbers.
+
+    Such rows lie right above rows that start with a number. Settings have a header in between.
+    """
+    labelled = sum(
+        len(row.cells) == len(below.cells) and is_reading(below, None)
+        for row, below in itertools.pairwise(rows)
+        if not row.is_comment and not is_reading(row, None) and any(map(is_number, row.cells))
+    )
+    return labelled > 1
 
 
 def _first_with_numbers(rows: list[Row]) -> int:
@@ -97,18 +110,31 @@ def _data_tag(rows: list[Row]) -> str | None:
 
 
 def _end_of_first_sweep(rows: list[Row], first: int, tag: str | None) -> int:
-    """Return where the settings come again, or else where statistics of the rows begin."""
+    """Return where the settings come again, or else where a footer begins."""
     keys = {key_of(row) for row in rows[:first] if not row.is_comment} - {""}
+    last = next((i for i in reversed(range(len(rows))) if is_reading(rows[i], tag)), len(rows))
+    if last - first < len(rows) - last:  # it is rather these few rows that are no data
+        last = len(rows)
     for index in range(first, len(rows) if keys else 0):
         row = rows[index]
         if row.is_comment or is_reading(row, tag):
             continue
-        if (first > 1 and key_of(row) in keys) or STATISTIC.fullmatch(first_filled(row.cells)):
-            # A line of settings may start with a number too, but is seldom as wide as the data.
-            is_table = tag or len(rows[index - 1].cells) >= len(rows[-1].cells) or index > first + 2
-            if is_table and is_reading(rows[index - 1], tag):
-                return index
+        is_repeat = (first > 1 or tag) and key_of(row) in keys
+        may_end = is_repeat or index > last or STATISTIC.fullmatch(first_filled(row.cells))
+        if may_end and _ends_in_data(rows[max(index - 2, 0) : index], tag):
+            return index
     return len(rows)
+
+
+def _ends_in_data(pair: list[Row], tag: str | None) -> bool:
+    """Tell a row of data from a line of settings that merely starts with a number."""
+    cells = [cell for cell in pair[-1].cells if cell.strip()]
+    is_numeric = 2 * sum(map(is_number, cells)) > len(cells)
+    is_like_above = is_reading(pair[0], tag) and len(pair[0].cells) == len(pair[-1].cells)
+    is_under_names = filled_width(pair[0].cells) >= len(cells) and not is_reading(pair[0], tag)
+    return is_reading(pair[-1], tag) and bool(
+        tag or is_like_above or (is_numeric and is_under_names)
+    )
 
 
 def _rows_of_settings(rows: list[Row], first: int, tag: str | None) -> int:
@@ -161,9 +187,12 @@ def _padded(rows: list[Row], first: int) -> tuple[list[Row], int | None]:
     names = rows[first - 1].cells
     width = filled_width(names)
     later = {len(row.cells) for row in rows[first + 1 :]}
+    is_full = filled_width(rows[first].cells) == width and all(
+        is_reading(row, None) for row in rows[first : first + 2]
+    )
     if width > 1 and REMARKS.fullmatch(names[width - 1].strip()):
         least = width - 1
-    elif len(later) == 1 and len(rows) > first + 5 and filled_width(rows[first].cells) == width:
+    elif len(later) == 1 and len(rows) > first + 5 and is_full:
         least = min(*later, width)
     else:
         return rows, None

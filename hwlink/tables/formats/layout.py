@@ -27,7 +27,7 @@ _KEYED_VALUE = re.compile(r"\s*\w+:\s*[-+.\d].*")
 REMARKS = re.compile(r"comments?|remarks?|notes?", re.IGNORECASE)
 STATISTIC = re.compile(
     r"\s*(min(imum)?|max(imum)?|mean|average|avg|median|st(d|andard)?\.? ?(dev(iation)?)?\.?|cv"
-    r"|p(ea)?k[- ]?(to|2)?[- ]?p(ea)?k|rms)\s*([:=].*)?",
+    r"|p(ea)?k[- ]?(to|2)?[- ]?p(ea)?k|rms|variance|coefficient of variation)\s*([:=].*)?",
     re.IGNORECASE,
 )
 
@@ -129,7 +129,8 @@ class _Shape:
         is_header = len(cells) > self.width or (
             not _count_numbers(cells) and not is_blank(cells[1:])
         )
-        return is_key and 0 in self.numeric and not is_header
+        is_numbered = self.width > 1 and all(is_number(row[0]) for row in self.typical)
+        return is_key and is_numbered and not is_header
 
     def names_channels(self, row: Row) -> bool:
         """Tell whether a row has a name like "CH2" over each column of numbers but the first."""
@@ -177,7 +178,7 @@ def find_layout(
     else:
         top, start, header = _walk_up(shape, rows, first, has_header)
         if has_header is not False:
-            top, header = _channel_names(shape, rows, top, start) or (top, header)
+            top, start, header = _channel_names(shape, rows, top, start) or (top, start, header)
         if header is None and has_header is None:
             _check_row_above(f"{name}, {unit}", shape, rows[:start], delimiter)
             has_header = _is_numbered_header(f"{name}, {unit}", rows[start:])
@@ -240,20 +241,17 @@ def _walk_up(shape: _Shape, rows: list[Row], start: int, has_header: bool | None
     return commented or (start, start, None)
 
 
-def _channel_names(
-    shape: _Shape, rows: list[Row], top: int, start: int
-) -> tuple[int, list[str]] | None:
+def _channel_names(shape: _Shape, rows: list[Row], top: int, start: int) -> _Place | None:
     """Find a row that names the channels, if what is right above the data names only units."""
+    for index in range(max(start - 2, 0), start + 1):
+        cells = rows[index].cells
+        if cells[0].strip().lower() == "x-axis" and shape.fits(cells):  # channels called 1, 2, 3
+            return index, max(start, index + 1), cells
     if not start:
         return None
     last = rows[start - 1].cells
     units = [last[index].strip() for index in shape.numeric if index < len(last)]
     has_units = len(units) == len(shape.numeric) > 1 and all(map(_SPELT_UNIT.fullmatch, units))
-    if has_units and start > 1 and len(upper := rows[start - 2].cells) == len(last):
-        numbers = [upper[index].strip() for index in shape.numeric[1:]]
-        is_axis = re.fullmatch(r"x([- ]axis)?", upper[0].strip(), re.IGNORECASE)
-        if is_axis and len(set(numbers)) == len(numbers):  # channels may be called 1, 2 and 3
-            return start - 2, upper
     if not has_units and top < start and not rows[top].cells[0].strip().endswith(":"):
         return None
     for index in reversed(range(start)):
@@ -261,7 +259,7 @@ def _channel_names(
             names, first = list(rows[index].cells), shape.numeric[0]
             if has_units and names[first].strip().lower() in ("", "source", "channel"):
                 names[first] = units[0]
-            return index, names
+            return index, start, names
     return None
 
 

@@ -84,7 +84,11 @@ class RowGrid(Grid):
         if self.width == 1:
             return len(cells) > 1 and not any(map(is_number, cells))
         title = _title(cells)
-        if self.starts_with_numbers and title[:1].isalpha() and STATISTIC.fullmatch(title):
+        is_word = (
+            self.starts_with_numbers and title.lstrip()[:1].isalpha() and not is_missing(title)
+        )
+        is_under_title = self._held and not any(map(is_number, self._held[0].cells))
+        if is_word and (is_under_title or STATISTIC.fullmatch(title)):
             return True
         if _TOTAL.fullmatch(title):
             # A class called "average" comes more than once, and a sum has numbers to add.

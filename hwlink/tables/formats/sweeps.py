@@ -44,11 +44,15 @@ class Sweeps:
     in_settings: bool = False
     _first_line: int = 0
     _has_header: bool = False
+    _is_lone: bool = False
     _other_header: Row | None = None
 
     def passes_over(self, row: Row) -> bool:
         """Tell whether the next row is between two sweeps. Refuse a sweep with other columns."""
-        if is_reading(row, self.tag):
+        is_data = is_reading(row, self.tag)
+        # One line of settings may start with a number, as "5,points" does; two together are data.
+        self._is_lone = is_data and not self._is_lone and self._may_be_setting(row)
+        if is_data and not self._is_lone:
             if self.in_settings:
                 self._begin_data()
             return False
@@ -66,6 +70,10 @@ class Sweeps:
             self._other_header = row
         self.skipped += 1
         return True
+
+    def _may_be_setting(self, row: Row) -> bool:
+        awaits_header = self.in_settings and self.header is not None and not self._has_header
+        return awaits_header and not self.tag and sum(map(is_number, row.cells)) == 1
 
     def _is_setting(self, row: Row) -> bool:
         return not row.is_comment and key_of(row) in self.keys

@@ -185,7 +185,8 @@ def open_text(file: Bytes, options: TableOptions) -> RowGrid:
         odd = next((cell for row in rows for cell in row.cells if not cell.isascii()), None)
         example = f", as in {quoted(odd)}" if odd else ""
         notes.append(f"not UTF-8, so read as {encoding}{example}; if wrong, pass --encoding")
-    fields = grid_fields(found) | {
+    fields: dict[str, Any] = {
+        **grid_fields(found),
         "name": name,
         "format": f"{words.get(dialect.delimiter, repr(dialect.delimiter))}-separated text",
         "delimiter": dialect.delimiter,

@@ -244,7 +244,7 @@ def _is_counter(values: Floats) -> bool:
     moves = np.abs(np.diff(values))
     return (
         _are_whole(values)
-        and np.median(moves) > 0
+        and bool(np.median(moves) > 0)
         and bool(np.mean(moves == np.median(moves)) > 0.8)
     )
 

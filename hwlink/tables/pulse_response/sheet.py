@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import ExitStack
+from typing import SupportsInt
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class Sheet:
         return self._numbers[index]
 
     def _check(self, index: int, values: Floats) -> None:
-        def refuse(rows: Iterable[int], why: str) -> None:
+        def refuse(rows: Iterable[SupportsInt], why: str) -> None:
             for row in rows:
                 raise self.refusal(index, int(row), why)
 

@@ -108,29 +108,43 @@ def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterat
         own = {i: values[mine] for i, values in columns.items() if filled_length(values[mine])}
         shared = _shared_directions(list(own.values())) if signs is None else None
         for index, values in own.items():
-            length = filled_length(values)
-            rows, readings, name = mine[:length], values[:length], sheet.names[index]
-            if gaps := np.isnan(readings).sum():
-                lines.append(f"left out {counted(gaps, 'missing reading')} of {name}")
-            if length - gaps < MIN_READINGS:
-                raise FileError(
-                    f"{sheet.name}: {f'cell {owner} of ' * bool(owner)}{name} has {length - gaps} "
-                    f"readings; a fit needs {MIN_READINGS} or more"
-                )
-            pulses, restarts = _pulses(sheet, roles.count_for(index), rows, readings)
-            if signs is not None:
-                pulses = np.abs(pulses) * signs[rows]
-                lines.append("directions are as stated")
-            elif pulses.min() < 0 and index not in roles.ways:
-                lines.append("directions follow the signs of the pulses")
-            else:
-                way = roles.ways.get(index) or _way_by_name(sheet.headers[index], readings)
-                pieces = _by_curve(np.abs(pulses), readings, restarts, way, shared, lines)
-                for number, piece in enumerate(pieces, 1):
-                    title = name + f", ramp {number}" * (len(pieces) > 1)
-                    yield _Curve(title + suffix, owner, *piece)
-                continue
-            yield _Curve(name + suffix, owner, pulses, readings)
+            name, curves = sheet.names[index], []
+            for part in _filled_parts(values):
+                rows, readings = mine[part], values[part]
+                _check_gaps(sheet, f"cell {owner} of " * bool(owner) + name, readings, lines)
+                pulses, restarts = _pulses(sheet, roles.count_for(index), rows, readings)
+                if signs is not None:
+                    curves.append((np.abs(pulses) * signs[rows], readings))
+                    lines.append("directions are as stated")
+                elif pulses.min() < 0 and index not in roles.ways:
+                    curves.append((pulses, readings))
+                    lines.append("directions follow the signs of the pulses")
+                else:
+                    way = roles.ways.get(index) or _way_by_name(sheet.headers[index], readings)
+                    common = None if shared is None else shared[part]
+                    curves += _by_curve(np.abs(pulses), readings, restarts, way, common, lines)
+            for number, curve in enumerate(curves, 1):
+                yield _Curve(name + f", ramp {number}" * (len(curves) > 1) + suffix, owner, *curve)
+
+
+def _filled_parts(values: Floats) -> list[slice]:
+    """Return the rows that a column fills: its blocks, if long gaps part them, or else as one."""
+    rows = np.flatnonzero(~np.isnan(values))
+    blocks = np.split(rows, np.flatnonzero(np.diff(rows) > MIN_READINGS) + 1)
+    if min(map(len, blocks)) < MIN_READINGS:
+        blocks = [rows]
+    return [slice(block[0], block[-1] + 1) for block in blocks]
+
+
+def _check_gaps(sheet: Sheet, name: str, readings: Floats, lines: list[str]) -> None:
+    gaps = int(np.isnan(readings).sum())
+    if gaps:
+        lines.append(f"left out {counted(gaps, 'missing reading')} of {name}")
+    if len(readings) - gaps < MIN_READINGS:
+        raise FileError(
+            f"{sheet.name}: {name} has {len(readings) - gaps} readings; "
+            f"a fit needs {MIN_READINGS} or more"
+        )
 
 
 def _conductances(sheet: Sheet, index: int, lines: list[str]) -> Floats:

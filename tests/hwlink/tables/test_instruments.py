@@ -129,6 +129,22 @@ EXPORTS = {
             )
         ],
     ),
+    "numbered channels without units": (
+        ("1", "2", "3"),
+        ["x-axis,1,2,3", *lines("{t},{a},{b},{y}")],
+    ),
+    "settings below": (
+        VOLTS,
+        ["Va,Vb,Iout", *lines("{a},{b},{y}"), "", "Test,vds", "Stop,5,5,5,5"],
+    ),
+    "settings that start with a number": (
+        VOLTS,
+        [
+            x
+            for rows in THIRDS
+            for x in ["Run", "20,points", "Va,Vb,Iout", *lines("{a},{b},{y}", rows)]
+        ],
+    ),
     "statistics below": (VOLTS, KICKSTART + lines(QUOTED) + STATISTICS),
     "runs with statistics": (
         VOLTS,
@@ -187,6 +203,18 @@ def test_sweeps_with_other_columns_are_never_joined(read):
     with pytest.raises(FileError, match=r"sweep 2, from line 226, has .*Vb, Va.*--sweep N"):
         read(content)
     assert read(content, sweep=2).names == ("Vb", "Va")
+
+
+@pytest.mark.parametrize("labels", ["7 Max u v w x", "u 7 7 Max 7 u 7 Max"])
+def test_rows_with_labels_are_not_taken_for_settings_or_statistics(read, labels):
+    rows = [f"{label},{row}" for label, row in zip(labels.split(), lines("{a},{b}"), strict=False)]
+    assert len(read(as_text(["Trial 1", "name,a,b", *rows]), columns=["a"]).values) == len(rows)
+
+
+def test_a_later_sweep_with_one_column_is_not_taken_for_settings(read):
+    rows = ["Run 1", "Va,Vb", *lines("{a},{b}"), "Run 2", "Iout", *lines("{y}")]
+    with pytest.raises(FileError, match="sweep 2"):
+        read(as_text(rows))
 
 
 @pytest.mark.parametrize("row", ["oops\t1\t2\t3", "0.1\t1\t2", "0.1\t1\toops\t3"])
