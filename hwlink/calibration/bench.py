@@ -1,9 +1,6 @@
 """The routines on one array, each by itself or all in order."""
 
 import datetime
-import logging
-import math
-from functools import cached_property
 
 import numpy as np
 
@@ -11,34 +8,26 @@ from firmware_protocol.backend import Backend
 from hwlink.calibration.layout import unmeasured_effects
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.record import Calibration, Curves
-from hwlink.calibration.routines.adc import Converters, Reader, measure_converters
-from hwlink.calibration.routines.extremes import Extremes, line_gains, live_lines, measure_extremes
-from hwlink.calibration.routines.leak import measure_leak
-from hwlink.calibration.routines.pwm import measure_pwm, pwm_loss_codes
-from hwlink.calibration.routines.reset import measure_reset
-from hwlink.calibration.routines.response import Response, measure_response
-from hwlink.calibration.routines.scale import Scale, find_scale
-from hwlink.calibration.routines.weights import Corrections
+from hwlink.calibration.routines.extremes import live_lines
+from hwlink.calibration.stages import Pair, Stages
 from hwlink.calibration.tester import ArrayTester
 from hwlink_base.checks import real_number, whole_number
-from hwlink_base.errors import CalibrationError
+from hwlink_base.errors import CalibrationError, warn
 from hwlink_base.progress import track
 
 DEFAULT_REPEATS = 8
 DEFAULT_MAX_WAIT_S = 4.0
 MIN_REPEATS, MAX_REPEATS = 2, 1000
-OFFSET_ERROR_CODES = 0.05
 CURVES_KEPT = 7
-_log = logging.getLogger("calibration")
-
-Pair = tuple[Measurement, Measurement]
+MAX_MISFIT = 0.05  # relative; a chip that is further than this from the model earns a warning
+MAX_READ_DOUBT = 0.02
 
 
 class Bench:
     """Measures one array. Each routine first runs those that it needs, and none runs twice.
 
-    Errors fall as the square root of `repeats`, and time grows with it. `max_wait_s` is the longest
-    that cells are left to leak. A routine overwrites the array's weights.
+    A routine overwrites the array's weights, and raises CalibrationError if nothing can be
+    measured. The arguments are those of `calibrate`; a bad one raises InputError.
     """
 
     def __init__(
@@ -51,198 +40,174 @@ class Bench:
         max_wait_s: float = DEFAULT_MAX_WAIT_S,
     ) -> None:
         self._tester = ArrayTester(backend, array, seed, "calibrate")
-        self._seed = int(seed)
-        self._repeats = whole_number(repeats, "repeats", MIN_REPEATS, MAX_REPEATS)
-        self._few_repeats = math.ceil(self._repeats / 4)
-        self._max_wait_s = real_number(max_wait_s, "max_wait_s", 0.001, 1000)
+        repeats = whole_number(repeats, "repeats", MIN_REPEATS, MAX_REPEATS)
+        max_wait_s = real_number(max_wait_s, "max_wait_s", 0.001, 1000)
+        self._settings = {"seed": int(seed), "repeats": repeats, "max_wait_s": max_wait_s}
+        self._stages = Stages(self._tester, repeats, max_wait_s)
 
     def adc_offsets(self) -> Pair:
         """Return the offset of each row's and each column's ADC, in codes."""
-        return self._reader.rows.offset_codes, self._reader.columns.offset_codes
+        reader = self._stages.adcs[0]
+        return reader.rows.offset_codes, reader.columns.offset_codes
 
     def read_noise(self) -> Pair:
         """Return the noise of each row's and each column's output, in weights."""
-        return self._reader.rows.read_noise, self._reader.columns.read_noise
+        reader = self._stages.adcs[0]
+        return reader.rows.read_noise, reader.columns.read_noise
 
     def adc_gains(self) -> Pair:
         """Return the gain of each row's and each column's ADC. Their mean is 1 by convention."""
-        return self._gains
+        return self._stages.gains
 
     def pwm_widths(self) -> Measurement:
         """Return the real width of each input code from 0 up, in codes."""
-        return self._pwm
+        return self._stages.pwm
 
     def reset_level(self) -> Pair:
         """Return each cell's weight after a reset, and the array's noise about it."""
-        return self._reset
+        return self._stages.reset
 
     def steps(self) -> Pair:
         """Return each cell's up and down step at a weight of zero; both are positive."""
-        return self._response.up_step, self._response.down_step
+        up, down = self._stages.response.steps
+        return up, down
 
     def bounds(self) -> Pair:
-        """Return each cell's upper and lower bound."""
-        return self._response.upper_bound, self._response.lower_bound
+        """Return each cell's upper and lower bound, in weights."""
+        upper, lower = self._stages.response.bounds
+        return upper, lower
 
     def step_shrink(self) -> Measurement:
         """Return the fraction by which each cell's step has shrunk at its bound."""
-        return self._response.step_shrink
+        return self._stages.response.step_shrink
 
     def pulse_spread(self) -> Measurement:
         """Return the array's pulse-to-pulse noise, as a fraction of a step."""
-        return self._response.pulse_spread
+        return self._stages.response.pulse_spread
 
     def leak_times(self) -> Measurement:
         """Return each cell's leak time constant in seconds; infinity if no leak shows."""
-        return self._leak
+        return self._stages.leak.time_s
 
     def stuck_cells(self) -> Measurement:
         """Return the weight at which each cell is stuck. One that moves passes, with a 0."""
-        full = self._extremes
-        upper, lower = map(self._corrections.weights, (full.upper, full.lower))
+        full, corrections = self._stages.extremes, self._stages.corrections
+        upper, lower = map(corrections.weights, (full.upper, full.lower))
         level = np.where(full.moves, 0, (upper.mean + lower.mean) / 2)
-        return measured(level, np.sqrt(upper.variance + lower.variance) / 2, full.moves)
+        variance = (upper.variance + lower.variance) / 4 + (corrections.doubt * level) ** 2
+        variance += corrections.reader.bound_scatter / (2 * upper.repeats)
+        return measured(level, np.sqrt(variance), full.moves)
 
     def live_lines(self) -> Pair:
         """Return each row's and each column's share of working cells. Dead lines do not pass."""
-        moves = self._extremes.moves
-        return live_lines(moves, self._gains[0], 1), live_lines(moves, self._gains[1], 0)
+        moves, (rows, columns) = self._stages.extremes.moves, self._stages.gains
+        return live_lines(moves, rows, 1), live_lines(moves, columns, 0)
 
     def calibration(self) -> Calibration:
-        """Run every routine, and return all the results together."""
+        """Run every routine, and return all the results together.
+
+        It warns if the chip is so unlike the model that the figures are only rough.
+        """
+        tester, stages = self._tester, self._stages
         # With each one's rough share of the time.
         routines = (
-            (self.adc_offsets, 20),
-            (lambda: self._extremes, 18),
-            (self.leak_times, 10),
+            (self.adc_offsets, 25),
+            (lambda: stages.extremes, 18),
+            (self.leak_times, 9),
             (self.adc_gains, 3),
-            (self.pwm_widths, 3),
-            (self.reset_level, 8),
-            (self.steps, 38),
+            (self.pwm_widths, 5),
+            (self.reset_level, 5),
+            (self.steps, 35),
         )
         with track("Calibrating", sum(share for _, share in routines)) as advance:
             for routine, share in routines:
-                with self._tester.advancing(advance, share, self._expected_bytes(share)):
+                with tester.advancing(advance, share, self._expected_bytes(share)):
                     routine()
-        tester, response = self._tester, self._response
+            effects = self._effects()
         tester.clear()
         found = Calibration(
             board=tester.info,
             array=tester.array,
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            settings={"seed": self._seed, "repeats": self._repeats, "max_wait_s": self._max_wait_s},
+            settings=self._settings,
             payload_bytes=tester.payload_bytes,
             chip_time_s=tester.chip_time_ns * 1e-9,
-            row_offset_codes=self.adc_offsets()[0],
-            column_offset_codes=self.adc_offsets()[1],
-            row_gain=self._gains[0],
-            column_gain=self._gains[1],
-            row_read_noise=self.read_noise()[0],
-            column_read_noise=self.read_noise()[1],
-            pwm_width_codes=self._pwm,
-            reset_level=self._reset[0],
-            reset_noise=self._reset[1],
-            up_step=response.up_step,
-            down_step=response.down_step,
-            upper_bound=response.upper_bound,
-            lower_bound=response.lower_bound,
-            step_shrink=response.step_shrink,
-            pulse_spread=response.pulse_spread,
-            leak_time_s=self._leak,
+            **_both("row_offset_codes", "column_offset_codes", self.adc_offsets()),
+            **_both("row_gain", "column_gain", self.adc_gains()),
+            **_both("row_read_noise", "column_read_noise", self.read_noise()),
+            **_both("reset_level", "reset_noise", self.reset_level()),
+            **_both("up_step", "down_step", self.steps()),
+            **_both("upper_bound", "lower_bound", self.bounds()),
+            **_both("live_rows", "live_columns", self.live_lines()),
+            pwm_width_codes=self.pwm_widths(),
+            step_shrink=self.step_shrink(),
+            pulse_spread=self.pulse_spread(),
+            leak_time_s=self.leak_times(),
             stuck_level=self.stuck_cells(),
-            live_rows=self.live_lines()[0],
-            live_columns=self.live_lines()[1],
-            scale=self._scale,
+            effects_measured=tester.edition.measures_chip,
+            **effects,
+            scale=stages.scale,
             curves=self._curves(),
-            effects_measured=False,
-            **unmeasured_effects(tester.info, tester.array, response.step_shrink),
         )
         if not found.usable.any():
             raise CalibrationError(
                 f"no working cell of array {tester.array} is on a live row and column; "
                 "run hwlink selftest on this device"
             )
+        self._warn_of_misfits()
         return found
+
+    def _effects(self) -> dict[str, Measurement]:
+        tester, stages, response = self._tester, self._stages, self._stages.response
+        if not (stages.linearity and stages.wires and stages.side_effects):
+            return unmeasured_effects(tester.info, tester.array, response.step_shrink)
+        corrections, disturb = stages.corrections, stages.side_effects.disturb
+        up, down = response.steps
+        step = float(np.mean((up.values + down.values)[stages.extremes.moves])) / 2
+        return {
+            **_both("up_shrink", "down_shrink", response.shrinks),
+            "write_noise": response.write_noise,
+            "leak_level": stages.leak.levels(
+                corrections.line_gain(tester.transposed), stages.read_doubt
+            ),
+            "disturb_drift": disturb.drift(step),
+            "disturb_signed": disturb.signed(step),
+            "wire_loss": stages.wires.loss,
+            **_both("row_compression", "column_compression", stages.linearity.compression),
+            "adc_curve_shape": stages.linearity.shape,
+            "adc_limit_codes": stages.linearity.limit_codes,
+            "adc_drift_codes": stages.adcs[1],
+            "adc_drift_time_s": stages.drift_time,
+            **_both("program_gap_s", "byte_time_s", stages.gap),
+        }
+
+    def _warn_of_misfits(self) -> None:
+        stages = self._stages
+        if not (stages.linearity and stages.wires):
+            return
+        for miss, most, what in (
+            (stages.linearity.doubt, MAX_READ_DOUBT, "the ADC's curve is known only to {}"),
+            (stages.linearity.lopsided, MAX_READ_DOUBT / 2, "the ADC's two signs differ by {}"),
+            (stages.wires.misfit, MAX_READ_DOUBT, "other cells change a cell's reading by {}"),
+            (stages.response.misfit, MAX_MISFIT, "the fitted steps miss a short move by {}"),
+            (stages.leak.misfit, 4 * MAX_MISFIT, "the leak's rate changes by {} as it goes on"),
+        ):
+            if miss > most:
+                warn(
+                    f"this chip does not fit calibration's model: {what.format(f'{miss:.0%}')}, "
+                    "so its figures are rough; mind their uncertainties, and run hwlink selftest"
+                )
 
     def _expected_bytes(self, percent: float) -> float:
-        """Guess a routine's traffic, for the progress bar: about 30 readouts to a repeat in all."""
+        """Guess a routine's traffic, for the progress bar, from the readouts in all."""
         inputs, outputs = self._tester.lines(self._tester.transposed)
-        return percent / 100 * 30 * self._repeats * 2.5 * max(inputs, 100) * outputs
-
-    def _begin(self, routine: str) -> None:
-        _log.info("measuring %s, after %d bytes", routine, self._tester.payload_bytes)
-        self._tester.begin(routine)
-
-    @cached_property
-    def _reader(self) -> Reader:
-        self._begin("ADCs")
-        return Reader(self._tester, self._converters(False), self._converters(True))
-
-    def _converters(self, transposed: bool) -> Converters:
-        rounds = 2 * self._repeats
-        found = measure_converters(self._tester, transposed, rounds)
-        offsets = found.offset_codes
-        # A fine ADC has more noise in its codes, and needs more reads.
-        more = float(np.median(offsets.uncertainty[offsets.passed]) / OFFSET_ERROR_CODES) ** 2
-        if more > 1.5:
-            found = measure_converters(self._tester, transposed, math.ceil(rounds * min(more, 8)))
-        return found
-
-    @cached_property
-    def _scale(self) -> Scale:
-        reader = self._reader
-        self._begin("scale")
-        return find_scale(reader)
-
-    @cached_property
-    def _extremes(self) -> Extremes:
-        scale = self._scale
-        self._begin("bounds")
-        return measure_extremes(self._reader, scale, 2 * self._repeats, self._tester.transposed)
-
-    @cached_property
-    def _leak(self) -> Measurement:
-        full = self._extremes
-        self._begin("leak")
-        return measure_leak(self._reader, self._scale, full, self._few_repeats, self._max_wait_s)
-
-    @cached_property
-    def _gains(self) -> Pair:
-        rate, full, transposed = 1 / self._leak.values, self._extremes, self._tester.transposed
-        self._begin("gains")
-        across = measure_extremes(self._reader, self._scale, self._few_repeats, not transposed)
-        forward, backward = (across, full) if transposed else (full, across)
-        return line_gains(forward, backward, full.moves, rate)
-
-    @cached_property
-    def _pwm(self) -> Measurement:
-        moves = self._extremes.moves
-        rate = float(np.mean(1 / self._leak.values[moves]))
-        self._begin("PWM")
-        return measure_pwm(self._reader, self._scale, moves, rate, self._few_repeats)
-
-    @cached_property
-    def _corrections(self) -> Corrections:
-        full_width = 1 - pwm_loss_codes(self._pwm) / self._tester.info.max_input_code
-        return Corrections(self._reader, *self._gains, full_width, 1 / self._leak.values)
-
-    @cached_property
-    def _reset(self) -> Pair:
-        corrections = self._corrections
-        self._begin("reset")
-        return measure_reset(corrections, self._scale, self._extremes.moves, 2 * self._repeats)
-
-    @cached_property
-    def _response(self) -> Response:
-        corrections, full = self._corrections, self._extremes
-        self._begin("pulse response")
-        upper, lower = corrections.weights(full.upper), corrections.weights(full.lower)
-        return measure_response(corrections, self._scale, upper, lower, full.moves, self._repeats)
+        readouts = 80 if self._tester.edition.compact else 30 * self._settings["repeats"]
+        return percent / 100 * readouts * 2.5 * max(inputs, 100) * outputs
 
     def _curves(self) -> Curves:
         """Keep cells from slow to quick."""
-        response, working = self._response, np.argwhere(self._extremes.moves)
-        speed = (response.up_step.values + response.down_step.values)[self._extremes.moves]
+        response, moves = self._stages.response, self._stages.extremes.moves
+        working, speed = np.argwhere(moves), sum(each.values[moves] for each in response.steps)
         ranks = np.unique((np.linspace(0.02, 0.98, CURVES_KEPT) * len(working)).astype(np.intp))
         cells = working[np.argsort(speed, kind="stable")[ranks]].astype(np.int64)
         return Curves(
@@ -254,6 +219,10 @@ class Bench:
         )
 
 
+def _both(first: str, second: str, found: tuple[Measurement, ...]) -> dict[str, Measurement]:
+    return dict(zip((first, second), found, strict=True))
+
+
 def calibrate(
     backend: Backend,
     *,
@@ -262,6 +231,15 @@ def calibrate(
     repeats: int = DEFAULT_REPEATS,
     max_wait_s: float = DEFAULT_MAX_WAIT_S,
 ) -> Calibration:
-    """Measure all of an array, by default the board's choice. `Bench` explains the options."""
+    """Measure all of one array of `backend`, such as `chip.backend`. Its weights are overwritten.
+
+    array: counts from 0; by default the board's choice.
+    seed: for the routines' own random numbers.
+    repeats: 2 to 1000. Errors fall as its square root, and the chip's time grows with it.
+    max_wait_s: the longest that cells are left to leak, in seconds.
+
+    A chip that cannot be measured raises CalibrationError, and a bad argument InputError. It warns
+    if the chip is so unlike the model that the figures are only rough.
+    """
     bench = Bench(backend, array=array, seed=seed, repeats=repeats, max_wait_s=max_wait_s)
     return bench.calibration()

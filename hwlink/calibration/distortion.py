@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hwlink_base.checks import Floats
 
 CURVE_TERMS = 4
 _MIN_SHARE = 0.2  # of its input that an ADC is believed to show
-_WIRE_PASSES = 12
+_WIRE_PASSES = 30
 
 
 def powers(sizes: Floats) -> Floats:
@@ -28,6 +28,15 @@ class AdcCurve:
     shape: Floats
     limit_codes: float  # the curve is known up to here
     max_code: int
+
+    @staticmethod
+    def straight(lines: int, max_code: int) -> "AdcCurve":
+        """Return the curve of linear ADCs."""
+        return AdcCurve(np.zeros(lines), np.zeros(CURVE_TERMS), max_code, max_code)
+
+    def flattens(self, codes: Floats) -> NDArray[np.bool_]:
+        """Say which codes, less their offsets, lie where the curve is too flat to be undone."""
+        return (np.abs(codes) >= self.limit_codes) & (self.limit_codes < self.max_code)
 
     def linear(self, codes: ArrayLike) -> Floats:
         """Return what a linear ADC would have given. The last axis runs over the first lines."""
@@ -63,5 +72,7 @@ def wire_factor(seen: Floats, wire_loss: float) -> Floats | float:
     """Return what turns a whole array's weights, as read through its wires, into their own."""
     factor: Floats | float = 1.0
     for _ in range(_WIRE_PASSES if wire_loss else 0):
-        factor = np.minimum(1 + wire_loss * wire_load(seen * factor), 1 / _MIN_SHARE)
+        last, factor = factor, np.minimum(1 + wire_loss * wire_load(seen * factor), 1 / _MIN_SHARE)
+        if np.max(np.abs(factor - last)) < 1e-4:
+            break
     return factor

@@ -1,46 +1,62 @@
 """Experiments on one array. Each is a reset, pulses and a read within one program.
 
-Nothing is assumed to survive from one program to the next. Where a read is too large for the
+No charge is assumed to survive from one program to the next. Where a read is too large for the
 board's buffers, the cells are prepared afresh for each part of it.
 """
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol import (
+    SLOT_COUNTS,
+    Backend,
+    BoardInfo,
+    ClearSums,
+    LineMap,
+    MappedUpdate,
+    Product,
+    Program,
+    ReadSums,
+    Reset,
+    SumProduct,
+    Update,
+    lower,
+    with_protocol_2,
+)
 from firmware_protocol.codes import AdcCodes, InputCodes
-from firmware_protocol.packing import Job, vectors_that_fit
-from firmware_protocol.program import INSTRUCTION_BYTES, Operation, Product, Program, Reset, Update
+from firmware_protocol.lowering import board_protocol, plain_size
+from firmware_protocol.operations import Operation
+from firmware_protocol.packing import Job, pack, vectors_that_fit
+from firmware_protocol.program import INSTRUCTION_BYTES
 from hwlink.calibration.measurement import Mask
 from hwlink_base.checks import Floats, whole_number
+from hwlink_base.editions import edition_of
 from hwlink_base.errors import CalibrationError, InputError
-from hwlink_base.hadamard import hadamard_signs
 from hwlink_base.progress import Advance
 from hwlink_base.streams import Stream
 
-SLOTS = 63
-MIN_PROBES = 100  # so that a small array is read as finely as a large one
-CREST = 3.3  # a probe's largest output, in deviations, when all the cells are alike
+SLOTS = max(SLOT_COUNTS)
 MAX_PULSES = 1 << 20
-ROUNDING_VARIANCE = 1 / 6  # in codes squared: two conversions, and their rounded mean
+
+Turn = tuple[int, int]  # the sign of a read's inputs, and the sign with which its codes are summed
+SIGNAL = (1, 1), (-1, -1)  # offsets drop out, and so does any bend that is the same for both signs
+OFFSETS = (1, 1), (-1, 1)  # the cells drop out
+AS_GIVEN = (1, 1), (1, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """Repeated reads of every cell (rows x columns), in weights by the ADC's stated scale."""
+class Batch:
+    """The sum of several reads of the same vectors."""
 
-    mean: Floats
-    scatter: Floats  # the variance from one repeat to the next
-    repeats: int
-    noise_gain: float  # the variance of one cell's read, for an ADC variance of one code squared
-    scatter_share: float  # how much of the cells' own variance shows; under 1 in a read in parts
-    duration_s: float
-    transposed: bool
+    total: Floats  # vectors x outputs, in whole codes; only the watched lines are sure to be there
+    reads: int
+    offsets: int  # how many times the total holds each line's offset
+    clips: bool  # on a watched line
 
 
 def board_of(backend: Backend) -> BoardInfo:
@@ -54,17 +70,19 @@ def board_of(backend: Backend) -> BoardInfo:
 
 
 class ArrayTester:
-    """One array of a Backend, and the count of what has been spent on it."""
+    """Pulses and reads one array of a Backend, and counts what that costs."""
 
     def __init__(self, backend: Backend, array: int | None, seed: int, purpose: str) -> None:
-        self.backend, self.info = backend, board_of(backend)
+        self.info, self.edition = board_of(backend), edition_of(backend)
         array = self.info.default_array if array is None else array
         self.array = whole_number(array, "array", 0, len(self.info.arrays) - 1)
         self.shape = self.info.arrays[self.array]
         self.transposed = self.shape[1] > self.shape[0]  # the way that needs the fewer probes
         self.weight_per_code = self.info.adc_range / self.info.max_adc_code
         self.payload_bytes = self.chip_time_ns = 0
+        self._backend = with_protocol_2(backend)
         self._seed, self._purpose = seed, purpose
+        self._every_line = [LineMap(np.zeros(lines, np.intp), 1) for lines in self.shape]
         self._on_bytes: Advance = lambda _count: None
         self.begin("")
 
@@ -90,13 +108,21 @@ class ArrayTester:
             self._on_bytes = before
         advance(left)
 
+    def reset(self) -> Reset:
+        """Return a reset with a tag of its own."""
+        return Reset(self.array, self.stream.word() | 1)
+
     def clear(self) -> None:
         """Leave the array reset."""
-        self.backend.run(Program([Reset(self.array, self.stream.word() | 1)]))
+        self._backend.run(Program([self.reset()]))
 
     def lines(self, transposed: bool) -> tuple[int, int]:
         """Return how many inputs and outputs a product has."""
         return self.shape if transposed else self.shape[::-1]
+
+    def product(self, x: InputCodes, transposed: bool) -> Product:
+        """Return the read of `x` on every output line."""
+        return Product(self.array, x, self.lines(transposed)[1], transposed=transposed)
 
     @property
     def most_pulses(self) -> int:
@@ -104,29 +130,66 @@ class ArrayTester:
         vectors = (self.info.memory_bytes // 3) ** 2 // (8 * INSTRUCTION_BYTES * sum(self.shape))
         return min(SLOTS * max(vectors, 1), MAX_PULSES)
 
-    def pulses(self, count: int, burst: int = SLOTS) -> list[Operation]:
-        """Return updates that give every cell `count` pulses, down if negative, in bursts."""
+    def pulses(
+        self, count: int, burst: int = SLOTS, lines: tuple[Mask, Mask] | None = None
+    ) -> list[Operation]:
+        """Return updates that give cells `count` pulses, down if negative, in bursts.
+
+        `lines` are the rows and the columns that take part; by default, all.
+        """
         total, width = abs(count), sum(self.shape)
-        burst = min(max(burst, math.ceil(SLOTS * total / self.most_pulses)), SLOTS)
+        burst, slots = self._burst(total, burst)
         vectors = math.ceil(total / burst)
         leanest = round(math.sqrt(INSTRUCTION_BYTES * vectors / (2 * width)))
         block = burst * max(leanest, min(self.info.memory_bytes // (16 * width), 256), 1)
+        maps = self._every_line if lines is None else [LineMap(each - 1, 1) for each in lines]
 
-        def update(pulses: int) -> Update:
+        def update(pulses: int) -> Operation:
             # With the rows firing in every slot, each pulse of a column is one coincidence.
-            sizes = np.diff([*range(0, pulses, burst), pulses]).astype(np.int8)
-            u = np.full((len(sizes), self.shape[0]), SLOTS, np.int8)
-            v = np.repeat(sizes[:, None], self.shape[1], axis=1)
-            return Update(self.array, u, v, invert=count < 0)
+            v = np.diff([*range(0, pulses, burst), pulses]).astype(np.int8)[:, None]
+            u, invert = np.full_like(v, slots), count < 0
+            if lines is None and not self.edition.compact:
+                u, v = u.repeat(self.shape[0], axis=1), v.repeat(self.shape[1], axis=1)
+                return Update(self.array, u, v, slots=slots, invert=invert)
+            if lines is not None and not lines[0].any():  # idle rows cannot carry the sign
+                v, invert = -v if invert else v, False
+            rows, columns = maps
+            return MappedUpdate(
+                self.array, u, v, rows=rows, columns=columns, slots=slots, invert=invert
+            )
 
         whole, rest = divmod(total, block)
-        updates: list[Operation] = [update(block)] * whole if whole else []
+        updates = [update(block)] * whole if whole else []
         return [*updates, update(rest)] if rest else updates
 
-    def part_size(self, preparation: Job, transposed: bool) -> int:
-        """Return how many products can follow `preparation` in one program."""
+    def unmatched_pulses(self, count: int, burst: int) -> int:
+        """Return how many pulses a row carries, in `pulses(count, burst)`, that no column meets."""
+        burst, slots = self._burst(count, burst)
+        return slots * math.ceil(count / burst) - count
+
+    def _burst(self, count: int, wanted: int) -> tuple[int, int]:
+        burst = min(max(wanted, math.ceil(SLOTS * count / self.most_pulses)), SLOTS)
+        # The fewer the slots, the fewer pulses half select a cell.
+        fewest = min(slots for slots in SLOT_COUNTS if slots >= burst)
+        return burst, fewest if self.edition.measures_chip else SLOTS
+
+    def run(self, job: Job) -> list[AdcCodes]:
+        """Run one program, and return the codes of each of its reads."""
+        program = Program(job)
+        return program.split(self._send(program))
+
+    def part_size(self, preparation: Job, transposed: bool, reads: int = 1) -> int:
+        """Return how many vectors can follow `preparation` in one program, each `reads` times."""
         inputs, outputs = self.lines(transposed)
-        size = vectors_that_fit(self.info, inputs, outputs, beside=preparation, instructions=2)
+        # A board of protocol 1 gets the pulses unpacked, and must still hold the whole job.
+        unpacked = max(plain_size(preparation)[0] - Program(preparation).memory_bytes, 0)
+        size = vectors_that_fit(
+            self.info,
+            inputs * min(reads, 2),
+            outputs * reads,
+            beside=preparation,
+            instructions=1 + reads + math.ceil(unpacked / INSTRUCTION_BYTES),
+        )
         if size < 1:
             raise CalibrationError(
                 f"one measurement does not fit the board's {self.info.memory_bytes} bytes and "
@@ -139,95 +202,95 @@ class ArrayTester:
         self, preparation: Job, x: InputCodes, transposed: bool, repeats: int = 1
     ) -> Iterator[AdcCodes]:
         """Yield the codes (vectors x outputs) of `x` on freshly prepared cells, `repeats` times."""
-        size, outputs = self.part_size(preparation, transposed), self.lines(transposed)[1]
-        parts = [
-            Product(self.array, x[start : start + size], outputs, transposed=transposed)
-            for start in range(0, len(x), size)
-        ]
+        size = self.part_size(preparation, transposed)
+        parts = [self.product(x[at : at + size], transposed) for at in range(0, len(x), size)]
         # A repeat shares the operands, and so takes only its instructions.
-        job = [Reset(self.array), *preparation, parts[0]]
-        each = INSTRUCTION_BYTES * len(job), len(parts[0].x) * outputs
-        together = 1 + vectors_that_fit(self.info, *each, beside=job)
+        job = Program([Reset(self.array), *preparation, parts[0]])
+        each = job.memory_bytes - sum(operand.nbytes for operand in job.operands)
+        together = 1 + vectors_that_fit(self.info, each, job.result_codes, beside=job.operations)
+
+        def run(part: Product, count: int) -> list[AdcCodes]:
+            return self.run([op for _ in range(count) for op in (self.reset(), *preparation, part)])
+
         done = 0
         while done < repeats:
             # The first goes alone: if it clips, the caller will want no more.
             count = min(together, repeats - done) if done else 1
-            yield from np.concatenate([self._run(preparation, each, count) for each in parts], 1)
+            yield from np.concatenate([run(part, count) for part in parts], 1)
             done += count
 
-    def read(
+    def batch_part_size(self, preparation: Job, transposed: bool, passes: int = 1) -> int:
+        """Return how many vectors `batches` reads after each preparation."""
+        size = self.part_size(preparation, transposed, passes)
+        room = self.info.sum_count // (self.lines(transposed)[1] + 1)
+        return min(size, room) if room and self.edition.compact else size
+
+    def batches(
         self,
         preparation: Job,
-        repeats: int,
-        level: float,
+        x: InputCodes,
+        transposed: bool,
+        repeats: Sequence[int],
         watched: Mask,
-        transposed: bool | None = None,
-    ) -> Reading:
-        """Read every cell, expecting weights of about `level`, so that no `watched` output clips.
+        *,
+        passes: int = 1,
+        turns: tuple[Turn, Turn] = SIGNAL,
+    ) -> Iterator[Batch]:
+        """Yield sums of reads of `x`: one for each entry of `repeats`, over that many preparations.
 
-        Inputs are always full pulses, so PWM errors cannot enter. To lower the outputs, fewer lines
-        are driven at once.
+        Each preparation is read `passes` times. The reads take the two `turns` by turns.
+        Unless the edition is compact, each preparation is read once, as a Batch of its own.
         """
-        transposed = self.transposed if transposed is None else transposed
-        inputs = self.lines(transposed)[0]
-        groups = min(max(math.ceil(inputs * (CREST * level / self.info.adc_range) ** 2), 1), inputs)
-        while not (reading := self._read(preparation, repeats, groups, watched, transposed)):
-            if groups == inputs:
-                raise CalibrationError(
-                    f"one cell alone drives the ADC beyond its range of +-{self.info.adc_range:g}, "
-                    "so the cells cannot be measured; check the board's ADC range and offsets"
-                )
-            groups = min(math.ceil(1.4 * groups), inputs)
-        return reading
+        if not self.edition.compact:
+            for codes in self.products(preparation, x, transposed, sum(repeats)):
+                clips = np.abs(codes[:, watched]).max(initial=0) >= self.info.max_adc_code
+                yield Batch(codes.astype(np.float64), 1, 1, bool(clips))
+            return
+        size, entries = self.batch_part_size(preparation, transposed, passes), int(watched.sum())
+        outputs = entries if watched.all() else LineMap(watched.cumsum() * watched - 1, entries)
+        parts = [x[start : start + size] for start in range(0, len(x), size)]
+        done = 0
+        for count in repeats:
+            order = (done + np.arange(count * passes).reshape(count, passes)) % 2
+            sums = []
+            for part in parts:
+                read = SumProduct(self.array, part, outputs, 0, transposed=transposed)
+                both = [dataclasses.replace(read, negate=a < 0, subtract=b < 0) for a, b in turns]
+                jobs = [[self.reset(), *preparation, *(both[n] for n in row)] for row in order]
+                sums.append(self._summed(jobs, read.count, order.size))
+            table, total = (
+                np.concatenate(sums).reshape(len(x), -1),
+                np.zeros((len(x), len(watched))),
+            )
+            total[:, watched] = table[:, :-1]
+            offsets = sum(turns[n][1] for n in order.flat)
+            yield Batch(total, order.size, offsets, bool(table[:, -1].any()))
+            done += order.size
 
-    def _read(
-        self, preparation: Job, repeats: int, groups: int, watched: Mask, transposed: bool
-    ) -> Reading | None:
-        signs = _grouped_signs(self.lines(transposed)[0], groups)
-        x = (signs * self.info.max_input_code).astype(np.int8)
-        order = len(signs) // groups
-        total = squares = np.zeros(self.lines(transposed))
-        for codes in self.products(preparation, x, transposed, repeats):
-            if np.abs(codes[:, watched]).max(initial=0) >= self.info.max_adc_code:
-                return None
-            cells = signs.T @ codes  # whole numbers, so every BLAS gives the same bits
-            total, squares = total + cells, squares + cells * cells
-        unit = self.weight_per_code / order * watched
-        mean = total / repeats * unit
-        scatter = (squares - total**2 / repeats) / max(repeats - 1, 1) * unit**2
-        size = min(self.part_size(preparation, transposed), len(x))
-        share = 1.0
-        if size < len(x):
-            parts = (signs[start : start + size] for start in range(0, len(x), size))
-            share = sum(np.sum((part @ part.T) ** 2) for part in parts) / (order**2 * x.shape[1])
-        return Reading(
-            mean if transposed else mean.T,
-            scatter if transposed else scatter.T,
-            repeats,
-            self.weight_per_code**2 / order,
-            float(share),
-            size * self.info.product_ns * 1e-9,
-            transposed,
-        )
+    def _summed(self, jobs: list[list[Operation]], count: int, reads: int) -> AdcCodes:
+        """Run jobs that add `reads` codes to each of the first `count` sums, and return those."""
+        jobs[0].insert(1, ClearSums(0, count))
+        jobs[-1].append(ReadSums(0, count, wide=reads * self.info.max_adc_code >= 2**15))
+        whole = Program(operation for job in jobs for operation in job)
+        has_sums = count <= self.info.sum_count
+        if has_sums and whole.fits(self.info):
+            return whole.split(self._send(whole))[0]
+        if has_sums and all(Program(job).fits(self.info) for job in jobs):
+            for packed in pack(((job, None) for job in jobs), self.info):
+                codes = self.run([operation for job, _ in packed for operation in job])
+            return codes[0]
+        # The board's buffers are too small for its own sums to serve.
+        plain = lower(whole, self.info)
+        sent = [self._send(program) for program in plain.programs]
+        return whole.split(plain.reduce(sent, np.zeros(count, np.int32))[0])[0]
 
-    def _run(self, preparation: Job, product: Product, count: int) -> AdcCodes:
-        program = Program(
-            operation
-            for _ in range(count)
-            for operation in (Reset(self.array, self.stream.word() | 1), *preparation, product)
-        )
-        codes = self.backend.run(program)
-        self.payload_bytes += program.memory_bytes + codes.nbytes
-        self._on_bytes(program.memory_bytes + codes.nbytes)
+    def _send(self, program: Program) -> AdcCodes:
+        codes = self._backend.run(program)
+        moved = program.memory_bytes + codes.nbytes
+        self._on_bytes(moved)
+        if board_protocol(self._backend) == 1:
+            memory_bytes, code_count = plain_size(program)
+            moved = memory_bytes + code_count * codes.itemsize
+        self.payload_bytes += moved
         self.chip_time_ns += program.duration_ns(self.info)
-        return codes.reshape(count, len(product.x), product.outputs)
-
-
-@lru_cache(maxsize=4)
-def _grouped_signs(lines: int, groups: int) -> Floats:
-    """Return orthogonal probes that each drive one group of lines. The groups take turns."""
-    signs = hadamard_signs(math.ceil(max(lines, MIN_PROBES) / groups))
-    probes = np.zeros((len(signs), groups, lines))
-    for group in range(groups):
-        probes[:, group, group::groups] = signs[:, : len(range(group, lines, groups))]
-    return probes.reshape(-1, lines)
+        return codes

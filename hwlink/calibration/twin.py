@@ -17,13 +17,18 @@ if TYPE_CHECKING:
     from sim_backend import Profile
 
 DIGITS = 4
+EXACT_BURSTS_SHRINK = 0.25  # with less, a burst moves a cell much as its single pulses would
+SOFT_BOUND_SHRINK = 0.7
+_STATED_KEYS = ("steps_to_full_scale", "step_shrink", "leak_time_s", "read_noise")
 
 
 def fit_twin(calibration: Calibration | PathLike) -> Profile:
     """Return a profile whose default array has the measured cells and ADCs, whatever the seed.
 
     Its board states what the chip's did, id included, so the chip's calibration applies to it.
-    The other arrays, which were not measured, are drawn with the measured spreads.
+    The other arrays, which were not measured, are drawn with the measured statistics.
+    `calibration` may be a file's path; a damaged file raises CalibrationError. It warns of what
+    the emulator cannot hold.
     """
     from sim_backend.profile import MAPS, MAX_NAME_BYTES, Profile
 
@@ -71,8 +76,65 @@ def fit_twin(calibration: Calibration | PathLike) -> Profile:
     keys = {each.name for each in dataclasses.fields(Profile)}
     stated = {key: value for key, value in vars(found.board).items() if key in keys}
     stated |= {"name": "twin", "chip_id": chip_id, "default_array": found.array}
+    if found.effects_measured:
+        figures |= _effects(found)
+        stated |= {f"stated_{key}": stated[key] for key in _STATED_KEYS}
+        stated["exact_bursts"] = bool(figures["step_shrink"] > EXACT_BURSTS_SHRINK)
+        del maps["step_shrink"]
+        maps |= _effect_maps(found)
     ours = {key: compacted(_held(key, values, *MAPS[key][1:])) for key, values in maps.items()}
     return Profile(**in_range(stated) | in_range(rounded(figures)), maps=ours)
+
+
+def _effects(found: Calibration) -> dict[str, float]:
+    """Return the profile's keys for the effects, and the true values of what the board states."""
+    works, (lower, upper), lean = found.usable, found.bounds(), found.common_asymmetry
+    up, down = found.up_step.values[works] * (1 - lean), found.down_step.values[works] * (1 + lean)
+    same_names = ("write_noise", "disturb_drift", "disturb_signed", "adc_drift_codes")
+    means = ("step_shrink", "up_shrink", "down_shrink", "reset_level", "leak_level")
+    figures = {key: float(getattr(found, key).values) for key in same_names}
+    figures |= {key: float(np.mean(getattr(found, key).values[works])) for key in means}
+    compression = np.concatenate([found.row_compression.values, found.column_compression.values])
+    figures |= {
+        "steps_to_full_scale": 1 / found.mean_step,
+        "common_asymmetry": lean,
+        "asymmetry": math.sqrt(np.mean((up - down) ** 2)) / max(np.mean(up + down), 1e-12),
+        "upper_bound": float(upper[works].mean()),
+        "lower_bound": float(lower[works].mean()),
+        "bound_spread": (relative_spread(upper[works]) + relative_spread(-lower[works])) / 2,
+        "reset_level_scatter": float(np.std(found.reset_level.values[works])),
+        "leak_time_s": float(np.median(found.leak_time_s.values[works])),
+        "adc_compression": float(compression.mean()),
+    }
+    if loss := float(found.wire_loss.values):  # only the product of these two was measured
+        figures |= {"wire_ohms": 1.0, "cell_microsiemens": 1e6 * loss}
+    if figures["adc_drift_codes"]:
+        figures["adc_drift_time_s"] = min(float(found.adc_drift_time_s.values), 1e6)
+    if found.program_gap_s.passed or found.program_gap_s.values:
+        figures["program_gap_s"] = float(found.program_gap_s.values)
+    if byte_time_s := float(found.byte_time_s.values):
+        figures["link_bytes_per_s"] = 1 / byte_time_s
+    is_cut_short = found.adc_limit_codes.values < found.board.max_adc_code
+    if found.adc_curve_shape.values[1:].any() or (is_cut_short and not compression.any()):
+        warn("the emulator's ADC has another curve than this chip's, so the twin's is only alike")
+    return figures
+
+
+def _effect_maps(found: Calibration) -> dict[str, Floats]:
+    maps = {key: getattr(found, key).values for key in ("up_shrink", "down_shrink", "leak_level")}
+    for key in ("row_compression", "column_compression"):
+        maps[key] = np.maximum(getattr(found, key).values, 0)
+    # The pulses' noise keeps a cell short of a soft bound, in the twin as it did in the chip.
+    for key, bound, step, shrink in zip(
+        ("lower_bound", "upper_bound"),
+        found.bounds(),
+        (found.down_step.values, found.up_step.values),
+        (found.down_shrink.values, found.up_shrink.values),
+        strict=True,
+    ):
+        short = 0.75 * float(found.pulse_spread.values) * np.sqrt(step * np.abs(bound) / 2)
+        maps[key] = bound + np.sign(bound) * short * (shrink > SOFT_BOUND_SHRINK)
+    return maps
 
 
 def relative_spread(values: Floats) -> float:

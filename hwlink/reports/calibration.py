@@ -1,6 +1,7 @@
 """A calibration's health summary and a check's verdict, for people."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 
 _SHOWN_LINES = 12
+_NOTABLE = 0.02
 _QUANTITIES = (
     ("up step", "up_step"),
     ("down step", "down_step"),
@@ -33,6 +35,31 @@ _QUANTITIES = (
     ("column read noise", "column_read_noise"),
     ("PWM width error, codes", "pwm_width_codes"),
 )
+_EFFECTS = (
+    ("shrinkage of up steps", "up_shrink"),
+    ("shrinkage of down steps", "down_shrink"),
+    ("write noise", "write_noise"),
+    ("resting level of the leak", "leak_level"),
+    ("half-select disturb one way, steps", "disturb_drift"),
+    ("half-select disturb by sign, steps", "disturb_signed"),
+    ("wire loss, ohms x siemens", "wire_loss"),
+    ("row ADC compression", "row_compression"),
+    ("column ADC compression", "column_compression"),
+    ("highest usable ADC code", "adc_limit_codes"),
+    ("ADC offset drift, codes", "adc_drift_codes"),
+    ("time of that drift, s", "adc_drift_time_s"),
+    ("gap between programs, s", "program_gap_s"),
+    ("added to it by each byte, s", "byte_time_s"),
+)
+_STATED = {
+    "steps_to_full_scale": "steps to a weight of 1",
+    "steps_to_bound": "steps to the cells' bounds",
+    "adc_range": "ADC range, against those bounds",
+    "step_shrink": "step shrinkage",
+    "leak_time_s": "leak time constant, s",
+    "read_noise": "read noise",
+}
+_COLUMNS = ("", "median", "5%", "95%", "standard error", "not passed")
 
 
 def serial_time_s(byte_count: int, chip_time_s: float) -> float:
@@ -42,13 +69,15 @@ def serial_time_s(byte_count: int, chip_time_s: float) -> float:
 
 def calibration_outcome(found: Calibration) -> Outcome:
     """Return the health summary."""
-    summary = {key: _summary(found, key) for _, key in _QUANTITIES}
+    effects = _EFFECTS if found.effects_measured else ()
+    summary = {key: _summary(found, key) for _, key in (*_QUANTITIES, *effects)}
     dead = [np.flatnonzero(~each.passed) for each in (found.live_rows, found.live_columns)]
     stuck = int(found.stuck[np.ix_(found.live_rows.passed, found.live_columns.passed)].sum())
-    step = float(np.mean((found.up_step.values + found.down_step.values)[found.usable])) / 2
     stated = found.board
     against = {
-        "steps_to_full_scale": (stated.steps_to_full_scale, 1 / step),
+        "steps_to_full_scale": (stated.steps_to_full_scale, 1 / found.mean_step),
+        "steps_to_bound": (stated.steps_to_full_scale, found.full_scale / found.mean_step),
+        "adc_range": (stated.adc_range, stated.adc_range / found.full_scale),
         "step_shrink": (stated.step_shrink, summary["step_shrink"]["median"]),
         "leak_time_s": (stated.leak_time_s, summary["leak_time_s"]["median"]),
         "read_noise": (stated.read_noise, found.read_noise),
@@ -67,25 +96,35 @@ def calibration_outcome(found: Calibration) -> Outcome:
         "dead_columns": dead[1],
         "figures": {key: {"stated": a, "measured": b} for key, (a, b) in against.items()},
         "measurements": summary,
+        "common_asymmetry": found.common_asymmetry,
+        "effects_measured": found.effects_measured,
         "payload_bytes": found.payload_bytes,
         "chip_time_s": found.chip_time_s,
     }
     grids = [
         Grid(
             "Measured, on the usable cells and lines (weights are fractions of full scale)",
-            ("", "median", "5%", "95%", "standard error", "not passed"),
+            _COLUMNS,
             [(name, *summary[key].values()) for name, key in _QUANTITIES],
             digits=3,
         ),
         Grid(
             "Against what the board states",
             ("", "stated", "measured"),
-            [(key, *map(float, pair)) for key, pair in against.items()],
+            [(_STATED[key], *map(float, pair)) for key, pair in against.items()],
         ),
     ]
+    if effects:
+        rows_shown = [
+            (name, *(summary[key].values() if _is_known(summary[key]) else [None] * 5))
+            for name, key in effects
+        ]
+        title = "Other effects (0: none was seen; a dash: it could not be measured)"
+        grids.insert(1, Grid(title, _COLUMNS, rows_shown, digits=3))
     notes = [
         f"Health: {usable:,} of {rows * columns:,} cells are usable. Stuck cells: {stuck:,}. "
         f"Dead rows: {_listed(dead[0])}. Dead columns: {_listed(dead[1])}.",
+        *_remarks(found),
         f"Measured on {found.date}. {_cost(found.payload_bytes, found.chip_time_s)}",
     ]
 
@@ -124,6 +163,27 @@ def check_outcome(found: Calibration, report: CheckReport) -> Outcome:
 
     grid = Grid(title, ("", "change", "limit", ""), rows, digits=2)
     return Outcome(f"Check of array {found.array}", data, [grid], notes, figures)
+
+
+def _is_known(summary: dict[str, Any]) -> bool:
+    return bool(np.isfinite(summary["uncertainty"]))
+
+
+def _remarks(found: Calibration) -> Iterator[str]:
+    """Put the effects that matter most into words."""
+    if abs(lean := found.common_asymmetry) > _NOTABLE:
+        yield f"Up steps are {(1 + lean) / max(1 - lean, 1e-9):.3g} times the down steps."
+    if not found.effects_measured:
+        yield (
+            "The ADC's curve, the wires, disturb and drift were not measured, and count as absent; "
+            "a new calibration, in edition 2, measures them."
+        )
+    full = np.full(found.shape, found.full_scale)
+    if (loss := 1 - found.through_wires(full)[-1, -1] / found.full_scale) > _NOTABLE:
+        yield f"With every cell full, the wires take {loss:.0%} of the farthest cell's reading."
+    doubtful = found.usable & ~(found.up_step.passed & found.down_step.passed)
+    if (share := doubtful.sum() / found.usable.sum()) > _NOTABLE:
+        yield f"The steps of {share:.0%} of the cells miss the curve, or are not known to 10%."
 
 
 def _summary(found: Calibration, key: str) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """The pictures of `hwlink calibrate`. Import this lazily."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -19,8 +21,8 @@ def calibration_figure(found: Calibration) -> Figure:
     """Draw the maps, the histograms, the response curves and the lines, on one sheet."""
     simulated = ", simulated" if found.board.simulated else ""
     title = f"Chip {label(found.chip_id)}{simulated}, array {found.array}, {label(found.date)}"
-    figure = new_figure(title, 13, 12.5)
-    maps, histograms, curves, lines = figure.subplots(4, 4)
+    figure = new_figure(title, 13, 15.5 if found.effects_measured else 12.5)
+    maps, histograms, curves, lines, *more = figure.subplots(4 + found.effects_measured, 4)
     works, up, down = found.usable, found.up_step.values, found.down_step.values
     lower, upper = found.bounds()
     leak_s = found.leak_time_s.values
@@ -53,7 +55,31 @@ def calibration_figure(found: Calibration) -> Figure:
     codes = np.arange(len(widths.values))
     lines[3].errorbar(codes, widths.values - codes, widths.uncertainty, fmt=".", color=EXACT)
     lines[3].set(title="PWM width error, codes", xlabel="input code")
+    if more:
+        _effects(more[0], found)
     return figure
+
+
+def _effects(row: Sequence[Axes], found: Calibration) -> None:
+    codes = np.linspace(0, float(found.adc_limit_codes.values), 50)
+    for transposed, name, colour in ((False, "rows", ANALOG), (True, "columns", DIGITAL)):
+        on_lines = np.outer(codes, np.ones(found.shape[transposed]))
+        lost = found.linear_codes(on_lines, transposed=transposed) - on_lines
+        row[0].plot(codes, np.median(lost, axis=1), color=colour, label=name)
+        row[0].fill_between(codes, lost.min(axis=1), lost.max(axis=1), color=colour, alpha=0.2)
+    row[0].set(title="Lost to the ADC's curve, codes", xlabel="code")
+    row[0].legend()
+    full = np.full(found.shape, found.full_scale)
+    _map(
+        row[1],
+        "Share lost in the wires, all cells full",
+        1 - found.through_wires(full) / full,
+        found,
+    )
+    works = found.usable
+    up, down = found.up_shrink.values[works], found.down_shrink.values[works]
+    _histogram(row[2], "Step shrinkage", 0.02, up=up, down=down)
+    _histogram(row[3], "Resting level of the leak", 0.01, cells=found.leak_level.values[works])
 
 
 def check_figure(report: CheckReport) -> Figure:
@@ -128,7 +154,9 @@ def _sweeps(axes: Axes, found: Calibration, sign: int) -> None:
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(curves.cells)))
     points = curves.weights[int(sign < 0), shown].T
     for cell, seen, colour in zip(map(tuple, curves.cells), points, colours, strict=True):
-        slope = found.step_shrink.values[cell] / max(ahead[cell], 1e-3)
+        slope = (found.up_shrink if sign > 0 else found.down_shrink).values[cell] / max(
+            ahead[cell], 1e-3
+        )
         rising = weight_after(sign * behind.values[cell], steps.values[cell] * pulses, slope)
         axes.plot(pulses, sign * np.minimum(rising, ahead[cell]), color=colour, linewidth=1)
         axes.plot(curves.pulses[shown], seen, "o", color=colour, markersize=3.5)

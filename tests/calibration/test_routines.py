@@ -166,11 +166,11 @@ def test_each_routine_runs_alone_and_agrees_with_the_whole(emulate, backend_only
             np.testing.assert_array_equal(each.values, getattr(whole, key).values)
 
 
-def test_every_program_starts_with_a_reset_of_its_own_tag(emulate, backend_only):
+def test_only_the_timing_of_the_gap_counts_on_charge_from_an_earlier_program(emulate, backend_only):
     board = backend_only(emulate())
     calibrate(board)
     tags = [op.tag for program in board.programs for op in program if isinstance(op, Reset)]
-    assert all(isinstance(program.operations[0], Reset) for program in board.programs)
+    assert sum(not isinstance(program.operations[0], Reset) for program in board.programs) == 2
     assert all(tags) and len(set(tags)) == len(tags)
     assert calibrate(emulate(), seed=1).fingerprint != calibrate(emulate()).fingerprint
 

@@ -1,5 +1,9 @@
 """What the first release recorded must replay, and give that release's results."""
 
+import json
+import zlib
+from base64 import b64decode
+
 import numpy as np
 import pytest
 
@@ -17,3 +21,32 @@ def assert_released_results(case, results):
 @pytest.mark.parametrize("case", CASES)
 def test_a_released_recording_replays_to_the_released_results(case):
     assert_released_results(case, scenarios.run(case, f"replay://{STORED / case}.jsonl"))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if not case.startswith("resume")])
+def test_edition_1_sends_the_released_programs_to_the_emulator(case, tmp_path):
+    results = scenarios.run(case, f"{scenarios.url_of(case)}&edition=1", tmp_path / "now.jsonl")
+    assert_released_results(case, results)
+    assert runs_of(tmp_path / "now.jsonl") == runs_of(STORED / f"{case}.jsonl")
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.startswith("resume")])
+@pytest.mark.parametrize(
+    "option",
+    [
+        pytest.param("", marks=pytest.mark.xfail(reason="resume")),
+        pytest.param("&edition=1", marks=pytest.mark.xfail(reason="resume")),
+    ],
+)
+def test_a_half_finished_checkpoint_resumes_to_the_released_result(case, option):
+    assert_released_results(case, scenarios.run(case, scenarios.url_of(case) + option))
+
+
+def runs_of(path):
+    """Return each run's count of instructions, and the bytes of its program and of its codes."""
+    lines = (json.loads(line) for line in path.read_text().splitlines())
+    return [
+        (run["instructions"], *(zlib.decompress(b64decode(run[k])) for k in ("memory", "codes")))
+        for run in lines
+        if "run" in run
+    ]

@@ -6,14 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from firmware_protocol.codes import average_reads
-from firmware_protocol.packing import Job
+from firmware_protocol.codes import InputCodes, average_reads
+from hwlink.calibration.distortion import AdcCurve
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.tester import ROUNDING_VARIANCE, ArrayTester, Reading
+from hwlink.calibration.tester import ArrayTester
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
-VECTORS = 32
+READS = 128  # in a round
+ROUNDING_VARIANCE = 1 / 6  # in codes squared: two conversions, and their rounded mean
 MAX_OFFSET = 0.5  # of the ADC's range; a line beyond this has too little range left
 MAX_NOISE_RATIO = 2.0  # to the median line
 
@@ -25,70 +26,47 @@ class Converters:
     offset_codes: Measurement
     read_noise: Measurement  # in weights
     variance_codes: Floats  # between two reads of one level
+    variance_error: float  # of the lines' mean of that, relative
+    curve: AdcCurve
+    drift_codes: float = 0.0
+
+    @property
+    def is_dithered(self) -> bool:
+        """Whether there is noise enough for the rounding of equal reads to average out."""
+        return bool(np.median(self.variance_codes) > 2 * ROUNDING_VARIANCE)
 
 
-@dataclass(frozen=True, eq=False)
-class Reader:
-    """Reads cells through ADCs whose noise, and whose lines at the rail, are known."""
+def small_inputs(tester: ArrayTester, transposed: bool, count: int) -> InputCodes:
+    """Return random vectors whose outputs stay well within the ADC's range."""
+    info, inputs = tester.info, tester.lines(transposed)[0]
+    driven = tester.stream.uniform((count, inputs)) < max((info.adc_range / 3) ** 2, 0.5) / inputs
+    x = np.rint(info.max_input_code * (2 * tester.stream.uniform(driven.shape) - 1) * driven)
+    return np.asarray(x, np.int8)
 
-    tester: ArrayTester
-    rows: Converters
-    columns: Converters
 
-    def side(self, transposed: bool) -> Converters:
-        """Return the ADCs that a product uses."""
-        return self.columns if transposed else self.rows
+def small_charges(tester: ArrayTester, count: int) -> list[int]:
+    """Return random counts of pulses that fill the cells to about a fifth.
 
-    def read(
-        self, preparation: Job, repeats: int, level: float, transposed: bool | None = None
-    ) -> Reading:
-        """Read every cell; see `ArrayTester.read`."""
-        transposed = self.tester.transposed if transposed is None else transposed
-        watched = self.side(transposed).offset_codes.passed
-        return self.tester.read(preparation, repeats, level, watched, transposed)
-
-    def noise_variance(self, reading: Reading) -> Floats:
-        """Return the part of a reading's scatter that is the ADC's."""
-        variance = self.side(reading.transposed).variance_codes * reading.noise_gain
-        return np.broadcast_to(
-            variance if reading.transposed else variance[:, None], self.tester.shape
-        )
-
-    def mean_variance(self, reading: Reading) -> Floats:
-        """Return the variance of a reading's mean. Rounding does not average out without noise."""
-        noise = self.noise_variance(reading)
-        rounding = np.maximum(ROUNDING_VARIANCE * reading.noise_gain - noise, 0)
-        return noise / reading.repeats + rounding
-
-    def swing(
-        self, count: int, repeats: int, level: float, after: Job = ()
-    ) -> tuple[Floats, Floats]:
-        """Return half the distance between `count` pulses up and down, and its variance."""
-        up, down = (
-            self.read([*self.tester.pulses(pulses), *after], repeats, level)
-            for pulses in (count, -count)
-        )
-        return (up.mean - down.mean) / 2, (self.mean_variance(up) + self.mean_variance(down)) / 4
+    That spreads the levels over the codes, so an ADC with no noise still shows a fraction of one.
+    """
+    charges = tester.info.steps_to_full_scale * (0.1 + 0.2 * tester.stream.uniform((count,)))
+    return [int(each) for each in np.minimum(np.ceil(charges), tester.most_pulses)]
 
 
 def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Converters:
-    """Read x, -x, -x, x: their mean is the offset, and equal inputs differ by the noise.
-
-    The cells hold a little charge, which spreads the levels over the codes. So an ADC with no
-    noise still shows a fraction of a code.
-    """
-    info, inputs = tester.info, tester.lines(transposed)[0]
-    driven = tester.stream.uniform((VECTORS, inputs)) < max((info.adc_range / 3) ** 2, 0.5) / inputs
-    x = np.rint(info.max_input_code * (2 * tester.stream.uniform(driven.shape) - 1) * driven)
-    x = np.stack([x, -x, -x, x], axis=1).reshape(-1, inputs).astype(np.int8)
-    charges = info.steps_to_full_scale * (0.1 + 0.2 * tester.stream.uniform((rounds,)))
+    """Read x, -x, -x, x: their mean is the offset, and equal inputs differ by the noise."""
+    info = tester.info
+    # The more often an input is read, the more of the codes tell of the noise.
+    signs = np.tile(np.array([1, -1, -1, 1], np.int8), 4 if tester.edition.compact else 1)
+    x = small_inputs(tester, transposed, READS // len(signs))
+    x = (x[:, None] * signs[:, None]).reshape(READS, -1)
     reads = [
         codes
-        for charge in np.minimum(np.ceil(charges), tester.most_pulses)
-        for codes in tester.products(tester.pulses(int(charge)), x, transposed)
+        for charge in small_charges(tester, rounds)
+        for codes in tester.products(tester.pulses(charge), x, transposed)
     ]
-    fours = np.reshape(reads, (rounds * VECTORS, 4, -1)).astype(np.float64)
-    in_range: Mask = np.abs(fours).max(axis=1) < info.max_adc_code
+    sets = np.reshape(reads, (-1, len(signs), tester.lines(transposed)[1])).astype(np.float64)
+    in_range: Mask = np.abs(sets).max(axis=1) < info.max_adc_code
     is_readable = in_range.mean(axis=0) > 0.25
     used = in_range | ~is_readable
     count = used.sum(axis=0)
@@ -97,9 +75,9 @@ def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Co
         mean: Floats = np.sum(values * used, axis=0) / count
         return mean
 
-    offset = average(fours.mean(axis=1))
-    offset_variance = average((fours.mean(axis=1) - offset) ** 2) / count
-    variance = average(((fours[:, :2] - fours[:, :1:-1]) ** 2).mean(axis=1)) / 2
+    offset = average(sets.mean(axis=1))
+    offset_variance = average((sets.mean(axis=1) - offset) ** 2) / count
+    variance = average(sum(sets[:, signs == each].var(axis=1, ddof=1) for each in (1, -1))) / 2
     noise = _analog_noise_codes(variance) * tester.weight_per_code
     is_sound = is_readable & (np.abs(offset) < MAX_OFFSET * info.max_adc_code)
     if not is_sound.any():
@@ -108,11 +86,13 @@ def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Co
             "its rail, so nothing can be measured; check the supplies, then run hwlink selftest"
         )
     limit = MAX_NOISE_RATIO * max(float(np.median(noise[is_sound])), tester.weight_per_code / 2)
-    noise_error = np.sqrt(variance) * tester.weight_per_code / np.sqrt(4 * count)
+    noise_error = np.sqrt(variance) * tester.weight_per_code / np.sqrt(2 * (len(signs) - 2) * count)
     return Converters(
         measured(offset, np.sqrt(offset_variance), is_sound),
         measured(noise, noise_error, is_sound & (noise <= limit)),
         variance,
+        math.sqrt(2 / ((len(signs) - 2) * count[is_sound].sum())),
+        AdcCurve.straight(len(offset), info.max_adc_code),
     )
 
 

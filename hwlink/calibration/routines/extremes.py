@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwlink.calibration.curve import kept_while_read
-from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.measurement import SURE, Mask, Measurement, measured
+from hwlink.calibration.reading import Reader, Reading, Swing
 from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.tester import Reading
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -25,21 +24,43 @@ class Extremes:
 
     upper: Reading
     lower: Reading
-    swing: Floats  # half the distance between them
-    variance: Floats  # of the swing
+    swing: Swing
     moves: Mask
 
 
-def measure_extremes(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> Extremes:
+def measure_extremes(
+    reader: Reader, scale: Scale, repeats: int, transposed: bool, *, with_scatter: bool = False
+) -> Extremes:
     """Saturate the cells each way, and read them."""
     upper, lower = (
-        reader.read(reader.tester.pulses(count), repeats, scale.reach, transposed)
+        reader.read(
+            reader.tester.pulses(count), repeats, scale.reach, transposed, with_scatter=with_scatter
+        )
         for count in (scale.saturating_pulses, -scale.saturating_pulses)
     )
-    swing = (upper.mean - lower.mean) / 2
-    variance = (reader.mean_variance(upper) + reader.mean_variance(lower)) / 4
-    threshold = np.maximum(STUCK_SWING * scale.reach, STUCK_ERRORS * np.sqrt(variance))
-    return Extremes(upper, lower, swing, variance, swing > threshold)
+    return extremes_of(reader, scale, upper, lower)
+
+
+def extremes_of(reader: Reader, scale: Scale, upper: Reading, lower: Reading) -> Extremes:
+    """Judge two readings of saturated cells by what `reader` knows."""
+    swing = reader.swing_of(upper, lower)
+    threshold = np.maximum(STUCK_SWING * scale.reach, STUCK_ERRORS * np.sqrt(swing.variance))
+    return Extremes(upper, lower, swing, swing.half > threshold)
+
+
+def bound_scatter(reader: Reader, full: Extremes) -> Floats | float:
+    """Return each cell's own variance at its bounds: 0 if, as at a hard bound, none is seen."""
+    readings = full.upper, full.lower
+    noise = np.mean([reader.noise_variance(each) for each in readings], axis=0)
+    seen = np.mean([each.scatter for each in readings], axis=0)
+    own = (seen - noise) / full.upper.scatter_share
+    typical = float(own[full.moves].mean())
+    error = float(np.std(own[full.moves])) / np.sqrt(full.moves.sum())
+    if typical < max(SURE * error, 0.2 * float(noise[full.moves].mean())):
+        return 0.0
+    # One cell's own figure is rough, so it counts only where it stands out.
+    scatter: Floats = np.where(own > 3 * typical + 2 * noise, own, typical)
+    return scatter
 
 
 def line_gains(
@@ -51,7 +72,9 @@ def line_gains(
     the ratio, so only one factor, common to all gains and all weights, stays unknown.
     """
     seen = [
-        each.swing / kept_while_read(each.upper.duration_s, leak_rate_per_s)
+        (each.upper.mean - each.lower.mean)
+        / 2
+        / kept_while_read(each.upper.duration_s, leak_rate_per_s)
         for each in (forward, backward)
     ]
     # A line whose ADC is deaf shows nothing of its cells, and must not spoil the lines across it.
@@ -76,7 +99,7 @@ def line_gains(
             by_columns.sum(axis=0), (by_rows / rows[:, None]).sum(axis=0), known_columns
         )
     mean = np.mean([*rows[known_rows], *columns[known_columns]])
-    variance = (forward.variance + backward.variance) * both
+    variance = (forward.swing.variance + backward.swing.variance) * both
 
     def result(gains: Floats, known: Mask, axis: int) -> Measurement:
         error = _ratio(np.sqrt(variance.sum(axis=axis)), by_rows.sum(axis=axis), known)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from firmware_protocol.codes import AdcCodes
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.reading import Reader
+from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
 from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.tester import ROUNDING_VARIANCE
+from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -61,24 +61,40 @@ def _sweep(
     tester, info = reader.tester, reader.tester.info
     preparation = tester.pulses(scale.saturating_pulses)
     best_first = np.argsort(-moves.sum(axis=int(transposed)), kind="stable")
-    watched = reader.side(transposed).offset_codes.passed
+    adcs = reader.side(transposed)
     levels = np.outer(np.arange(info.max_input_code + 1), [1, -1]).ravel()
-    since_pulses_s = np.arange(len(levels)) % tester.part_size(preparation, transposed) * 1e-9
+    since_pulses_s = np.arange(len(levels)) % tester.batch_part_size(preparation, transposed) * 1e-9
     kept = np.exp(-np.minimum(since_pulses_s * info.product_ns * leak_rate_per_s, 3))
-    lines = min(max(round(0.5 * info.adc_range / scale.reach), 1), max(len(best_first) - 1, 1))
+    lines = min(
+        max(round(0.5 * reader.output_range(transposed) / scale.reach), 1),
+        max(len(best_first) - 1, 1),
+    )
+    summed = repeats if tester.edition.compact and adcs.is_dithered else 1
+    # A mean of reads may hide one that clipped.
+    highest_code = info.max_adc_code - (summed > 1) * 3 * np.sqrt(adcs.variance_codes)
     while lines:
         x = np.zeros((len(levels), len(best_first)), np.int8)
         x[:, best_first[:lines]] = levels[:, None]
-        reads: list[AdcCodes] = []
-        for _ in range(repeats):
+        width = best_first[: lines + 1].max() + 1 if tester.edition.compact else len(best_first)
+        reads: list[Floats] = []
+        for _ in range(repeats // summed):
             # One more line, the same for both signs, spreads the outputs between the ADC's codes.
             dither = np.rint(info.max_input_code * tester.stream.uniform((len(levels) // 2, 1)))
             x[:, best_first[lines : lines + 1]] = np.repeat(dither, 2, axis=0)
-            reads += tester.products(preparation, x.copy(), transposed)
-        codes = np.array(reads)[:, :, watched]
-        in_range = np.abs(codes).max(axis=(0, 1)) < info.max_adc_code
-        if in_range.mean() > 0.5:
-            mean = codes.mean(axis=0)[:, in_range]
+            (batch,) = tester.batches(
+                preparation,
+                x[:, :width].copy(),
+                transposed,
+                [summed],
+                adcs.offset_codes.passed,
+                turns=AS_GIVEN,
+            )
+            reads.append(batch.total / summed)
+        codes = np.array(reads) - adcs.offset_codes.values
+        clips = (np.abs(reads) >= highest_code) | adcs.curve.flattens(codes)
+        in_range = ~clips.any(axis=(0, 1)) & adcs.offset_codes.passed
+        if in_range.sum() > adcs.offset_codes.passed.sum() / 2:
+            mean = adcs.curve.linear(codes).mean(axis=0)[:, in_range]
             outputs: Floats = (mean[::2] - mean[1::2]) / (kept[::2] + kept[1::2])[:, None]
             return outputs
         lines //= 2

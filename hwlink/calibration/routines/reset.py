@@ -6,23 +6,31 @@ import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
 from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.routines.weights import Corrections
+from hwlink.calibration.routines.weights import Corrections, Weights
 
 MAX_LEVEL = 0.1  # of a typical bound
 
 
-def measure_reset(
-    corrections: Corrections, scale: Scale, moves: Mask, repeats: int
+def reset_levels(
+    corrections: Corrections, scale: Scale, cells: Weights, moves: Mask, write_noise: Measurement
 ) -> tuple[Measurement, Measurement]:
-    """Return each cell's mean level after a reset, and the array's noise about those levels."""
-    cells = corrections.weights(corrections.reader.read((), repeats, 0))
+    """Return each cell's mean level, and the array's noise about it, from reads after resets."""
     variance = max(float(cells.scatter.sum()) / moves.sum(), 0)
     variance_error = float(np.std(cells.scatter)) * math.sqrt(moves.size) / moves.sum()
-    noise = math.sqrt(variance)
-    level_variance = cells.variance + variance / repeats
+    level_variance = cells.variance + variance / cells.repeats
     level = np.where(moves, pooled(cells.mean, level_variance, moves), cells.mean)
-    limit = MAX_LEVEL * scale.reach
+    level_error = np.sqrt(level_variance + (corrections.doubt * level) ** 2)
+
+    # Write noise is in every read, and is not the reset's.
+    written = float(write_noise.values)
+    written_error = 2 * written * float(write_noise.uncertainty) if written else 0
+    variance_error = math.hypot(variance_error, written_error, cells.scatter_doubt)
+    variance = max(variance - written**2, 0)
+    noise, limit = math.sqrt(variance), MAX_LEVEL * scale.reach
+    error = math.sqrt(variance + variance_error) - noise
+    if written:  # a small difference of large numbers may as well be 0
+        error = max(error, noise - math.sqrt(max(variance - variance_error, 0)))
     return (
-        measured(level, np.sqrt(level_variance), moves & (np.abs(level) < limit)),
-        measured(noise, math.sqrt(variance + variance_error) - noise, noise < limit),
+        measured(level, level_error, moves & (np.abs(level) < limit)),
+        measured(noise, error, noise < limit),
     )

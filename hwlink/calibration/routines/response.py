@@ -1,221 +1,227 @@
-"""The pulse response: every cell is swept from each bound toward the other, and its curve fitted.
+"""The pulse response: each cell's steps, their shrinkage and its bounds, with honest errors.
 
-A sweep starts at a bound, which has no reset noise, and crosses zero, where the step is defined.
+The curves are fitted to sweeps between the bounds. They are then tried on a move that they have
+not seen, a short one from a reset, and whatever they miss there is added to the errors.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.calibration.curve import mean_decay, weight_after
-from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
+from hwlink.calibration.measurement import (
+    Mask,
+    Measurement,
+    measured,
+    pooled,
+    true_spread,
+    unexplained,
+)
+from hwlink.calibration.routines.disturb import Disturb
+from hwlink.calibration.routines.extremes import Extremes
+from hwlink.calibration.routines.pulse_noise import pulse_noise
 from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit, Sweeps, burst_of, sweep
 from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink_base.checks import Floats
 
 # Of the pulses that take a typical cell from zero to its bound. The last are for slow cells.
 SWEEP_LENGTHS = (0.25, 0.6, 1.0, 1.5, 2.5, 6.0, 24.0)
-BURSTS_TO_BOUND = 32  # short bursts, so that the steps shrink as they would pulse by pulse
 MIDWAY_LENGTH = 1.0  # the one that a check repeats
-MAX_BURSTS = 80  # the longest sweeps measure only slow cells, for which a long burst is short
-NOISE_POINTS = 2  # the first lengths, at which no cell is near the far bound
-CLEAR_OF_BOUND = 0.1  # of a cell's range: nearer than this, clipping bends the mean
+TRIAL_LENGTH = 0.35
 MAX_STEP_ERROR = 0.1
-MAX_MISFIT = 5.0  # rms, in standard errors
-MODEL_ERROR = 0.005  # of a typical bound; no real curve is followed more closely
+MAX_TRIAL_MISS = 5.0  # of one cell, in standard errors
+SHRINK_RANGE = -1.0, 1.3  # over 1, because noise keeps a cell a little short of a soft bound
 _PASSES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class SideEffects:
+    """What else moves a cell or its reading. Without these, the plain curve is taken on trust."""
+
+    disturb: Disturb
+    jitter: tuple[float, float]  # as `measure_jitter` gives it
+    reset: Weights
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     """The fitted curves, and the points (up and down x lengths x rows x columns) behind them."""
 
-    up_step: Measurement
-    down_step: Measurement
-    upper_bound: Measurement
-    lower_bound: Measurement
+    steps: tuple[Measurement, ...]  # up and down, as are the next two
+    bounds: tuple[Measurement, ...]
+    shrinks: tuple[Measurement, ...]
     step_shrink: Measurement
     pulse_spread: Measurement
+    write_noise: Measurement
+    misfit: float  # by how much the curves miss a move from a reset, relative
     pulses: Floats
     points: Floats
     midway: int  # the index of MIDWAY_LENGTH
 
 
-def sweep(
-    corrections: Corrections, scale: Scale, direction: int, count: int, repeats: int
-) -> Weights:
-    """Drive the cells to the bound behind them, then give `count` pulses in `direction`."""
-    tester = corrections.reader.tester
-    burst = math.ceil(max(scale.pulses / BURSTS_TO_BOUND, count / MAX_BURSTS))
-    preparation = [
-        *tester.pulses(-direction * scale.saturating_pulses),
-        *tester.pulses(direction * count, burst),
-    ]
-    level = scale.reach * min(0.3 + abs(count / scale.pulses - 1), 1)
-    return corrections.weights(corrections.reader.read(preparation, repeats, level))
+@dataclass(frozen=True, eq=False)
+class _Shrink:
+    """Of the working cells."""
+
+    values: Floats
+    own_error: Floats  # of the cell's own reading
+    error: Floats  # once that is pooled with the others
 
 
 def measure_response(
-    corrections: Corrections,
-    scale: Scale,
-    upper: Weights,
-    lower: Weights,
-    moves: Mask,
-    repeats: int,
+    corrections: Corrections, scale: Scale, full: Extremes, repeats: int, side: SideEffects | None
 ) -> Response:
-    """Sweep, and fit each cell's two steps and its shrinkage."""
-    most = corrections.reader.tester.most_pulses
-    count_of = {each: min(max(round(each * scale.pulses), 1), most) for each in SWEEP_LENGTHS}
+    """Sweep, and fit each cell's two steps and their shrinkage."""
+    reader, moves = corrections.reader, full.moves
+    count_of = {each: _count(corrections, scale, each) for each in SWEEP_LENGTHS}
     counts = sorted(set(count_of.values()))
-    sweeps = [
-        _Sweep(
-            scale,
-            [sweep(corrections, scale, sign, count, repeats) for count in counts],
-            counts,
-            sign,
-            behind,
-            ahead,
-            moves,
-            repeats,
-        )
-        for sign, behind, ahead in ((1, lower, upper), (-1, upper, lower))
-    ]
-    shrink, shrink_error, spread = _fit(sweeps, int(moves.sum()))
-
-    def on_array(values: Floats | Mask, elsewhere: float) -> Floats:
-        whole = np.full(moves.shape, elsewhere, np.float64)
-        whole[moves] = values
-        return whole
+    unmatched = np.array([reader.tester.unmatched_pulses(n, burst_of(scale, n)) for n in counts])
+    upper, lower = corrections.weights(full.upper), corrections.weights(full.lower)
+    fits = []
+    for sign, behind, ahead in ((1, lower, upper), (-1, upper, lower)):
+        reads = [
+            sweep(corrections, scale, sign, count, repeats, with_scatter=place < NOISE_POINTS)
+            for place, count in enumerate(counts)
+        ]
+        disturbed = unmatched * (side.disturb.of_rows(sign) if side else 0.0)
+        sweeps = Sweeps(sign, counts, reads, disturbed, behind, ahead, reader.bound_scatter)
+        fits.append(CurveFit(sweeps, scale, moves))
+    shrinks, spread, write_noise = _fit(fits, moves, side)
 
     def result(values: Floats, error: Floats, sound: Mask, stuck: float) -> Measurement:
-        return measured(on_array(values, stuck), on_array(error, 0), on_array(sound, 0) > 0)
+        whole = np.zeros((3, *moves.shape))
+        whole[0], whole[:, moves] = stuck, [values, error, sound]
+        return measured(*whole)
 
-    steps, bounds = [], []
-    for each, ahead in zip(sweeps, (upper, lower), strict=True):
-        error = each.step_error()
-        is_sound = each.follows_curve() & (error < MAX_STEP_ERROR * each.step)
-        steps.append(result(each.step, error, is_sound, 0))
-        reached = on_array(each.reaches_bound(), 0) > 0
-        bounds.append(measured(ahead.mean, np.sqrt(ahead.variance), reached))
-    fits = sweeps[0].follows_curve() & sweeps[1].follows_curve()
-    points = np.array([each.points for each in sweeps])
+    doubt = np.broadcast_to(corrections.doubt, moves.shape)[moves]
+    steps, bounds, shrinkages, misfit = [], [], [], 0.0
+    for fit, shrink in zip(fits, shrinks, strict=True):
+        step, error, follows = fit.step, fit.step_error(), fit.follows_curve()
+        ahead, short = fit.sweeps.ahead, np.zeros(moves.shape)
+        shrink_error = shrink.own_error
+        if side:
+            error = np.hypot(error, fit.step_by_shrink * shrink.error)
+            worse = np.maximum(fit.misfit() / 1.5, max(float(np.median(fit.misfit())), 1))
+            error, shrink_error = error * worse, shrink_error * worse
+            shared, own = _trial(corrections, scale, fit, error, spread, write_noise, side, moves)
+            step = fit.single_step()
+            error = np.hypot(error, np.hypot(own + ~fit.is_clear(), np.hypot(shared, doubt)) * step)
+            follows, misfit = follows & (own == 0), max(misfit, shared)
+            short[moves] = _short_of_bound(fit, scale, shrink.values, float(spread.values))
+            bound_doubt = shrink.values * short[moves] / np.maximum(fit.end, 0.02 * scale.reach)
+            shrink_error = np.minimum(np.hypot(shrink_error, np.hypot(bound_doubt, 2 * shared)), 1)
+        steps.append(result(step, error, follows & (error < MAX_STEP_ERROR * step), 0))
+        reached = result(fit.end, error, fit.reaches_bound(), 0).passed
+        variance = ahead.variance + reader.bound_scatter / ahead.repeats + short**2
+        variance += (corrections.doubt * ahead.mean) ** 2
+        bounds.append(measured(ahead.mean, np.sqrt(variance), reached))
+        values = np.clip(shrink.values, -1, 1)
+        shrinkages.append(result(values, shrink_error, follows, float(np.median(values))))
+
+    up, down = shrinkages
+    mean = np.clip((up.values + down.values) / 2, 0, 1)
+    # One figure for both ways is as uncertain as the two differ, or as it had to be cut.
+    apart = np.maximum(np.abs(up.values - mean), np.abs(down.values - mean))
+    error = np.hypot(np.hypot(up.uncertainty, down.uncertainty) / 2, apart / 2)
     return Response(
-        steps[0],
-        steps[1],
-        bounds[0],
-        bounds[1],
-        result(shrink, shrink_error, fits, float(np.median(shrink))),
+        tuple(steps),
+        tuple(bounds),
+        (up, down),
+        measured(mean, error if side else up.uncertainty, up.passed & down.passed),
         spread,
+        write_noise,
+        misfit,
         np.array(counts, np.float64),
-        points,
+        np.array([[each.mean for each in fit.sweeps.reads] for fit in fits]),
         counts.index(count_of[MIDWAY_LENGTH]),
     )
 
 
-class _Sweep:
-    """One direction's points (lengths x working cells), mirrored so that they rise."""
-
-    def __init__(
-        self,
-        scale: Scale,
-        reads: list[Weights],
-        counts: list[int],
-        sign: int,
-        behind: Weights,
-        ahead: Weights,
-        moves: Mask,
-        repeats: int,
-    ) -> None:
-        self.points = np.array([each.mean for each in reads])
-        self.scatter = np.array([each.scatter for each in reads[:NOISE_POINTS]])
-        self._scale, self._repeats = scale, repeats
-        self._counts = np.array(counts, np.float64)[:, None]
-        self._start, self._end = sign * behind.mean[moves], sign * ahead.mean[moves]
-        self._seen = sign * self.points[:, moves]
-        self._start_scatter = max(float(behind.scatter[moves].mean()), 0)
-        self._start_variance = behind.variance[moves]
-        self._read_variance = np.array([each.variance[moves] for each in reads])
-        self._is_clear = self._seen < self._end - CLEAR_OF_BOUND * (self._end - self._start)
-        self._used = self._is_clear.copy()
-        self._used[0] = True
-        counts_used = self._used * self._counts
-        rise = np.sum(counts_used * (self._seen - self._start), axis=0)
-        self.step: Floats = np.maximum(rise / np.sum(counts_used**2, axis=0), 1e-9)
-        self._slope = np.zeros_like(self.step)
-        self._weights = self._by_step = self._misfit = np.zeros_like(self._seen)
-
-    def reaches_bound(self) -> Mask:
-        """Say which cells are quick enough for the saturating pulses to have found their bound."""
-        return self.step * self._scale.saturating_pulses > 1.5 * self._end
-
-    def walk(self) -> Floats:
-        """Return the variance that pulses with a spread of 1 would give each point."""
-        travel = self.step * self._counts
-        return self.step * travel * mean_decay(2 * self._slope * travel)
-
-    def inherited(self) -> Floats:
-        """Return the variance that each point has from its start: a soft bound is not exact."""
-        kept: Floats = np.exp(-2 * self._slope * self.step * self._counts)
-        return self._start_scatter * kept
-
-    def improve(self, shrink: Floats, pulse_spread: float) -> tuple[Floats, Floats]:
-        """Move the steps toward their best fit; return the pull on the shrinkage and its weight."""
-        reach = self._scale.reach
-        bound = np.maximum(self._end, np.where(self.reaches_bound(), 0.02 * reach, reach))
-        self._slope = shrink / bound
-        travel = self.step * self._counts
-        curve = weight_after(self._start, travel, self._slope)
-        by_shrink = (weight_after(self._start, travel, self._slope + 1e-4 / bound) - curve) / 1e-4
-        by_step = self._counts * np.maximum(1 - self._slope * curve, 0.01)
-        variance = self._read_variance + self._start_variance
-        weights = self._used / (variance + pulse_spread**2 * self.walk() / self._repeats)
-        precision = np.sum(weights * by_step**2, axis=0)
-        change = np.sum(weights * by_step * (self._seen - curve), axis=0) / precision
-        self.step = np.clip(self.step + change, self.step / 3, 3 * self.step + 1e-7)
-        self._misfit = self._seen - curve - change * by_step
-        self._weights, self._by_step = weights, by_step
-        by_shrink -= by_step * np.sum(weights * by_step * by_shrink, axis=0) / precision
-        pull = np.sum(weights * by_shrink * self._misfit, axis=0)
-        return pull, np.sum(weights * by_shrink**2, axis=0)
-
-    def step_error(self) -> Floats:
-        """Return each step's standard error. That of the start is common to all its points."""
-        precision = np.sum(self._weights * self._by_step**2, axis=0)
-        by_start = np.sum(self._weights * self._by_step, axis=0) / precision
-        error: Floats = np.sqrt(1 / precision + by_start**2 * self._start_variance)
-        return error
-
-    def follows_curve(self) -> Mask:
-        """Say which cells have points short of their bound, and lie on the fitted curve."""
-        weights = self._weights / (1 + self._weights * (MODEL_ERROR * self._scale.reach) ** 2)
-        misfit = np.sum(weights * self._misfit**2, axis=0) / self._used.sum(axis=0)
-        follows: Mask = self._is_clear[0] & (misfit < MAX_MISFIT**2)
-        return follows
+def _count(corrections: Corrections, scale: Scale, length: float) -> int:
+    return min(max(round(length * scale.pulses), 1), corrections.reader.tester.most_pulses)
 
 
-def _fit(sweeps: list[_Sweep], cells: int) -> tuple[Floats, Floats, Measurement]:
+def _fit(
+    fits: list[CurveFit], moves: Mask, side: SideEffects | None
+) -> tuple[list[_Shrink], Measurement, Measurement]:
     """Fit one shrinkage to all the cells, then let each depart as far as its data warrant."""
-    shrink, spread = np.zeros(cells), _pulse_spread(sweeps)
+    shrink, (low, high) = np.zeros((2, int(moves.sum()))), SHRINK_RANGE if side else (0, 1)
+    spread, write_noise = pulse_noise(fits, moves, side and side.jitter)
+
+    def improve() -> Floats:
+        noise = float(spread.values), float(write_noise.values) ** 2
+        pulls = np.array([fit.improve(own, *noise) for fit, own in zip(fits, shrink, strict=True)])
+        for fit in fits if side else ():
+            fit.hold_steps()
+        return pulls if side else np.array([pulls.sum(axis=0)] * 2)
+
+    error = np.zeros_like(shrink)
     for done in range(2 * _PASSES):
-        pull, weight = np.sum([each.improve(shrink, float(spread.values)) for each in sweeps], 0)
-        weight += 1e-6
-        if done < _PASSES:
-            shrink = shrink + pull.sum() / weight.sum()
-        else:
-            shrink = pooled(shrink + pull / weight, 1 / weight, weight > 0)
-        shrink, spread = np.clip(shrink, 0, 1), _pulse_spread(sweeps)
-    for each in sweeps:
-        each.improve(shrink, float(spread.values))
-    return shrink, np.minimum(weight**-0.5, 1), spread
+        pull, weight = improve().swapaxes(0, 1)
+        weight = weight + 1e-6
+        for way in (0, 1):
+            if done < _PASSES:
+                shrink[way] += pull[way].sum() / weight[way].sum()
+                continue
+            own = shrink[way] + pull[way] / weight[way], 1 / weight[way], weight[way] > 0
+            shrink[way], among = pooled(*own), true_spread(*own)[1]
+            error[way] = np.sqrt(among / (1 + among * weight[way]) + 1 / weight[way].sum())
+        shrink = np.clip(shrink, low, high)
+        spread, write_noise = pulse_noise(fits, moves, side and side.jitter)
+    improve()
+    own_error = np.minimum(weight**-0.5, 1)
+    return (
+        [_Shrink(*each) for each in zip(shrink, own_error, error, strict=True)],
+        spread,
+        write_noise,
+    )
 
 
-def _pulse_spread(sweeps: list[_Sweep]) -> Measurement:
-    """Compare the scatter between repeats with what the pulses' own spread would cause."""
-    scatter = np.array([each.scatter for each in sweeps])
-    walk = sum(float(each.walk()[:NOISE_POINTS].sum()) for each in sweeps)
-    inherited = sum(float(each.inherited()[:NOISE_POINTS].sum()) for each in sweeps)
-    square = max((float(scatter.sum()) - inherited) / walk, 0)
-    error = math.sqrt(square + float(np.std(scatter)) * math.sqrt(scatter.size) / walk)
-    error -= math.sqrt(square)
-    return measured(math.sqrt(square), error, error < 0.1)
+def _trial(
+    corrections: Corrections,
+    scale: Scale,
+    fit: CurveFit,
+    step_error: Floats,
+    spread: Measurement,
+    write_noise: Measurement,
+    side: SideEffects,
+    moves: Mask,
+) -> tuple[float, Floats]:
+    """Pulse the cells from a reset; return the curves' relative miss, and that of wild cells."""
+    tester, sign, reset = corrections.reader.tester, fit.sweeps.sign, side.reset
+    count, repeats = _count(corrections, scale, TRIAL_LENGTH), fit.sweeps.reads[0].repeats
+    burst = 2 * burst_of(scale, count) + 1  # unlike the sweeps', in case that matters
+    level = TRIAL_LENGTH * scale.reach + abs(float(reset.mean[moves].mean()))
+    seen = corrections.read(tester.pulses(sign * count, burst), repeats, level)
+
+    start = sign * reset.mean[moves]
+    due = fit.curve(start, count)
+    travel = np.maximum(due - start, 1e-9)
+    due += sign * side.disturb.of_rows(sign) * tester.unmatched_pulses(count, burst)
+    at_reset, written = max(float(reset.scatter[moves].mean()), 0), float(write_noise.values) ** 2
+    own = float(spread.values) ** 2 * fit.walk(count) + written
+    own += max(at_reset - written, 0) * fit.kept(count)
+    variance = seen.variance[moves] + own / repeats
+    variance += (reset.variance[moves] + at_reset / reset.repeats) * fit.kept(count)
+    variance = variance / travel**2 + (step_error / fit.step) ** 2
+    misses = (sign * seen.mean[moves] - due) / travel
+    used = fit.is_clear() & (due + 2 * np.sqrt(own) < fit.end - 0.1 * travel)
+
+    # A few wild cells fail by themselves, and do not count against the rest.
+    typical = float(np.median(np.abs(misses[used]))) / 0.675 if used.any() else 0
+    is_wild = used & (np.abs(misses) > MAX_TRIAL_MISS * np.maximum(np.sqrt(variance), typical))
+    used &= ~is_wild
+    return unexplained(misses[used], variance[used]), np.abs(misses) * is_wild
+
+
+def _short_of_bound(fit: CurveFit, scale: Scale, shrink: Floats, pulse_spread: float) -> Floats:
+    """Return how far short of its bound a cell may have been, after the saturating pulses."""
+    on_its_way = np.maximum(fit.curve(np.zeros_like(fit.step), scale.saturating_pulses), 0)
+    left = np.maximum(fit.end - on_its_way, 0) * (shrink > 0.5)
+    # Near a soft bound the steps are too small to hold a cell there against the pulses' noise.
+    noise = pulse_spread**2 * fit.step
+    pressed = noise / (2 * np.maximum(1 - shrink, 1e-6))
+    free = np.sqrt(noise / (2 * np.maximum(fit.slope, 1e-6)))
+    unfound = np.maximum(scale.reach - fit.end, 0.1 * scale.reach) * ~fit.reaches_bound()
+    short: Floats = np.where(shrink > 0.7, free, np.minimum(pressed, free)) + left + unfound
+    return short

@@ -1,11 +1,13 @@
 """The array's scale, found from scratch: the stated figures only say where to start looking."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.calibration.routines.adc import Reader
+from hwlink.calibration.reading import Reader
+from hwlink.calibration.tester import SLOTS
 from hwlink_base.errors import CalibrationError
 
 SIGNIFICANT = 6  # standard errors
@@ -25,15 +27,23 @@ class Scale:
 
 def find_scale(reader: Reader) -> Scale:
     """Find how far the cells go, and how many pulses that takes."""
+    sample = reader.sampling()
+    if sample.cells_read().sum() < reader.cells_read().sum():
+        with suppress(CalibrationError):  # the few cells that work may lie on other lines
+            return _find_scale(sample)
+    return _find_scale(reader)
+
+
+def _find_scale(reader: Reader) -> Scale:
     tester = reader.tester
     stated = tester.info.steps_to_full_scale
     count = min(math.ceil(2 * stated), tester.most_pulses)
     limit = min(512 * count, tester.most_pulses)
-    swing, _ = reader.swing(count, SEARCH_REPEATS, 1)
+    swing = reader.swing(count, SEARCH_REPEATS, 1).half
     while True:
         count, before = min(8 * count, limit), swing
-        swing, variance = reader.swing(count, SEARCH_REPEATS, 1)
-        moves = swing > SIGNIFICANT * np.sqrt(variance)
+        seen = reader.swing(count, SEARCH_REPEATS, 1)
+        swing, moves = seen.half, seen.half > SIGNIFICANT * np.sqrt(seen.variance)
         if moves.any() and (count == limit or np.median(before[moves] / swing[moves]) > 0.7):
             break
         if count == limit:
@@ -45,11 +55,14 @@ def find_scale(reader: Reader) -> Scale:
 
     count = min(math.ceil(stated / 4), tester.most_pulses)
     for _ in range(_MAX_TRIES):
-        moved, _ = reader.swing(count, 1, reach / 2)
+        moved = reader.swing(count, 1, reach / 2).half
         share = max(float(np.median(moved[moves])) / reach, 0.02)
         pulses = count / share
         better = min(max(round(0.3 * pulses), 1), tester.most_pulses)
         if 0.15 <= share <= 0.5 or better == count:
             break
         count = better
-    return Scale(reach, pulses, min(math.ceil(SATURATING_RANGES * pulses), tester.most_pulses))
+    # In whole trains, the rows carry no pulse that the columns do not meet.
+    unit = SLOTS if tester.edition.measures_chip else 1
+    saturating = unit * math.ceil(SATURATING_RANGES * pulses / unit)
+    return Scale(reach, pulses, min(saturating, tester.most_pulses))

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmware_protocol.packing import Job
 from hwlink.calibration.curve import kept_while_read
+from hwlink.calibration.distortion import wire_factor
 from hwlink.calibration.measurement import Measurement
-from hwlink.calibration.routines.adc import Reader
-from hwlink.calibration.tester import Reading
+from hwlink.calibration.reading import Reader, Reading
 from hwlink_base.checks import Floats
 
 
@@ -18,6 +19,8 @@ class Weights:
     mean: Floats
     variance: Floats  # of the mean, from the ADC alone
     scatter: Floats  # the cells' own variance between repeats; noise can take it below zero
+    scatter_doubt: float  # by how much all of that may be off, as the ADC's noise is
+    repeats: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +32,32 @@ class Corrections:
     column_gain: Measurement
     full_width: float  # of the widest pulse, where 1 is as stated
     leak_rate_per_s: Floats
+    doubt: Floats | float = 0.0  # the relative error that all this leaves in a cell's weight
+
+    def read(
+        self, preparation: Job, repeats: int, level: float, *, with_scatter: bool = False
+    ) -> Weights:
+        """Read every cell, as `Reader.read` does, and correct the reading."""
+        return self.weights(
+            self.reader.read(preparation, repeats, level, with_scatter=with_scatter)
+        )
+
+    def line_gain(self, transposed: bool) -> Floats:
+        """Return what a weight of 1 reads as, on each output line, in a shape that suits cells."""
+        lines = self.column_gain if transposed else self.row_gain
+        gain = np.where(lines.passed, lines.values, 1) * self.full_width
+        return gain if transposed else gain[:, None]
 
     def weights(self, reading: Reading) -> Weights:
-        """Undo the gains, and the leak during the read."""
-        lines = self.column_gain if reading.transposed else self.row_gain
-        gain = np.where(lines.passed, lines.values, 1) * self.full_width
-        gain = gain if reading.transposed else gain[:, None]
+        """Undo the gains, the leak during the read, and the wires' loss."""
+        gain = self.line_gain(reading.transposed)
         gain = gain * kept_while_read(reading.duration_s, self.leak_rate_per_s)
-        scatter = (reading.scatter - self.reader.noise_variance(reading)) / reading.scatter_share
-        variance = self.reader.mean_variance(reading)
-        return Weights(reading.mean / gain, variance / gain**2, scatter / gain**2)
+        gain = gain / wire_factor(reading.mean / gain, self.reader.wire_loss)
+        noise = self.reader.noise_variance(reading)
+        return Weights(
+            reading.mean / gain,
+            self.reader.mean_variance(reading) / gain**2,
+            (reading.scatter - noise) / reading.scatter_share / gain**2,
+            reading.noise_doubt * float(np.median(noise / gain**2)) / reading.scatter_share,
+            reading.repeats,
+        )

@@ -23,13 +23,13 @@ from hwlink.cli.device import device_line, device_option, device_usage, open_dev
 from hwlink.cli.table_options import table_options
 from hwlink.crossbar.base import Crossbar
 from hwlink.reports.calibration import calibration_outcome, check_outcome
-from hwlink.reports.outcome import Outcome
+from hwlink.reports.outcome import PICTURE_SUFFIXES, Outcome
 from hwlink.tables import TableOptions
 from hwlink.tables.pulse_response import PulseColumns
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.version import __version__
 
-_PAGES, _PICTURES = (".html", ".htm"), (".png", ".pdf", ".svg")
+_PAGES = (".html", ".htm")
 _TABLE_FLAGS = tuple(each.name for each in dataclasses.fields(TableOptions))
 # What each way of running takes, besides --report and --json.
 _FLAGS = {
@@ -157,7 +157,7 @@ def _refuse_misuse(flags: _Flags) -> None:
             flag, other = (f"--{each.replace('_', '-')}" for each in (name, way))
             clash = f"does not go with {other}" if way else "is only for --pulse-response"
             raise click.UsageError(f"{flag} {clash}; leave it out.", context)
-    if flags.report and Path(flags.report).suffix.lower() not in (*_PAGES, *_PICTURES):
+    if flags.report and Path(flags.report).suffix.lower() not in (*_PAGES, *PICTURE_SUFFIXES):
         raise InputError(f"cannot tell a format from {flags.report}; use .html, .png, .pdf or .svg")
     refuse_overwrites()
 

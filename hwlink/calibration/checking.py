@@ -1,23 +1,38 @@
-"""Whether a calibration still holds: a few of its readings are taken again, and compared.
-
-Each limit is a tolerance for real drift, plus a margin that noise hardly ever passes.
-"""
+"""Whether a calibration still holds: a few of its readings are taken again, and compared."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from firmware_protocol.backend import Backend
-from hwlink.calibration.measurement import Mask
-from hwlink.calibration.record import Calibration
-from hwlink.calibration.routines.adc import Reader, measure_converters
+from hwlink.calibration.distortion import wire_load
+from hwlink.calibration.findings import (
+    CELL_TOLERANCE,
+    ERRORS,
+    TOLERANCE,
+    CheckReport,
+    Finding,
+    chi_limit,
+    compare,
+    farthest,
+    rms,
+    rms_limit,
+)
+from hwlink.calibration.measurement import Mask, Measurement
+from hwlink.calibration.reading import Reader
+from hwlink.calibration.record import Calibration, adc_curve
+from hwlink.calibration.routines.adc import measure_converters
+from hwlink.calibration.routines.disturb import measure_disturb
 from hwlink.calibration.routines.extremes import Extremes, measure_extremes
 from hwlink.calibration.routines.leak import swing_after
+from hwlink.calibration.routines.linearity import measure_linearity
+from hwlink.calibration.routines.offsets import measure_offsets
 from hwlink.calibration.routines.pwm import measure_pwm
-from hwlink.calibration.routines.response import sweep
+from hwlink.calibration.routines.sweeps import sweep
 from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.routines.wires import measure_wires
 from hwlink.calibration.tester import ArrayTester, board_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
@@ -25,55 +40,23 @@ from hwlink_base.progress import track
 
 REPEATS = 2
 ADC_ROUNDS = 4
+OFFSET_ROUNDS = 8
+CURVE_TOLERANCE = 0.01  # of a typical output
+DISTURB_TOLERANCE_STEPS = 0.001
+EFFECT_TOLERANCE = 0.2  # of a drift or a disturb, beside its tolerance in units
 OFFSET_TOLERANCE_CODES = 0.2
 PWM_TOLERANCE_CODES = 0.5
 NOISE_TOLERANCE = 0.15
-TOLERANCE = 0.03  # of steps, bounds, gains and levels
 LEAK_TOLERANCE = 0.025  # of a full cell's charge: about 7% of the time constant
-CELL_TOLERANCE = 0.15  # for a single cell
 MAX_NOISE_GROWTH = 1.4  # of the pulses' and the reset's noise
-_ERRORS = 6  # standard errors
-_SURPRISE = 14  # minus the logarithm of a chance of one in a million
-
-
-@dataclass(frozen=True)
-class Finding:
-    """How much one thing has changed, and how much it may. Units are in the name, or relative."""
-
-    name: str
-    change: float
-    limit: float
-
-    @property
-    def passed(self) -> bool:
-        """Whether the change is within its limit."""
-        return abs(self.change) <= self.limit
-
-
-@dataclass(frozen=True)
-class CheckReport:
-    """What `check` found."""
-
-    findings: tuple[Finding, ...]
-    payload_bytes: int
-    chip_time_s: float
-
-    @property
-    def failures(self) -> tuple[Finding, ...]:
-        """The findings that are beyond their limits."""
-        return tuple(each for each in self.findings if not each.passed)
-
-    @property
-    def holds(self) -> bool:
-        """Whether the calibration still describes the chip."""
-        return not self.failures
-
-    def __bool__(self) -> bool:
-        return self.holds
 
 
 def check(backend: Backend, calibration: Calibration | PathLike, *, seed: int = 0) -> CheckReport:
-    """Say whether `calibration` still holds. One of another chip raises CalibrationError."""
+    """Say whether `calibration`, or the one in that file, still holds for `backend`.
+
+    The array's weights are overwritten. `seed` is for the check's own random numbers. A damaged
+    file, or a calibration of another chip, raises CalibrationError.
+    """
     if not isinstance(calibration, Calibration):
         calibration = Calibration.load(calibration)
     calibration.require_match(board_of(backend))
@@ -93,8 +76,18 @@ def check(backend: Backend, calibration: Calibration | PathLike, *, seed: int = 
 class _Check:
     def __init__(self, tester: ArrayTester, old: Calibration) -> None:
         self._old, self._scale = old, old.scale
-        self._reader = Reader(
-            tester, *(measure_converters(tester, t, ADC_ROUNDS) for t in (False, True))
+        rounds = 1 if tester.edition.measures_chip else ADC_ROUNDS
+        sides = [measure_converters(tester, t, rounds) for t in (False, True)]
+        self._drift = None
+        if tester.edition.measures_chip:
+            span_s = old.settings["max_wait_s"] / 4
+            sides, self._drift = measure_offsets(tester, sides, OFFSET_ROUNDS, span_s)
+        self._write_variance = float(old.write_noise.values) ** 2
+        self._plain_reader = Reader(tester, sides[0], sides[1])
+        self._reader = replace(
+            self._plain_reader.with_curves([adc_curve(old, t) for t in (False, True)]),
+            wire_loss=float(old.wire_loss.values),
+            bound_scatter=self._write_variance,
         )
         width = 1 - old.pwm_loss_codes / tester.info.max_input_code
         self._rate = 1 / old.leak_time_s.values
@@ -103,7 +96,7 @@ class _Check:
         self._old_swing = (old.upper_bound.values - old.lower_bound.values) / 2
         self._typical_swing = float(np.median(self._old_swing[old.usable]))
         self._swing, self._variance = self._swing_of(self._full)
-        self._margin = _ERRORS * np.sqrt(self._variance)
+        self._margin = ERRORS * np.sqrt(self._variance)
         has_stuck = self._swing < np.minimum(self._old_swing / 4, self._old_swing - self._margin)
         self.still_works: Mask = old.usable & ~has_stuck
 
@@ -112,12 +105,17 @@ class _Check:
         upper, lower, old = self._fix.weights(full.upper), self._fix.weights(full.lower), self._old
         variance = upper.variance + lower.variance
         variance = variance + old.upper_bound.uncertainty**2 + old.lower_bound.uncertainty**2
-        # A cell that is still on its way, or near a soft bound, keeps some of its pulses' noise.
+        variance = variance + 2 * self._bound_scatter()
+        return (upper.mean - lower.mean) / 2, variance / 4
+
+    def _bound_scatter(self) -> Floats:
+        """A cell still on its way, or near a soft bound, keeps some of its pulses' noise."""
+        old = self._old
         step = (old.up_step.values + old.down_step.values) / 2
         is_on_way = ~(old.upper_bound.passed & old.lower_bound.passed)
         loose = np.maximum(is_on_way, old.step_shrink.values**8) * np.abs(self._old_swing)
-        variance = variance + 4 * float(old.pulse_spread.values) ** 2 * step * loose
-        return (upper.mean - lower.mean) / 2, variance / 4
+        scatter: Floats = 2 * float(old.pulse_spread.values) ** 2 * step * loose
+        return scatter + self._write_variance
 
     def converters(self) -> Iterator[Finding]:
         old, now = self._old, (self._reader.rows, self._reader.columns)
@@ -128,16 +126,18 @@ class _Check:
         )
         seen, known = (np.concatenate([each.values for each in side])[live] for side in offsets)
         variance = sum(np.concatenate([each.uncertainty for each in side]) ** 2 for side in offsets)
-        margin = _ERRORS * math.sqrt(np.max(np.asarray(variance)[live]))
+        margin = ERRORS * math.sqrt(np.max(np.asarray(variance)[live]))
         change = seen - known
-        limit = _rms_limit(np.asarray(variance)[live], OFFSET_TOLERANCE_CODES)
-        yield Finding("ADC offsets, rms, codes", _rms(change), limit)
-        yield Finding("ADC offsets, worst, codes", _worst(change), OFFSET_TOLERANCE_CODES + margin)
+        limit = rms_limit(np.asarray(variance)[live], OFFSET_TOLERANCE_CODES)
+        yield Finding("ADC offsets, rms, codes", rms(change), limit)
+        yield Finding(
+            "ADC offsets, worst, codes", farthest(change), OFFSET_TOLERANCE_CODES + margin
+        )
 
-        noise = _rms(np.concatenate([each.read_noise.values for each in now])[live])
-        error = _rms(np.concatenate([each.read_noise.uncertainty for each in now])[live])
+        noise = rms(np.concatenate([each.read_noise.values for each in now])[live])
+        error = rms(np.concatenate([each.read_noise.uncertainty for each in now])[live])
         unit = max(old.read_noise, self._reader.tester.weight_per_code)
-        limit = NOISE_TOLERANCE + _ERRORS * 1.2 * error / math.sqrt(live.sum()) / unit
+        limit = NOISE_TOLERANCE + ERRORS * 1.2 * error / math.sqrt(live.sum()) / unit
         yield Finding("read noise", (noise - old.read_noise) / unit, limit)
 
     def cells(self) -> Iterator[Finding]:
@@ -152,7 +152,7 @@ class _Check:
         yield Finding("stuck cells that moved", count, 0)
         if used.any():
             change = self._swing - self._old_swing
-            yield from _compare("bounds", change[used], self._old_swing[used], self._variance[used])
+            yield from compare("bounds", change[used], self._old_swing[used], self._variance[used])
 
     def gains(self) -> Iterator[Finding]:
         transposed = self._reader.tester.transposed
@@ -164,7 +164,7 @@ class _Check:
         ):
             power = np.maximum(np.sum(size**2, axis=axis), 1e-12)
             change = np.sum((swing - size) * size, axis=axis) / power
-            limit = TOLERANCE + _ERRORS * np.sqrt(np.sum(variance * size**2, axis=axis)) / power
+            limit = TOLERANCE + ERRORS * np.sqrt(np.sum(variance * size**2, axis=axis)) / power
             line = int(np.argmax(np.abs(change) / limit))
             if abs(change[line]) / limit[line] > abs(worst.change) / worst.limit:
                 worst = Finding(worst.name, float(change[line]), float(limit[line]))
@@ -177,42 +177,86 @@ class _Check:
             ("up", 1, old.curves.midway_weights[0], old.up_step, old.lower_bound),
             ("down", -1, old.curves.midway_weights[1], old.down_step, old.upper_bound),
         ):
-            now = sweep(self._fix, self._scale, sign, count, REPEATS)
+            now = sweep(self._fix, self._scale, sign, count, REPEATS, with_scatter=True)
             walk = (spread * step.values) ** 2 * count * (1 + old.step_shrink.values**8)
             # A read in parts shares the cells' noise out among them.
-            walk = np.maximum(walk, walk[used].mean())
+            walk = np.maximum(walk, walk[used].mean()) + self._write_variance
             variance = (now.variance + walk / REPEATS) * (1 + REPEATS / old.settings["repeats"])
+            if old.effects_measured:  # a slow cell whose bound was not found has no sure start
+                variance = variance + np.where(start.passed, 0, start.uncertainty**2)
             change, travel = now.mean - then, then - start.values
-            yield from _compare(f"{name} steps", change[used], travel[used], variance[used])
+            yield from compare(f"{name} steps", change[used], travel[used], variance[used])
             yield self._noise(f"noise of {name} pulses", now, float(walk[used].mean()))
 
     def reset(self) -> Iterator[Finding]:
         old, used = self._old, self.still_works
-        now = self._fix.weights(self._reader.read((), REPEATS, 0))
-        own = float(old.reset_noise.values + old.reset_noise.uncertainty) ** 2
+        now = self._fix.read((), REPEATS, 0, with_scatter=True)
+        own = (
+            float(old.reset_noise.values + old.reset_noise.uncertainty) ** 2 + self._write_variance
+        )
         variance = now.variance + own / REPEATS + old.reset_level.uncertainty**2
         change = (now.mean - old.reset_level.values)[used]
         size = np.full_like(change, self._typical_swing)
-        yield from _compare("reset levels", change, size, variance[used])
+        yield from compare("reset levels", change, size, variance[used])
         yield self._noise("reset noise", now, own)
 
     def leak(self) -> Iterator[Finding]:
         old, used, full = self._old, self.still_works, self._full
         typical_s = float(np.median(old.leak_time_s.values[used]))
         wait_s = min(0.7 * typical_s, old.settings["max_wait_s"] / 2)
-        left, variance = swing_after(self._reader, self._scale, wait_s, 1)
+        left, swing = swing_after(self._reader, self._scale, wait_s, 1), full.swing.half
         kept = np.exp(-wait_s * self._rate)
-        doubt = full.swing * kept * wait_s * old.leak_time_s.uncertainty * self._rate**2
+        doubt = swing * kept * wait_s * old.leak_time_s.uncertainty * self._rate**2
         # Here the ADC's noise counts twice, and so does whatever varies at the bounds.
-        variance = variance + kept**2 * (full.variance + 2 * self._variance) + doubt**2
-        change, name = left - kept * full.swing, f"charge left after {wait_s:.2g} s"
-        yield from _compare(name, change[used], full.swing[used], variance[used], LEAK_TOLERANCE)
+        variance = left.variance + kept**2 * (full.swing.variance + 2 * self._variance) + doubt**2
+        change, name = left.half - kept * swing, f"charge left after {wait_s:.2g} s"
+        yield from compare(name, change[used], swing[used], variance[used], LEAK_TOLERANCE)
+        if self._reader.tester.edition.measures_chip:
+            level = old.leak_level.values * self._fix.line_gain(self._reader.tester.transposed)
+            change = left.middle - level - (full.swing.middle - level) * kept
+            variance = variance + ((1 - kept) * _error(old.leak_level)) ** 2
+            yield from compare("resting levels", change[used], swing[used], variance[used])
+
+    def effects(self) -> Iterator[Finding]:
+        """A calibration that did not measure these took them as absent, and is held to that."""
+        if self._drift is None:
+            return
+        old, scale, info = self._old, self._scale, self._reader.tester.info
+        yield _effect("ADC drift, codes", self._drift, old.adc_drift_codes, OFFSET_TOLERANCE_CODES)
+
+        now = measure_linearity(self._plain_reader, scale, REPEATS)
+        transposed, top = self._reader.tester.transposed, info.max_adc_code
+        curves = now.curve(transposed, top), adc_curve(old, transposed)
+        output = math.sqrt(self._reader.tester.lines(transposed)[0]) * scale.reach / info.adc_range
+        size = min(output, *(each.limit_codes / top / 2 for each in curves))
+        gains = [np.median(c.linear(np.full(len(c.compression), size * top))) for c in curves]
+        known = old.column_compression if transposed else old.row_compression
+        errors = (np.median(_error(each)) for each in (now.compression[transposed], known))
+        limit = CURVE_TOLERANCE + ERRORS * size * math.hypot(*errors)
+        yield Finding("ADC curve", float(gains[0] / gains[1] - 1), limit)
+
+        reader = replace(self._reader, bound_scatter=self._bound_scatter())
+        loss = measure_wires(reader, scale, self._full, REPEATS, now.doubt).loss
+        load = float(wire_load(self._full.upper.mean).max())
+        limit = TOLERANCE + ERRORS * load * math.hypot(_error(loss), _error(old.wire_loss))
+        yield Finding(
+            "wire loss, farthest cell", load * float(loss.values - old.wire_loss.values), limit
+        )
+
+        disturb, step = measure_disturb(self._fix, scale, self.still_works, 1), old.mean_step
+        for name, seen, then in (
+            ("one way", disturb.drift(step), old.disturb_drift),
+            ("by sign", disturb.signed(step), old.disturb_signed),
+        ):
+            yield _effect(
+                f"half-select disturb, {name}, steps", seen, then, DISTURB_TOLERANCE_STEPS
+            )
 
     def pwm(self) -> Iterator[Finding]:
         rate, old = float(np.mean(self._rate[self.still_works])), self._old.pwm_width_codes
         now = measure_pwm(self._reader, self._scale, self.still_works, rate, 1)
-        margin = _ERRORS * float(np.hypot(now.uncertainty, old.uncertainty).max())
-        change = _worst(now.values - old.values)
+        margin = ERRORS * float(np.hypot(now.uncertainty, old.uncertainty).max())
+        change = farthest(now.values - old.values)
         yield Finding("PWM widths, worst, codes", change, PWM_TOLERANCE_CODES + margin)
 
     def _noise(self, name: str, now: Weights, own_variance: float) -> Finding:
@@ -222,41 +266,19 @@ class _Check:
         expected = own_variance + adc
         ratio = math.sqrt(max(float(now.scatter[used].mean()) + adc, 0) / expected)
         allowed = (MAX_NOISE_GROWTH**2 * own_variance + 1.3 * adc) / expected
-        return Finding(
-            name, max(ratio - 1, 0), math.sqrt(allowed * _chi_limit(int(used.sum()))) - 1
-        )
+        return Finding(name, max(ratio - 1, 0), math.sqrt(allowed * chi_limit(int(used.sum()))) - 1)
 
     STAGES: tuple[Callable[["_Check"], Iterator[Finding]], ...] = (
-        converters, cells, gains, steps, reset, leak, pwm,
+        converters, cells, gains, steps, reset, leak, pwm, effects,
     )  # fmt: skip
 
 
-def _compare(
-    name: str, change: Floats, size: Floats, variance: Floats, tolerance: float = TOLERANCE
-) -> Iterator[Finding]:
-    """Judge the cells' changes, against their `size`: all together, in rms, and one by one."""
-    power = max(float(size @ size), 1e-12)
-    typical = math.sqrt(power / len(size))
-    margin = _ERRORS * math.sqrt(variance @ size**2) / power
-    yield Finding(f"{name}, mean", float(change @ size) / power, tolerance + margin)
-    limit = _rms_limit(variance, tolerance * typical)
-    yield Finding(f"{name}, rms", _rms(change) / typical, limit / typical)
-    far = np.abs(change) > CELL_TOLERANCE * typical + _ERRORS * np.sqrt(variance)
-    yield Finding(f"{name}, cells far off", int(np.count_nonzero(far)), 0)
+def _error(known: Measurement) -> Floats:
+    """Return the uncertainty, with none for what was taken on trust."""
+    return np.nan_to_num(known.uncertainty, posinf=0)
 
 
-def _chi_limit(count: int) -> float:
-    """Return a mean of `count` squared normal numbers that is hardly ever passed."""
-    return 1 + 2 * math.sqrt(_SURPRISE / count) + 2 * _SURPRISE / count
-
-
-def _rms_limit(variance: Floats, tolerance: float) -> float:
-    return math.sqrt(tolerance**2 + float(variance.mean()) * _chi_limit(len(variance)))
-
-
-def _rms(values: Floats) -> float:
-    return math.sqrt(np.mean(values**2))
-
-
-def _worst(values: Floats) -> float:
-    return float(values[np.argmax(np.abs(values))])
+def _effect(name: str, now: Measurement, then: Measurement, tolerance: float) -> Finding:
+    margin = ERRORS * math.hypot(_error(now), _error(then))
+    limit = tolerance + EFFECT_TOLERANCE * abs(float(then.values)) + margin
+    return Finding(name, float(now.values - then.values), limit)

@@ -1,0 +1,99 @@
+"""The two noises of pulses: their own spread, which adds up, and write noise, which does not."""
+
+import math
+
+import numpy as np
+
+from hwlink.calibration.measurement import Mask, Measurement, measured, root_of
+from hwlink.calibration.reading import Reader
+from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit
+from hwlink_base.hadamard import hadamard_signs
+
+PROBES = 8
+MAX_SPREAD_ERROR = 0.1
+MODEL_ERROR = 0.02  # of the spread's square
+JUMP_ERROR = 1.5  # of that square, for each share of its way to the bound that one pulse takes
+
+
+def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> tuple[float, float]:
+    """Return the square of the write noise plus that of one pulse's own noise, and its error.
+
+    The cells are read before and after the two pulses, in one program, so the reset's noise drops
+    out.
+    """
+    tester, info = reader.tester, reader.tester.info
+    transposed, adcs = tester.transposed, reader.side(tester.transposed)
+    most = max(int((reader.output_range(transposed) / scale.reach) ** 2), 1)
+    lines = min(tester.lines(transposed)[0], most)
+    pulses = [*tester.pulses(1), *tester.pulses(-1)]
+    count = min(PROBES, lines, tester.part_size(pulses, transposed, 2))
+    x = (hadamard_signs(lines)[:count] * info.max_input_code).astype(np.int8)
+    read = tester.product(x, transposed)
+    codes = np.array([tester.run([tester.reset(), read, *pulses, read]) for _ in range(repeats)])
+    cells = (moves if transposed else moves.T)[:lines].sum(axis=0)
+    used = adcs.offset_codes.passed & (cells > 0)
+    used &= np.abs(codes).max(axis=(0, 1, 2)) < info.max_adc_code
+    if not used.any():
+        return 0.0, math.inf
+    straight = adcs.curve.linear(codes - adcs.offset_codes.values)
+    seen = np.var(straight[:, 1] - straight[:, 0], axis=0, ddof=1).mean(axis=0)[used] / 2
+    unit = tester.weight_per_code**2 / float(cells[used].mean())
+    noise = float(adcs.variance_codes[used].mean())
+    # The ADC's own variance is known to about 3% of one line's.
+    error = seen.mean() * math.sqrt(2 / (count * (repeats - 1)) + 0.01) / math.sqrt(used.sum())
+    return (float(seen.mean()) - noise) * unit, math.hypot(error, 0.01 * noise) * unit
+
+
+def pulse_noise(
+    fits: list[CurveFit], moves: Mask, jitter: tuple[float, float] | None
+) -> tuple[Measurement, Measurement]:
+    """Return the pulses' spread, from the sweeps' scatter between repeats, and the write noise.
+
+    Without `jitter`, all the scatter is taken for the pulses' spread.
+    """
+    jitter_square = jitter[0] if jitter and root_of(*jitter).values else 0.0
+    step_square = float(np.mean([fit.single_step() ** 2 for fit in fits]))
+    scatters, caused, walks, start_variance = [], [], [], 0.0
+    for fit in fits:
+        used = (
+            fit.shows_noise()
+            if jitter and fit.shows_noise().any()
+            else np.ones_like(fit.step, bool)
+        )
+        # Stuck cells count, since a read in parts shares the others' scatter out to them.
+        counted = ~moves
+        counted[moves] = used
+        behind = fit.sweeps.behind.scatter[moves][used]
+        start = float(behind.mean()) if jitter else max(float(behind.mean()), 0)
+        start_variance += float(behind.var()) * behind.size * NOISE_POINTS**2
+        points = zip(fit.sweeps.reads[:NOISE_POINTS], fit.walk(), fit.kept(), strict=False)
+        for read, walk, kept in points:
+            # The start's scatter wears off, except for the write noise in it, which is drawn anew.
+            renewed = float(np.sum(1 - kept[used])) if jitter_square else 0
+            scatters.append(read.scatter[counted])
+            caused.append(scatters[-1].sum() - start * kept[used].sum() - jitter_square * renewed)
+            walks.append(max(walk[used].sum() - step_square * renewed, walk[used].sum() / 4))
+    scatter, walk = np.concatenate(scatters), sum(walks)
+    square = max(sum(caused) / walk, 0)
+    error = float(np.std(scatter)) * math.sqrt(scatter.size) / walk
+    if not jitter:
+        return _spread(square, error), measured(0, math.inf, False)
+
+    doubt = max(read.scatter_doubt for fit in fits for read in fit.sweeps.reads[:NOISE_POINTS])
+    error = math.hypot(error, math.sqrt(start_variance) / walk, doubt * scatter.size / walk)
+    # The points disagree if a pulse's noise depends on where the cell is.
+    apart = float(np.std(np.array(caused) - square * np.array(walks))) * len(walks) / walk
+    error = math.hypot(error, apart if apart > 2 * error else MODEL_ERROR * square)
+    # Cells with few steps meet their bounds within one pulse's noise, which the curve leaves out.
+    jump = float(np.mean([np.mean(np.abs(fit.slope) * fit.single_step()) for fit in fits]))
+    error = math.hypot(error, JUMP_ERROR * jump * square)
+    if not jitter_square:
+        return _spread(square, error), root_of(*jitter)
+    write_error = math.hypot(jitter[1], (error + square / 4) * step_square)
+    return _spread(square, error), root_of(jitter_square - square * step_square, write_error)
+
+
+def _spread(square: float, square_error: float) -> Measurement:
+    error = math.sqrt(square + square_error) - math.sqrt(square)
+    return measured(math.sqrt(square), error, error < MAX_SPREAD_ERROR)
