@@ -31,13 +31,20 @@ class Finding:
         return abs(self.change) <= self.limit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CheckReport:
     """What `check` found, and what that took in bytes and in seconds of the chip's time."""
 
     findings: tuple[Finding, ...]
     payload_bytes: int
     chip_time_s: float
+
+    def __repr__(self) -> str:
+        if self.holds:
+            return f"<CheckReport: holds, by all {len(self.findings)} findings>"
+        first, *others = self.failures
+        more = f", and {len(others)} more" if others else ""
+        return f"<CheckReport: no longer holds: {first.name}{more}>"
 
     @property
     def failures(self) -> tuple[Finding, ...]:

@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 SURE = 4  # standard errors; an effect that is smaller than this counts as absent
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Measurement:
     """Read-only arrays of one shape: the values, their standard errors, and where they are sound.
 
@@ -23,6 +23,13 @@ class Measurement:
     values: Floats
     uncertainty: Floats
     passed: Mask
+
+    def __repr__(self) -> str:
+        value, error = (float(np.median(each)) for each in (self.values, self.uncertainty))
+        if not self.values.ndim:
+            return f"<Measurement {value:.4g} +- {error:.2g}{'' if self.passed else ', failed'}>"
+        shape, failed = "x".join(map(str, self.values.shape)), np.count_nonzero(~self.passed)
+        return f"<Measurement of {shape}: median {value:.4g} +- {error:.2g}, {failed:,} failed>"
 
 
 def measured(values: ArrayLike, uncertainty: ArrayLike, passed: ArrayLike) -> Measurement:

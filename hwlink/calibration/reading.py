@@ -81,7 +81,9 @@ class Reader:
     def cells_read(self) -> Mask:
         """Say which cells `read` gives, in its default direction."""
         transposed = self.tester.transposed
-        return self._on_cells(self.side(transposed).offset_codes.passed * 1.0, transposed) > 0
+        return (
+            self._on_cells(self.side(transposed).offset_codes.passed.astype(float), transposed) > 0
+        )
 
     def output_range(self, transposed: bool) -> float:
         """Return the largest output, in weights, that the ADCs are known to convert."""

@@ -98,7 +98,7 @@ def _effects(found: Calibration) -> dict[str, float]:
     figures |= {
         "steps_to_full_scale": 1 / found.mean_step,
         "common_asymmetry": lean,
-        "asymmetry": math.sqrt(np.mean((up - down) ** 2)) / max(np.mean(up + down), 1e-12),
+        "asymmetry": math.sqrt(np.mean((up - down) ** 2)) / max(float(np.mean(up + down)), 1e-12),
         "upper_bound": float(upper[works].mean()),
         "lower_bound": float(lower[works].mean()),
         "bound_spread": (relative_spread(upper[works]) + relative_spread(-lower[works])) / 2,

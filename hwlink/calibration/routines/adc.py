@@ -77,7 +77,8 @@ def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Co
 
     offset = average(sets.mean(axis=1))
     offset_variance = average((sets.mean(axis=1) - offset) ** 2) / count
-    variance = average(sum(sets[:, signs == each].var(axis=1, ddof=1) for each in (1, -1))) / 2
+    plus, minus = (sets[:, signs == each].var(axis=1, ddof=1) for each in (1, -1))
+    variance = average(plus + minus) / 2
     noise = _analog_noise_codes(variance) * tester.weight_per_code
     is_sound = is_readable & (np.abs(offset) < MAX_OFFSET * info.max_adc_code)
     if not is_sound.any():

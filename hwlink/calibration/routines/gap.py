@@ -74,7 +74,7 @@ def _line(sizes: Floats, gaps_s: Floats, errors_s: Floats) -> tuple[Measurement,
     fitted = covariance @ design.T @ (gaps_s / errors_s)
     # A real link's delay varies from one program to the next.
     misses = gaps_s / errors_s - design @ fitted
-    variance = np.diag(covariance) * max(misses @ misses / (len(sizes) - terms), 1)
+    variance = np.diag(covariance) * max(float(misses @ misses) / (len(sizes) - terms), 1)
     errors = np.sqrt(variance + (MODEL_ERROR * fitted) ** 2)
     gap = measured(max(fitted[0], 0), errors[0], True)
     if terms == 1:

@@ -94,7 +94,7 @@ def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
     common_error = math.hypot(gain_error, misfit) / typical[0]
     errors = np.hypot(abs(size) * strength_error, common_error)
     lopsided = fit.lopsided(rounding_codes)
-    is_sound = fit.used.any(axis=0) & (max(misfit, lopsided) < 0.01)
+    is_sound = fit.has_points & (max(misfit, lopsided) < 0.01)
     rows, columns = (
         measured(size * strength[lines], errors[lines], is_sound[lines])
         for lines in (slice(reader.tester.shape[0]), slice(reader.tester.shape[0], None))
@@ -173,6 +173,7 @@ class _Fit:
         self.used = (points.used & np.logical_and.accumulate(points.together < 1.02 * limit_codes))[
             1:
         ]
+        self.has_points: Mask = self.used.sum(axis=0) > 0
         self.highest_code = float(np.max(points.together[1:] * self.used, initial=1))
         # Each group's noise is in all the later sums, and so must be taken apart first.
         counts = np.arange(2, _POINTS + 1)
@@ -209,14 +210,14 @@ class _Fit:
 
     def of_lines(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return how much of the common curve each line has, and the error of its own reading."""
-        strength, has_points = np.ones(self.used.shape[1]), self.used.any(axis=0)
+        strength = np.ones(self.used.shape[1])
         precision = np.ones_like(strength)
         for _ in range(3 if coefficients.any() else 0):
             misses, slopes = self._misses(coefficients * strength[:, None])
             by_strength = slopes @ coefficients
             precision = np.sum(by_strength**2, axis=0) + 1
             own = strength - np.sum(by_strength * misses, axis=0) / precision
-            strength = pooled(own, 1 / precision, has_points)
+            strength = pooled(own, 1 / precision, self.has_points)
         return strength, precision**-0.5
 
     def misfit(self, coefficients: Floats, rounding_codes: float) -> float:

@@ -146,7 +146,7 @@ def _fit(
 ) -> tuple[list[_Shrink], Measurement, Measurement]:
     """Fit one shrinkage to all the cells, then let each depart as far as its data warrant."""
     shrink, (low, high) = np.zeros((2, int(moves.sum()))), SHRINK_RANGE if side else (0, 1)
-    spread, write_noise = pulse_noise(fits, moves, side and side.jitter)
+    spread, write_noise = pulse_noise(fits, moves, side.jitter if side else None)
 
     def improve() -> Floats:
         noise = float(spread.values), float(write_noise.values) ** 2
@@ -167,7 +167,7 @@ def _fit(
             shrink[way], among = pooled(*own), true_spread(*own)[1]
             error[way] = np.sqrt(among / (1 + among * weight[way]) + 1 / weight[way].sum())
         shrink = np.clip(shrink, low, high)
-        spread, write_noise = pulse_noise(fits, moves, side and side.jitter)
+        spread, write_noise = pulse_noise(fits, moves, side.jitter if side else None)
     improve()
     own_error = np.minimum(weight**-0.5, 1)
     return (

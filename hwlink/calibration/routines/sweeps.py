@@ -123,7 +123,8 @@ class CurveFit:
         self._weights, self._by_step = weights, by_step
         self.step_by_shrink = np.sum(weights * by_step * by_shrink, axis=0) / precision
         by_shrink -= by_step * self.step_by_shrink
-        return np.sum([weights * by_shrink * self._misfit, weights * by_shrink**2], axis=1)
+        pulls: Floats = np.sum([weights * by_shrink * self._misfit, weights * by_shrink**2], axis=1)
+        return pulls
 
     def hold_steps(self) -> None:
         """Keep the steps to what the points can show: a quicker cell is at its bound in all."""
@@ -140,7 +141,7 @@ class CurveFit:
         last = self._counts[:NOISE_POINTS][-1]
         due = self.curve(self._start, last)
         short: Mask = due < self.end - 2 * CLEAR_OF_BOUND * (self.end - self._start)
-        return short & self._is_clear[0]
+        return short & self.is_clear()
 
     def step_error(self) -> Floats:
         """Return each step's standard error. That of the start is common to all its points."""
