@@ -13,7 +13,9 @@ from firmware_protocol.backend import Backend
 from firmware_protocol.program import Wait
 from hwlink.crossbar import reading, writing
 from hwlink.crossbar.accumulate.drain import drain
+from hwlink.crossbar.accumulate.matrix import Distribution
 from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
+from hwlink.crossbar.accumulate.probing import Probe
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.cell_access import AnalogCells
@@ -52,7 +54,19 @@ class AnalogCrossbar(Crossbar):
         return AnalogCells(self._array)
 
     def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
-        return drain(self._array, self._shape, blocks, plan)
+        retry = reading.ClipRetry(self.info)
+        sums = drain(self._array, self._shape, blocks, plan, retry)
+        retry.report()
+        return sums
+
+    def _tuned(
+        self,
+        plan: AccumulationPlan,
+        size: tuple[int, int],
+        entries: Distribution,
+        keeps_length: bool,
+    ) -> AccumulationPlan:
+        return Probe(self._array, self._shape, size, entries).tuned(plan, keeps_length)
 
     def _tile(self, matrix: Floats, seed: int) -> Tiles:
         info, own = self.info, self._array

@@ -226,6 +226,7 @@ class Crossbar(CellCalls):
         The other options are those of `hwlink.sketch`.
         """
         size, columns = whole_number(size, "size", 1), whole_number(columns, "columns", 1)
+        keeps_length = drain_every is not None
         if drain_every is None:
             drain_every = plans.DEFAULT_BLOCK_ROWS // (1 if distribution else 8)
         plan = AccumulationPlan(
@@ -240,11 +241,17 @@ class Crossbar(CellCalls):
         )
         shape = min(size, self._shape[0]), min(columns, self._shape[1])
         entries = one_of(distribution or "gaussian", "distribution", DISTRIBUTIONS)
-        if tolerance is None:
-            return plan
+        goal = None if tolerance is None else real_number(tolerance, "tolerance", 0.001, 1)
+        if goal and (keeps_length or repeats != 1):
+            raise InputError("tolerance chooses drain_every and repeats; give it or them, not both")
         with self.reserved():
-            planner = Planner(self._drain, self._ledger, shape, entries)
-            return planner.within(real_number(tolerance, "tolerance", 0.001, 1), plan)
+            if self.edition.measures_chip:
+                plan = self._tuned(plan, shape, entries, keeps_length)
+            return (
+                Planner(self._drain, self._ledger, shape, entries).within(goal, plan)
+                if goal
+                else plan
+            )
 
     @overload
     def accumulate(
@@ -321,6 +328,16 @@ class Crossbar(CellCalls):
             result = self._multiply(np.atleast_2d(x.T), transposed, rounding)
         self.count(digital_cells=len(result) * self._shape[0] * self._shape[1])
         return result.T if x.ndim == 2 else result.ravel()
+
+    def _tuned(
+        self,
+        plan: AccumulationPlan,
+        size: tuple[int, int],
+        entries: Distribution,
+        keeps_length: bool,
+    ) -> AccumulationPlan:
+        """Return `plan` as trials on the device improve it."""
+        return plan
 
     @abstractmethod
     def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]: ...

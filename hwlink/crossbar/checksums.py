@@ -4,6 +4,7 @@ For a few vectors c of random signs, the host forms `(c @ U.T) @ V`, at a cost o
 and compares it with `c @ Z`, where Z is the array's answer.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
 
 CHECKSUMS = 4
+POOLED_CHECKSUMS = 12  # what the other columns are worth, in judging one
+MIN_GAIN_ERROR = 0.07  # a smaller one, taken for noise, moves a fit by about 1%
 MIN_RESPONSE = 0.25
 NOISY_ERROR = 0.5
 DEAD_ERROR = 0.85  # an array that ignores its inputs has an error of 1 or more
@@ -40,12 +43,26 @@ class Checksums:
                 return cls(signs, sums)
 
 
+def folded(matrix: Floats, count: int, signs: Floats) -> Floats:
+    """Return `count` checksums that share a matrix's rows between them, with a sign for each turn.
+
+    They are scaled to the size of checksums that each cover all the rows.
+    """
+    sums = np.zeros_like(matrix[:count])
+    for turn, sign in enumerate(signs):
+        rows = matrix[turn * count : (turn + 1) * count]
+        (np.add if sign > 0 else np.subtract)(sums[: len(rows)], rows, out=sums[: len(rows)])
+    sums *= math.sqrt(count)
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """What the checksums have shown so far. `signal` and `scatter` have one entry per column."""
+    """What the checksums have shown so far. Its arrays have one entry per column."""
 
     signal: Floats  # the expected length of what the array was asked for
     scatter: Floats  # the length of the blocks' errors, added as if unrelated
+    noise: Floats  # the same, with each block's gain taken out
     cross: float = 0.0  # the sum of seen x true
     power: float = 0.0  # the sum of true x true
     blocks: int = 0
@@ -53,7 +70,7 @@ class Audit:
     @classmethod
     def empty(cls, columns: int) -> "Audit":
         """Return the audit of nothing."""
-        return cls(np.zeros(columns), np.zeros(columns))
+        return cls(*np.zeros((3, columns)))
 
     @classmethod
     def of_vector(cls, true: Floats, seen: Floats) -> "Audit":
@@ -65,13 +82,43 @@ class Audit:
         """Compare one block's true checksums with those of the array's answer."""
         scale = np.where(signal > 0, signal, np.inf)
         cross, power = np.sum((seen / scale) * (true / scale)), np.sum((true / scale) ** 2)
-        scatter = column_norms(seen - true) / math.sqrt(len(true))
-        return cls(signal, np.where(signal > 0, scatter, 0), float(cross), float(power), 1)
+        gain, free = (cross / power, 1 - 1 / true.size) if power and true.size > 1 else (1, 1)
+        scatter = column_norms(seen - true) / math.sqrt(len(true)) * (signal > 0)
+        noise = column_norms(seen - gain * true) / math.sqrt(len(true) * free) * (signal > 0)
+        return cls(signal, scatter, noise, float(cross), float(power), 1)
+
+    def pooled(self, checksums: int) -> "Audit":
+        """Steady each column's error by the others', unless it clearly differs from them."""
+        shares = (self.scatter / np.where(self.signal > 0, self.signal, 1)) ** 2
+        mean = shares.sum() / np.count_nonzero(self.signal)
+        steadied = (checksums * shares + POOLED_CHECKSUMS * mean) / (checksums + POOLED_CHECKSUMS)
+        is_alike = shares < mean * (1 + 4 * math.sqrt(2 / checksums))
+        scatter = np.sqrt(np.where(is_alike, steadied, shares)) * self.signal
+        return dataclasses.replace(self, scatter=scatter, noise=scatter)
+
+    def scatter_without_gain(self) -> Floats:
+        """Return about what `noise` is, for a file that did not keep it."""
+        shared = abs(self.response - 1) * self.signal / np.where(self.scatter > 0, self.scatter, 1)
+        return self.scatter * np.sqrt(np.maximum(1 - shared**2, 0))
+
+    def clear_gain(self) -> float:
+        """Return the array's gain if it is clearly off and can be taken out; or else 1."""
+        used, off = self.signal > 0, abs(self.response - 1)
+        if off < MIN_GAIN_ERROR or self.response < MIN_RESPONSE:
+            return 1.0
+        variance = np.mean((self.noise[used] / self.signal[used]) ** 2) / self.power
+        return self.response if off > 4 * math.sqrt(variance) and self.power > 8 else 1.0
+
+    def without_gain(self, gain: float) -> "Audit":
+        """Return the audit of the same answer, divided by its `gain`."""
+        noise = self.noise / gain
+        return dataclasses.replace(self, scatter=noise, noise=noise, cross=self.cross / gain)
 
     def __add__(self, other: "Audit") -> "Audit":
         return Audit(
             np.hypot(self.signal, other.signal),
             np.hypot(self.scatter, other.scatter),
+            np.hypot(self.noise, other.noise),
             self.cross + other.cross,
             self.power + other.power,
             self.blocks + other.blocks,
@@ -92,7 +139,7 @@ class Audit:
         """Raise DeviceError if the array's answers do not follow its inputs."""
         # The one sound sample that is added keeps a few faint checksums from convicting the array.
         if (self.cross + 1) / (self.power + 1) < MIN_RESPONSE:
-            raise _no_response("the array", f"a gain of {self.response:.2f}, not 1")
+            raise no_response("the array", f"a gain of {self.response:.2f}, not 1")
 
     def scatter_share(self) -> float:
         """Return the length of all the errors over that of all the signal."""
@@ -101,7 +148,7 @@ class Audit:
     def judge_products(self, array: int) -> None:
         """Raise DeviceError if check products show a dead array; warn if they are mostly error."""
         if (error := self.scatter_share()) > DEAD_ERROR:
-            raise _no_response(f"array {array}", f"check products are off by {error:.0%}")
+            raise no_response(f"array {array}", f"check products are off by {error:.0%}")
         if error > NOISY_ERROR:
             warn(
                 f"products on array {array} are unreliable: check products are off by over "
@@ -122,7 +169,8 @@ class Audit:
             )
 
 
-def _no_response(array: str, evidence: str) -> DeviceError:
+def no_response(array: str, evidence: str) -> DeviceError:
+    """Return the error for an array whose answers do not follow its inputs."""
     return DeviceError(
         f"{array} does not follow its inputs ({evidence}): its cells are stuck, saturated or "
         "leaking; run hwlink selftest on this device"

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_protocol.codes import InputCodes, round_codes
+from firmware_protocol.operands import Packed
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding, code_product_per_coincidence
 from hwlink_base.checks import Floats, one_of
 from hwlink_base.streams import Stream
@@ -14,6 +16,7 @@ Rounding = Literal["nearest", "stochastic"]
 ROUNDINGS: tuple[Rounding, ...] = ("nearest", "stochastic")
 TINY = 1e-300  # a divisor for vectors of zeros
 CODING_FLOPS = 4  # for each number coded or decoded: compare, scale, dither, round
+_Repeats = NDArray[np.intp] | None
 _BLOCK_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
 
 
@@ -65,18 +68,48 @@ def code_pairs(
     """
     slots = settings.slots
     peak_u, peak_v = known_peaks or (peaks(u), peaks(v))
-    code_product = peak_u * peak_v * (code_product_per_coincidence(slots, settings.coding) / step)
-    parts = np.maximum(np.ceil(code_product / slots**2 - 1e-9), 1)
-    code_product /= parts
+    code_product, repeats = _in_parts(peak_u * peak_v, step, settings)
     # Sharing the scale keeps both sides' codes fine. A whole top code makes rows of +-1 exact.
     top_u = np.minimum(np.maximum(np.ceil(np.sqrt(code_product)), 1), slots)
     top_v = np.minimum(code_product / top_u, slots)
-    repeats = parts.astype(np.intp) if parts.max() > 1 else None
+    return (
+        _coded(u, top_u, peak_u, repeats, settings, stream),
+        _coded(v, top_v, peak_v, repeats, settings, stream),
+    )
 
-    def coded(vectors: Floats, top: Floats, peak: Floats) -> InputCodes:
-        levels = vectors * (top / np.maximum(peak, TINY))[:, None]
-        if repeats is not None:
-            levels = np.repeat(levels, repeats, axis=0)
-        return rounded(levels, settings.rounding, stream)
 
-    return coded(u, top_u, peak_u), coded(v, top_v, peak_v)
+def code_signed_pairs(
+    u: Floats, v: Floats, step: float, settings: PulseSettings, stream: Stream
+) -> tuple[Packed, InputCodes]:
+    """Do as `code_pairs` for a `u` of +-1, which takes one bit an entry."""
+    slots, peak = settings.slots, peaks(v)
+    code_product, repeats = _in_parts(peak, step, settings)
+    # Counted trains are as good at any split, and all replicas share the rounding of v.
+    top_u = code_product / slots if settings.coding == "counted" else np.sqrt(code_product)
+    top_u = np.minimum(np.maximum(np.ceil(top_u), 1), slots)
+    codes = _coded(v, np.minimum(code_product / top_u, slots), peak, repeats, settings, stream)
+    magnitudes, negative = top_u.astype(np.uint8), u < 0
+    if repeats is not None:
+        magnitudes, negative = magnitudes.repeat(repeats), negative.repeat(repeats, axis=0)
+    return Packed.signs(magnitudes, negative), codes
+
+
+def _in_parts(weights: Floats, step: float, settings: PulseSettings) -> tuple[Floats, _Repeats]:
+    """Return the product of codes that adds each weight, and how many updates must repeat it."""
+    code_product = weights * (code_product_per_coincidence(settings.slots, settings.coding) / step)
+    parts = np.maximum(np.ceil(code_product / settings.slots**2 - 1e-9), 1)
+    return code_product / parts, parts.astype(np.intp) if parts.max() > 1 else None
+
+
+def _coded(
+    vectors: Floats,
+    top: Floats,
+    peak: Floats,
+    repeats: _Repeats,
+    settings: PulseSettings,
+    stream: Stream,
+) -> InputCodes:
+    levels = vectors * (top / np.maximum(peak, TINY))[:, None]
+    if repeats is not None:
+        levels = np.repeat(levels, repeats, axis=0)
+    return rounded(levels, settings.rounding, stream)

@@ -5,7 +5,7 @@ pattern that looks like data.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,11 @@ class Placement:
     def width(self) -> int:
         """How many lines an operation must cover."""
         return int(max(self.lines.max(), self.spares.max(initial=0))) + 1
+
+    @property
+    def unsigned(self) -> "Placement":
+        """The same lines without their signs."""
+        return replace(self, signs=1.0)
 
     @cached_property
     def line_map(self) -> LineMap:
@@ -105,11 +110,18 @@ class BestLines:
         self._spares = 0 if copies > 1 else min(len(columns) - needed, flawed, needed)
         self._columns = columns[best_columns[: needed + self._spares]]
 
-    def place(self, stream: Stream) -> Pair[Placement]:
+    def place(self, stream: Stream, *, signed: bool = False) -> Pair[Placement]:
         """Shuffle a block over the lines, with the worst columns in pairs."""
         return (
-            shuffled(self._rows, self._size[0], 1, stream),
-            shuffled(self._columns, self._size[1], self._copies, stream, spares=self._spares),
+            shuffled(self._rows, self._size[0], 1, stream, signed=signed),
+            shuffled(
+                self._columns,
+                self._size[1],
+                self._copies,
+                stream,
+                spares=self._spares,
+                signed=signed,
+            ),
         )
 
 

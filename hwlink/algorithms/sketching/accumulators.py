@@ -54,10 +54,11 @@ class Drained:
     ) -> None:
         self._chip, self._settings, self._plan = chip, settings, plan
         self.batch_rows = plan.batch_rows(settings.size, columns)
+        self._sum_rows = plan.sum_rows(settings.size, columns)
 
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Return `total` with `rows` added. If this raises, `total` is still good."""
-        first_row, done, length = self._settings.first_row, total.rows, self._plan.block_rows
+        first_row, done, length = self._settings.first_row, total.rows, self._sum_rows
         u, v = _next_columns(self._settings, first_row + done, len(rows)), np.empty_like(rows)
         centred, mean, ones = total.centred.copy(), total.mean, total.ones
         for start in range(0, len(rows), length):

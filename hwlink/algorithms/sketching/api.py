@@ -115,6 +115,7 @@ def embedding(
             raise InputError("a stream's width is not known beforehand; give embedding a size")
         size = default_size(next(checked_blocks(A)).shape[1])
     found = sketch(A, size, device=device, seed=seed, details=True, **options)
+    found = found.without_gain_error()
     matrix = found.matrix
     # In units of each column's noise, a direction of pure noise has a length near 1.
     floor = np.finfo(float).eps * max(matrix.shape) * column_norms(matrix)

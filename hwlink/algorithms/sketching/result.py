@@ -69,6 +69,16 @@ class Sketch:
         """A typical centred column's relative error, which exact means cannot flatter."""
         return self.audit.relative_error()
 
+    def without_gain_error(self) -> "Sketch":
+        """Return the sketch divided by the array's gain, if its checksums show that to be off.
+
+        Then `column_errors` is noise alone. In the newest edition a drained sketch is so already.
+        """
+        if (gain := self.audit.clear_gain()) == 1:
+            return self
+        audit = self.audit.without_gain(gain)
+        return dataclasses.replace(self, centred=self.centred / gain, audit=audit)
+
     def merge(self, *others: "Sketch") -> "Sketch":
         """Return the sketch of all these shards' rows. Give each shard its `first_row`."""
         merged = self
@@ -118,13 +128,22 @@ def pack(sketch: Sketch) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         "audit": {"cross": audit.cross, "power": audit.power, "blocks": audit.blocks},
     }
     arrays = {"centred": sketch.centred, "mean": sketch.mean, "ones": sketch.ones}
-    return header, {**arrays, "signal": audit.signal, "scatter": audit.scatter}
+    return header, {
+        **arrays,
+        "signal": audit.signal,
+        "scatter": audit.scatter,
+        "noise": audit.noise,
+    }
 
 
 def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
     """Undo `pack`."""
     size, columns = arrays["centred"].shape
-    plan = header["plan"] if header["format_version"] > 1 else _first_plan(header["settings"])
+    audit = Audit(arrays["signal"], arrays["scatter"], arrays["scatter"], **header["audit"])
+    if header["format_version"] > 1:
+        plan, noise = header["plan"], arrays["noise"]
+    else:
+        plan, noise = _first_plan(header["settings"]), audit.scatter_without_gain()
     return Sketch(
         centred=arrays["centred"],
         mean=arrays["mean"].reshape(columns),
@@ -133,7 +152,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         device=header["device"],
         ledger=Ledger(**header["ledger"]),
         ones=arrays["ones"].reshape(size),
-        audit=Audit(arrays["signal"], arrays["scatter"], **header["audit"]),
+        audit=dataclasses.replace(audit, noise=noise),
         plan=AccumulationPlan(**plan) if plan else None,
         column_names=stored_names(header.get("column_names"), columns),
     )

@@ -1,23 +1,31 @@
-"""Scaling a drained block to fill the cells, and coding it for both polarities."""
+"""Cutting rows into blocks, scaling them to fill the cells, and coding both polarities."""
 
+import itertools
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from firmware_protocol.codes import InputCodes
-from firmware_protocol.program import Update
-from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from firmware_protocol.operands import Operand
+from firmware_protocol.operations import MappedUpdate, Operation, Update
+from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.coding import TINY, PulseSettings, code_pairs, peaks
-from hwlink.crossbar.model import evened
+from hwlink.crossbar.coding import CODING_FLOPS, TINY, code_pairs, code_signed_pairs
+from hwlink.crossbar.model import Pair, evened
+from hwlink.crossbar.placement import Placement
 from hwlink_base.checks import Floats
-from hwlink_base.hadamard import hadamard_order
-from hwlink_base.streams import Stream
 
 MAX_DECAY = 0.3  # of a block's first row, through the shrinking steps of those after it
+MIN_KEPT = 0.3  # where cells are driven harder than that, no more than this is made up for
 MAX_DRIFT = 0.35  # of the cells' range: how far unequal up and down steps may carry a typical cell
 MAX_SUM = 0.9  # of the cells' range
+MAX_ENERGY = 3  # of a block in one column, over the usual: its outputs still fit the ADC
+LEAST_ENERGY_ROWS = 5  # shorter blocks are scaled as these, since their rare large rows must fit
+SCALING_FLOPS = 10  # for each entry
 PAIRS_BY_SIGN = 16  # at a time, which keeps the pairs nearly in their order
+
+Updates = Callable[[bool], list[Operation]]  # that add a block, or take it away if inverted
 
 
 def pair_time_ns(array: Array, slots: int) -> int:
@@ -25,55 +33,105 @@ def pair_time_ns(array: Array, slots: int) -> int:
     return array.info.update_time_ns(slots) * (2 if array.model.lean else 1)
 
 
-def scaled(
-    array: Array, u: Floats, v: Floats, plan: AccumulationPlan, probed_lines: int
-) -> tuple[Floats, Floats]:
-    """Return `v` as weights that fill the cells well, and each column's scale."""
-    model = array.model
-    peak = np.maximum(peaks(v.T), TINY)
-    unit = v / peak  # squares of this neither overflow nor vanish
-    size_u = np.sqrt(np.mean(u * u, axis=1))[:, None]
-    travel = np.abs(unit) * np.mean(np.abs(u), axis=1)[:, None]
+def cut_and_scaled(
+    array: Array, rows: Block, plan: AccumulationPlan, length: int, probes: int
+) -> tuple[Floats, Floats, list[slice]]:
+    """Return `v` as weights, each column's scale, and blocks of at most `length` rows.
+
+    The blocks share the scales, so that their readings can be added before they are decoded.
+    """
+    model, u, v = array.model, rows.u, rows.v
+    travel = np.abs(v)
+    peak = np.maximum(travel.max(axis=0), TINY)
+    travel /= peak  # squares of this neither overflow nor vanish
+    energy = travel * travel
+    if not rows.has_signs:
+        energy *= np.mean(u * u, axis=1)[:, None]
+        travel *= np.mean(np.abs(u), axis=1)[:, None]
+    length = math.ceil(len(v) / math.ceil(len(v) / length))
+    usual, edges = energy.sum(axis=0), [*range(0, len(v), length), len(v)]
+    if len(v) > length:
+        usual *= max(length, LEAST_ENERGY_ROWS) / len(v)
+        usual = np.maximum(usual, energy.max(axis=0) / MAX_ENERGY)
+        edges = _edges(energy, usual * min(1 + 7 / math.sqrt(length), MAX_ENERGY), length)
+    blocks = list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+    # What the rows after each one will travel, in its block.
+    farthest = np.zeros(len(peak))
+    for block in blocks:
+        np.cumsum(travel[block][::-1], axis=0, out=energy[block][::-1])
+        np.maximum(farthest, energy[block.start], out=farthest)
+    # A row's own pulses shrink its last steps too, which matters where blocks are short.
+    later = np.subtract(energy, travel / 2 if plan.sums else travel, out=energy)
     scale = np.maximum(
-        np.linalg.norm(unit * size_u, axis=0) / model.fill,
-        model.step_shrink * travel.sum(axis=0) / MAX_DECAY,
+        np.sqrt(usual) / model.fill, model.asymmetry * farthest / (MAX_DRIFT * model.reach)
     )
-    scale = np.maximum(scale, model.asymmetry * travel.sum(axis=0) / (MAX_DRIFT * model.reach))
-    if not plan.independent:  # the terms may all add up, so Cauchy and Schwarz set the scale
-        most = np.linalg.norm(u, axis=0).max() * np.linalg.norm(unit, axis=0)
+    for block in () if plan.independent else blocks:
+        # The terms may all add up, so Cauchy and Schwarz set the scale.
+        most = np.linalg.norm(u[block], axis=0).max() * np.linalg.norm(v[block] / peak, axis=0)
         scale = np.maximum(scale, most / (MAX_SUM * model.reach))
-    divisor = np.maximum(scale, TINY)
+    decay = abs(model.step_shrink) * farthest / MAX_DECAY
+    scale = np.maximum(scale, decay) / plan.drive
+
     # Later pulses and leakage wear down what earlier rows wrote, so those are written larger.
-    later_travel = (np.cumsum(travel[::-1], axis=0)[::-1] - travel) / divisor
-    until_read_ns = np.arange(len(u), 0, -1) * pair_time_ns(array, plan.slots)
-    until_read_ns += hadamard_order(probed_lines) * array.info.product_ns // 2
-    kept = model.kept(until_read_ns) * (1 - model.step_shrink * later_travel)
-    return unit / divisor / kept, scale * peak
+    until_read_ns = (np.repeat(edges[1:], np.diff(edges)) - np.arange(len(v))) * pair_time_ns(
+        array, plan.slots
+    )
+    kept = np.multiply(later, -model.step_shrink, out=later)
+    kept += np.maximum(scale, TINY)
+    if plan.drive > 1:
+        np.maximum(kept, MIN_KEPT * scale, out=kept)
+    kept *= model.kept(until_read_ns + probes * array.info.product_ns // 2)
+    weights = np.divide(v, peak, out=travel)
+    weights /= kept
+    array.count_host(SCALING_FLOPS * v.size)
+    return weights, scale * peak, blocks
 
 
-def coded(
-    array: Array, u: Floats, v: Floats, pulses: PulseSettings, stream: Stream
-) -> Callable[[bool], list[Update]]:
+def _edges(energy: Floats, most: Floats, length: int) -> list[int]:
+    """End each block after `length` rows, or before a column's energy passes `most`."""
+    edges = [0]
+    while (start := edges[-1]) < len(energy):
+        window = energy[start : start + length]
+        count = len(window)
+        if (over := window.sum(axis=0) > most).any():
+            is_over = (np.cumsum(window[:, over], axis=0) > most[over]).any(axis=1)
+            count = max(count - int(np.count_nonzero(is_over)), 1)
+        edges.append(start + count)
+    return edges
+
+
+def coded(array: Array, rows: Block, on: Pair[Placement], plan: AccumulationPlan) -> Updates:
     """Return a maker of the updates that add `u.T @ v`, or take it away. Both share operands.
 
     Where all up steps differ from all down steps, the cells would drift to a bound. Positive and
     negative rows are then driven apart, each with columns that are scaled for the way they step.
     """
+    u, v, stream, model = rows.u, rows.v, rows.stream, array.model
+    make: Callable[..., Operation] = Update
+    if plan.sums:
+        make = partial(MappedUpdate, rows=on[0].line_map, columns=on[1].line_map)
+    else:
+        u, v = on[0].spread(u), on[1].spread(v)
+    array.count_host(
+        CODING_FLOPS * v.size + (1 if plan.sums and rows.has_signs else CODING_FLOPS) * u.size
+    )
 
-    def update(u: InputCodes, v: InputCodes, invert: bool) -> Update:
-        slots, coding, train = pulses.slots, pulses.coding, stream.word()
-        return Update(
-            array.index, u, v, slots=slots, coding=coding, first_train=train, invert=invert
-        )
+    def update(u: Operand, v: Operand, invert: bool) -> Operation:
+        slots, coding, train = plan.slots, plan.coding, stream.word()
+        return make(array.index, u, v, slots=slots, coding=coding, first_train=train, invert=invert)
 
-    if not (lean := array.model.lean):
-        codes = code_pairs(u, v, array.model.step, pulses, stream)
+    if not model.lean:
+        code = code_signed_pairs if plan.sums and rows.has_signs else code_pairs
+        codes = code(u, v, model.step, plan.pulses, stream)
         return lambda invert: [update(*codes, invert)]
-    rows, columns = code_pairs(u, np.hstack(evened(v, lean)), array.model.step, pulses, stream)
-    halves = np.maximum(rows, 0), np.minimum(rows, 0), *np.hsplit(columns, 2)
+    row_codes, columns = code_pairs(
+        u, np.hstack(evened(v, model.lean)), model.step, plan.pulses, stream
+    )
+    halves = np.maximum(row_codes, 0), np.minimum(row_codes, 0), *np.hsplit(columns, 2)
     parts = [
         [np.ascontiguousarray(each[start : start + PAIRS_BY_SIGN]) for each in halves]
-        for start in range(0, len(rows), PAIRS_BY_SIGN)
+        for start in range(0, len(row_codes), PAIRS_BY_SIGN)
     ]
     return lambda invert: [
         update(part[side], part[2 + (side ^ invert)], invert) for part in parts for side in (0, 1)

@@ -1,11 +1,15 @@
 """How a sum of outer products spends the chip, and what comes of it."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from firmware_protocol.pulses import Coding
 from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.coding import PulseSettings
 from hwlink_base.checks import Floats
+from hwlink_base.editions import edition_numbered
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 
@@ -15,6 +19,7 @@ MAX_REPEATS = 1000
 MAX_REPLICAS = 32  # more would only cost link bytes
 BATCH_BLOCKS = 16  # run together, which fills the programs
 BATCH_ENTRIES = 1 << 22
+SUM_ROWS = 4096  # that the board adds up before it is read; a checkpoint can follow each sum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +34,16 @@ class AccumulationPlan:
     slots: int
     coding: Coding
     independent: bool  # U is random, and unrelated to V
+    # What a probe of the chip found:
+    gain: float = 1.0  # of the readings, over what the model expects
+    drive: float = 1.0  # how much harder the cells are driven than the model suggests
+    step_shrink: float | None = None  # in place of the model's
+    uses_calibration: bool = True  # False where the calibration made the trials worse
+
+    @property
+    def sums(self) -> bool:
+        """Whether the board adds the readings of many blocks."""
+        return edition_numbered(self.edition).compact
 
     @property
     def pulses(self) -> PulseSettings:
@@ -37,8 +52,16 @@ class AccumulationPlan:
 
     def batch_rows(self, size: int, columns: int) -> int:
         """Return how many rows run together. Give `accumulate` a stream in pieces of this many."""
-        per_block = max(size, self.block_rows) * (columns + self.block_rows)
-        return self.block_rows * min(max(BATCH_ENTRIES // per_block, 1), BATCH_BLOCKS)
+        length = self.block_rows
+        if self.sums and self.independent:
+            return length * math.ceil(min(SUM_ROWS, BATCH_ENTRIES / (size + columns)) / length)
+        return length * min(
+            max(BATCH_ENTRIES // (max(size, length) * (columns + length)), 1), BATCH_BLOCKS
+        )
+
+    def sum_rows(self, size: int, columns: int) -> int:
+        """Return how many rows share their scales, and so should be centred together."""
+        return self.batch_rows(size, columns) if self.sums else self.block_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +79,16 @@ class Block:
     u: Floats
     v: Floats
     stream: Stream
+    has_signs: bool  # every entry of u is +-1
+
+    @classmethod
+    def of(cls, u: Floats, v: Floats, stream: Stream) -> "Block":
+        """Return the block of these rows."""
+        return cls(u, v, stream, bool(np.all((u == 1) | (u == -1))))
+
+    def cut(self, rows: slice, v: Floats | None = None) -> "Block":
+        """Return some of the rows; given `v`, with its rows in place of the block's own."""
+        return Block(self.u[rows], (self.v if v is None else v)[rows], self.stream, self.has_signs)
 
 
 def replica_count(wanted: int | None, columns: int, array_columns: int) -> int:

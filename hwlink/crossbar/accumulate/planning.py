@@ -13,10 +13,28 @@ from hwlink.crossbar.ledger import Ledger
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 
-BLOCK_LENGTHS = (192, 96, 48, 24)
 TRIAL_ENTRIES = 4000  # enough to know the noise to a few percent
 MAX_TRIAL_BLOCKS = 16
+LEAST_TRIAL_ROWS = 12  # of a sum, so that it has both small and large numbers
+BLOCK_BYTES = 400  # the maps and instructions of one block on the link
 MARGIN = 0.95
+
+
+def trial_blocks(
+    plan: AccumulationPlan,
+    shape: tuple[int, int],
+    distribution: Distribution,
+    entries: int,
+    purpose: str,
+) -> list[Block]:
+    """Return blocks of random numbers, whose results of `shape` have `entries` in all."""
+    (size, columns), rows, blocks = shape, plan.block_rows, []
+    rows *= math.ceil(LEAST_TRIAL_ROWS / rows) if plan.sums else 1
+    for index in range(min(math.ceil(entries / (size * columns)), MAX_TRIAL_BLOCKS)):
+        stream = Stream(plan.seed, purpose, rows, index)
+        u = sketching_matrix(size, rows, seed=stream.word(), distribution=distribution)
+        blocks.append(Block.of(u.T, stream.normal((rows, columns)), stream))
+    return blocks
 
 
 class Planner:
@@ -29,38 +47,41 @@ class Planner:
         self._shape, self._distribution = shape, distribution
 
     def within(self, tolerance: float, start: AccumulationPlan) -> AccumulationPlan:
-        """Return the plan that is the quickest on the chip, of those that meet `tolerance`."""
+        """Return the cheapest plan near `start` that meets `tolerance`."""
         goal = (MARGIN * tolerance) ** 2
-        costs_ns, floor = dict[AccumulationPlan, float](), math.inf
-        for block_rows in BLOCK_LENGTHS:
-            plan, before_ns = (
-                dataclasses.replace(start, block_rows=block_rows),
-                self._ledger.chip_time_ns,
-            )
+        costs, floor = dict[AccumulationPlan, float](), math.inf
+        for block_rows in dict.fromkeys(max(2 * start.block_rows >> n, 1) for n in range(4)):
+            plan = dataclasses.replace(start, block_rows=block_rows)
+            before_ns = self._ledger.chip_time_ns
             variance, bias = self._trial(plan)
             floor = min(floor, math.sqrt(variance / MAX_REPEATS + bias**2) / MARGIN)
             if variance < (goal - bias**2) * MAX_REPEATS:
-                plan = dataclasses.replace(
-                    plan, repeats=max(math.ceil(variance / (goal - bias**2)), 1)
-                )
-                costs_ns[plan] = (self._ledger.chip_time_ns - before_ns) * plan.repeats / block_rows
-        if not costs_ns:
+                repeats = max(math.ceil(variance / (goal - bias**2)), 1)
+                cost: float = self._ledger.chip_time_ns - before_ns
+                if plan.sums:  # bytes, since the link takes far longer than the chip
+                    cost = BLOCK_BYTES + block_rows * (self._shape[0] / 8 + self._shape[1])
+                costs[dataclasses.replace(plan, repeats=repeats)] = cost * repeats / block_rows
+        if not costs:
             raise InputError(
-                f"this chip cannot reach tolerance={tolerance:g}; "
-                f"ask for {floor * 1.1:.2g} or more, or calibrate it"
+                f"this chip cannot reach tolerance={tolerance:g}, since part of its error is the "
+                f"same in every repeat; ask for {floor * 1.1:.2g} or more, or calibrate it"
             )
-        return min(costs_ns, key=costs_ns.__getitem__)
+        return min(costs, key=costs.__getitem__)
 
     def _trial(self, plan: AccumulationPlan) -> tuple[float, float]:
         """Return one run's relative variance, which repeats divide, and its bias, which stays."""
-        (size, columns), rows, blocks = self._shape, plan.block_rows, []
-        for index in range(min(math.ceil(TRIAL_ENTRIES / (size * columns)), MAX_TRIAL_BLOCKS)):
-            stream = Stream(plan.seed, "trial", rows, index)
-            u = sketching_matrix(size, rows, seed=stream.word(), distribution=self._distribution)
-            blocks.append(Block(u.T, stream.normal((rows, columns)), stream))
+        blocks = trial_blocks(plan, self._shape, self._distribution, TRIAL_ENTRIES, "trial")
         seen = np.vstack(self._drain(blocks, plan))
         true = np.vstack([block.u.T @ block.v for block in blocks])
-        self._ledger.host_flops += 2 * true.size * rows
-        audit = Audit.of_block(true, seen, np.ones(columns))
+        self._ledger.host_flops += 2 * true.size * len(blocks[0].u)
+        audit = Audit.of_block(true, seen, np.ones(true.shape[1]))
         audit.require_response()
-        return float(np.sum((seen - audit.response * true) ** 2) / audit.power), audit.response - 1
+        miss = seen - audit.response * true
+        variance = float(np.sum(miss**2) / audit.power)
+        if not plan.sums:
+            return variance, audit.response - 1
+        # A sum takes out its own gain. What stays is what two runs of the same numbers share,
+        # which is raised by its standard error to be safe.
+        again = np.vstack(self._drain(blocks, plan)) - audit.response * true
+        shared = max(np.sum(miss * again) / audit.power, 0) + variance / math.sqrt(true.size) / 2
+        return max(variance - shared, 0) / audit.response**2, math.sqrt(shared) / audit.response

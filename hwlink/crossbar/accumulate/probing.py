@@ -1,0 +1,164 @@
+"""Learning from a few short trial blocks how a chip takes a sum best.
+
+A board states its step and its ADC's range, but the chip may differ, and may have soft bounds or
+noisy steps. The trials find its gain, how hard to drive it, how its steps shrink, and how many
+rows a block can have. A chip that is as stated needs one trial.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hwlink.crossbar.accumulate.drain import as_planned, drain
+from hwlink.crossbar.accumulate.filling import cut_and_scaled
+from hwlink.crossbar.accumulate.layout import MIN_PROBED_LINES
+from hwlink.crossbar.accumulate.matrix import Distribution
+from hwlink.crossbar.accumulate.plan import AccumulationPlan, replica_count
+from hwlink.crossbar.accumulate.planning import trial_blocks
+from hwlink.crossbar.array import Array
+from hwlink.crossbar.checksums import no_response
+from hwlink.crossbar.model import Pair
+from hwlink.crossbar.reading import ClipRetry
+
+TRIAL_COLUMNS = 16
+TRIAL_ENTRIES = 480  # the noise is then known to 3%
+GOOD_ERROR = 0.17  # without replicas; the search ends here, since shorter blocks cost time
+GOOD_ERROR_FLOOR = 0.07  # with many replicas
+HOPELESS_ERROR = 0.45  # above it, every length is tried, even after one that did not help
+DRIVE_STEP = 1.6
+MAX_DRIVE = 8.0
+BLOCK_LENGTHS = (32, 12, 4, 1)
+WORTH_IT = 0.93  # a change must cut the error to this share
+MAX_GAIN_ERROR = 1.25  # either way; beyond it the cells may be filled wrongly
+MAX_SHRINK = 4.0
+MIN_GAIN = 0.05  # below this, or below so many standard errors, the array has not answered
+MIN_SIGNIFICANCE = 5
+
+
+@dataclass(frozen=True)
+class _Trial:
+    plan: AccumulationPlan  # with the gain that was found
+    error: float  # relative, with that gain taken out
+    better_shrink: float | None  # if the first rows of a block came out weaker or stronger
+
+
+class Probe:
+    """Tries plans for a result of `size`, on the array's first `shape` cells."""
+
+    def __init__(
+        self, array: Array, shape: Pair[int], size: Pair[int], distribution: Distribution
+    ) -> None:
+        self._array, self._shape, self._distribution = array, shape, distribution
+        columns = min(size[1], TRIAL_COLUMNS)
+        rows = min(shape[0], max(math.ceil(TRIAL_ENTRIES / columns), MIN_PROBED_LINES))
+        self._size, self._columns = (min(rows, max(size[0], MIN_PROBED_LINES)), columns), size[1]
+
+    def tuned(self, start: AccumulationPlan, keeps_length: bool) -> AccumulationPlan:
+        """Return the plan with the longest blocks whose error is good, or else the least."""
+        usable = len(self._array.model.usable(self._shape)[1])
+        replicas = replica_count(start.replicas, self._columns, max(usable, 1))
+        good = max(GOOD_ERROR / math.sqrt(replicas), GOOD_ERROR_FLOOR)
+        plan = dataclasses.replace(start, replicas=replicas)
+        plans = [plan]
+        if self._array.model.calibration:  # it may be stale, or blind to what ails this chip
+            plans.append(dataclasses.replace(plan, uses_calibration=False))
+        best, *others = (self._searched(each, good, keeps_length) for each in plans)
+        best = _better(best, *others)
+        if math.isinf(best.error):
+            raise no_response("the array", "no trial block came back")
+        return dataclasses.replace(best.plan, replicas=start.replicas)
+
+    def _searched(self, plan: AccumulationPlan, good: float, keeps_length: bool) -> _Trial:
+        best = self._fitted(plan)
+        if not 1 / MAX_GAIN_ERROR < (gain := best.plan.gain) < MAX_GAIN_ERROR:
+            # A wrong step fills the cells wrongly. A wrong ADC range looks the same, and does not.
+            best = _better(best, self._fitted(best.plan, drive=min(1 / gain, MAX_DRIVE)))
+        if best.error <= good / 2 and not keeps_length and plan.independent:
+            longer = self._fitted(best.plan, block_rows=2 * plan.block_rows)
+            return longer if longer.error <= good / 2 else best
+        lengths = [] if keeps_length else [n for n in BLOCK_LENGTHS if n < plan.block_rows]
+        if not lengths:
+            return self._driven(best, good)
+        last = best
+        for length in lengths:
+            if best.error <= good:
+                break
+            last = self._driven(self._fitted(last.plan, block_rows=length), good)
+            if (shorter := _better(best, last)) is best and best.error < HOPELESS_ERROR:
+                break
+            if shorter is last and last.plan.drive != best.plan.drive:
+                # Perhaps it was the drive that helped, and the blocks can stay long.
+                shorter = _better(self._fitted(best.plan, drive=last.plan.drive), last)
+            best = shorter
+        return best
+
+    def _driven(self, start: _Trial, good: float) -> _Trial:
+        """Drive the cells harder for as long as that helps; if it does not, try more gently."""
+        best = start
+        for step in (DRIVE_STEP, 1 / DRIVE_STEP):
+            while (
+                best.error > good
+                and 1 / MAX_DRIVE <= (drive := best.plan.drive * step) <= MAX_DRIVE
+            ):
+                tried = self._fitted(best.plan, drive=drive)
+                if (best := _better(best, tried)) is not tried:
+                    break
+            if best is not start:
+                break
+        return best
+
+    def _fitted(self, plan: AccumulationPlan, **changes: float) -> _Trial:
+        """Try a changed plan, and again with the shrink that the trial shows."""
+        best = self._trial(dataclasses.replace(plan, **changes))  # type: ignore[arg-type]
+        for _ in range(2):
+            if best.better_shrink is None:
+                break
+            tried = self._trial(dataclasses.replace(best.plan, step_shrink=best.better_shrink))
+            if tried.error >= best.error:
+                break
+            best = tried
+        return best
+
+    def _trial(self, plan: AccumulationPlan) -> _Trial:
+        once = dataclasses.replace(plan, repeats=1)
+        blocks = trial_blocks(once, self._size, self._distribution, TRIAL_ENTRIES, "probe")
+        # What clips here shows as error, and is no concern of the user's.
+        seen = np.vstack(drain(self._array, self._shape, blocks, once, ClipRetry(self._array.info)))
+        array, true, early = as_planned(self._array, plan), [], []
+        for block in blocks:
+            weights, _, cuts = cut_and_scaled(array, block, once, plan.block_rows, 0)
+            travel = np.vstack([np.cumsum(np.abs(weights[c])[::-1], 0)[::-1] for c in cuts])
+            travel -= np.abs(weights) / 2
+            true.append(block.u.T @ block.v)
+            early.append(block.u.T @ (block.v * (travel - travel.mean())))
+            array.count_host(4 * block.u.size * block.v.shape[1])
+        terms = np.column_stack([np.ravel(true), np.ravel(early)])
+        (gain, decay), *_ = np.linalg.lstsq(terms, seen.ravel())
+        signal, error = (
+            float(np.linalg.norm(each)) for each in (terms[:, 0], seen.ravel() - gain * terms[:, 0])
+        )
+        if (
+            gain * signal < MIN_SIGNIFICANCE * error / math.sqrt(seen.size)
+            or gain * plan.gain < MIN_GAIN
+        ):
+            return _Trial(plan, math.inf, None)
+        shrink = None
+        if abs(decay) * np.linalg.norm(terms[:, 1]) > max(3 / math.sqrt(seen.size), 0.2) * error:
+            shrink = _rounded(
+                np.clip(array.model.step_shrink - decay / gain, -MAX_SHRINK, MAX_SHRINK)
+            )
+        found = dataclasses.replace(plan, gain=_rounded(plan.gain * gain))
+        return _Trial(found, error / (gain * signal), shrink)
+
+
+def _better(best: _Trial, *others: _Trial) -> _Trial:
+    return min(
+        [best, *(o for o in others if o.error < WORTH_IT * best.error)], key=lambda t: t.error
+    )
+
+
+def _rounded(value: float) -> float:
+    """Drop the last digits, which vary with the BLAS, so that all machines send the same codes."""
+    return round(float(value), 3)
