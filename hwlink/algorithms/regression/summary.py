@@ -37,6 +37,7 @@ class Summary:
     @classmethod
     def of_sketch(cls, sketch: Sketch) -> "Summary":
         """Return the summary that a sketch gives."""
+        sketch = sketch.without_gain_error()
         root = math.sqrt(len(sketch.centred))
         found = cls.of(sketch.centred / root, sketch.mean, sketch.rows, sketch.column_errors / root)
         return dataclasses.replace(found, relative_noise=sketch.centred_error_estimate)

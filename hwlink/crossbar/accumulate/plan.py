@@ -19,6 +19,7 @@ MAX_REPEATS = 1000
 MAX_REPLICAS = 32  # more would only cost link bytes
 BATCH_BLOCKS = 16  # run together, which fills the programs
 BATCH_ENTRIES = 1 << 22
+SUM_MARGIN = 0.9  # of a tolerance: what a sum aims for, as its checksums are themselves uncertain
 SUM_ROWS = 4096  # that the board adds up before it is read; a checkpoint can follow each sum
 
 
@@ -34,6 +35,7 @@ class AccumulationPlan:
     slots: int
     coding: Coding
     independent: bool  # U is random, and unrelated to V
+    tolerance: float | None = None  # a sum whose checksums miss it is repeated more
     # What a probe of the chip found:
     gain: float = 1.0  # of the readings, over what the model expects
     drive: float = 1.0  # how much harder the cells are driven than the model suggests

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from hwlink.crossbar.accumulate.matrix import Distribution, sketching_matrix
-from hwlink.crossbar.accumulate.plan import MAX_REPEATS, AccumulationPlan, Block
+from hwlink.crossbar.accumulate.plan import MAX_REPEATS, SUM_MARGIN, AccumulationPlan, Block
 from hwlink.crossbar.accumulate.summing import Drain
 from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.ledger import Ledger
@@ -48,25 +48,32 @@ class Planner:
 
     def within(self, tolerance: float, start: AccumulationPlan) -> AccumulationPlan:
         """Return the cheapest plan near `start` that meets `tolerance`."""
-        goal = (MARGIN * tolerance) ** 2
-        costs, floor = dict[AccumulationPlan, float](), math.inf
-        for block_rows in dict.fromkeys(max(2 * start.block_rows >> n, 1) for n in range(4)):
-            plan = dataclasses.replace(start, block_rows=block_rows)
-            before_ns = self._ledger.chip_time_ns
-            variance, bias = self._trial(plan)
-            floor = min(floor, math.sqrt(variance / MAX_REPEATS + bias**2) / MARGIN)
-            if variance < (goal - bias**2) * MAX_REPEATS:
-                repeats = max(math.ceil(variance / (goal - bias**2)), 1)
-                cost: float = self._ledger.chip_time_ns - before_ns
-                if plan.sums:  # bytes, since the link takes far longer than the chip
-                    cost = BLOCK_BYTES + block_rows * (self._shape[0] / 8 + self._shape[1])
-                costs[dataclasses.replace(plan, repeats=repeats)] = cost * repeats / block_rows
-        if not costs:
-            raise InputError(
-                f"this chip cannot reach tolerance={tolerance:g}, since part of its error is the "
-                f"same in every repeat; ask for {floor * 1.1:.2g} or more, or calibrate it"
-            )
-        return min(costs, key=costs.__getitem__)
+        margin, floor = SUM_MARGIN if start.sums else MARGIN, math.inf
+        goal, costs = (margin * tolerance) ** 2, dict[AccumulationPlan, float]()
+        lengths = dict.fromkeys(max(2 * start.block_rows >> n, 1) for n in range(4))
+        drive = start.drive
+        while True:
+            for block_rows in lengths:
+                plan = dataclasses.replace(
+                    start, block_rows=block_rows, drive=drive, tolerance=tolerance
+                )
+                before_ns = self._ledger.chip_time_ns
+                variance, bias = self._trial(plan)
+                floor = min(floor, math.sqrt(variance / MAX_REPEATS + bias**2) / margin)
+                if variance < (goal - bias**2) * MAX_REPEATS:
+                    repeats = max(math.ceil(variance / (goal - bias**2)), 1)
+                    cost: float = self._ledger.chip_time_ns - before_ns
+                    if plan.sums:  # bytes, since the link takes far longer than the chip
+                        cost = BLOCK_BYTES + block_rows * (self._shape[0] / 8 + self._shape[1])
+                    costs[dataclasses.replace(plan, repeats=repeats)] = cost * repeats / block_rows
+            if costs:
+                return min(costs, key=costs.__getitem__)
+            if drive <= 1:
+                raise InputError(
+                    f"this chip cannot reach tolerance={tolerance:g}, since part of its error is "
+                    f"the same in every repeat; ask for {floor * 1.1:.2g} or more, or calibrate it"
+                )
+            drive /= 2  # hard drive trades noise, which repeats remove, for errors that stay
 
     def _trial(self, plan: AccumulationPlan) -> tuple[float, float]:
         """Return one run's relative variance, which repeats divide, and its bias, which stays."""

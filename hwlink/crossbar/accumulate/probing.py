@@ -30,7 +30,7 @@ HOPELESS_ERROR = 0.45  # above it, every length is tried, even after one that di
 DRIVE_STEP = 1.6
 MAX_DRIVE = 8.0
 BLOCK_LENGTHS = (32, 12, 4, 1)
-WORTH_IT = 0.93  # a change must cut the error to this share
+WORTH_IT = 0.94  # a change must cut the error to this share
 MAX_GAIN_ERROR = 1.25  # either way; beyond it the cells may be filled wrongly
 MAX_SHRINK = 4.0
 MIN_GAIN = 0.05  # below this, or below so many standard errors, the array has not answered
@@ -86,8 +86,9 @@ class Probe:
             if best.error <= good:
                 break
             last = self._driven(self._fitted(last.plan, block_rows=length), good)
-            if (shorter := _better(best, last)) is best and best.error < HOPELESS_ERROR:
-                break
+            shorter = _better(best, last)
+            if shorter.plan.block_rows == plan.block_rows and best.error < HOPELESS_ERROR:
+                break  # the error lies in the cells' gains, which no block length mends
             if shorter is last and last.plan.drive != best.plan.drive:
                 # Perhaps it was the drive that helped, and the blocks can stay long.
                 shorter = _better(self._fitted(best.plan, drive=last.plan.drive), last)

@@ -1,11 +1,13 @@
 """A sum of outer products of any size: drained piece by piece, and judged by checksums."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from hwlink.crossbar.accumulate.plan import Accumulation, AccumulationPlan, Block
+from hwlink.crossbar.accumulate.plan import SUM_MARGIN, Accumulation, AccumulationPlan, Block
 from hwlink.crossbar.checksums import CHECKSUMS, Audit, folded
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.checks import Floats
@@ -15,6 +17,8 @@ from hwlink_base.streams import Stream
 CHECKED_ENTRIES = 400  # of a sum of many blocks, if its size allows: its error is then known to 4%
 MAX_CHECKSUMS = 32
 MIN_GAIN_ENTRIES = 32  # from fewer checksums, a gain would be mostly the host's own product
+TOP_UPS = 2  # times that a sum is repeated further to meet a tolerance
+TOP_UP_ABOVE = 1.03  # of the error aimed for
 
 Drain = Callable[[Sequence[Block], AccumulationPlan], list[Floats]]
 
@@ -34,34 +38,55 @@ def accumulate(
             for at in range(batch, min(batch + batch_rows, len(u)), length)
         ]
         for block, found in zip(blocks, drain(blocks, plan), strict=True):
-            true, seen = _checksums(block, found, plan, ledger)
-            signal = column_norms(block.v) * math.sqrt(size)
-            if not plan.independent:
-                signal = np.maximum(signal, column_norms(true) / math.sqrt(len(true)))
-            checked = Audit.of_block(true, seen, signal)
-            if plan.sums and checked.power >= MIN_GAIN_ENTRIES:
-                # The probe saw other cells and other data, so the sum's own gain has the last word.
-                checked.require_response()
-                found /= checked.response
-                checked = Audit.of_block(true, seen / checked.response, signal).pooled(len(true))
-            total += found
-            audit += checked
+            judge = _Judge(block, plan, ledger)
+            result, done = judge.of(found), plan.repeats
+            for _ in range(TOP_UPS if plan.sums else 0):
+                # These data or these cells may be harder than the trial's.
+                excess = result.audit.relative_error() / (SUM_MARGIN * (plan.tolerance or math.inf))
+                if excess <= TOP_UP_ABOVE:
+                    break
+                more = math.ceil(done * min(excess**2 - 1, 2))
+                (extra,) = drain([block], dataclasses.replace(plan, repeats=more))
+                found, done = (done * found + more * extra) / (done + more), done + more
+                result = judge.of(found)
+            total += result.matrix
+            audit += result.audit
     return Accumulation(total, audit)
 
 
-def _checksums(
-    block: Block, found: Floats, plan: AccumulationPlan, ledger: Ledger
-) -> tuple[Floats, Floats]:
-    """Return the true checksums of a block's product, and those of the array's answer."""
-    size, columns = found.shape
-    if not plan.sums:
-        signs = block.stream.signs((CHECKSUMS, size))
-        ledger.host_flops += 2 * CHECKSUMS * (block.u.size + block.v.size + found.size)
-        return (signs @ block.u.T) @ block.v, signs @ found
-    # One reading stands for many blocks, so it takes more checksums. Each covers a share of the
-    # rows, which makes all of them together as cheap to form as one.
-    count = min(math.ceil(CHECKED_ENTRIES / columns), size // 4, MAX_CHECKSUMS)
-    count = min(max(count, CHECKSUMS), size)
-    signs = block.stream.signs((math.ceil(size / count),))
-    ledger.host_flops += block.u.size + 2 * (count + 1) * block.v.size + found.size
-    return folded(block.u.T, count, signs) @ block.v, folded(found, count, signs)
+class _Judge:
+    """The true checksums of a block's product, to set beside those of the array's answer."""
+
+    def __init__(self, block: Block, plan: AccumulationPlan, ledger: Ledger) -> None:
+        size, columns = block.u.shape[1], block.v.shape[1]
+        self._takes_out_gain = plan.sums
+        self._checksums: Callable[[Floats], Floats]
+        if plan.sums:
+            # One reading stands for many blocks, so it takes more checksums. Each covers a share
+            # of the rows, which makes all of them together as cheap to form as one.
+            count = min(math.ceil(CHECKED_ENTRIES / columns), size // 4, MAX_CHECKSUMS)
+            count = min(max(count, CHECKSUMS), size)
+            signs = block.stream.signs((math.ceil(size / count),))
+            self._checksums, flops = partial(folded, count=count, signs=signs), 1
+        else:
+            self._checksums = partial(np.matmul, block.stream.signs((CHECKSUMS, size)))
+            flops = 2 * CHECKSUMS
+        self._true = true = self._checksums(block.u.T) @ block.v
+        ledger.host_flops += (
+            flops * (block.u.size + size * columns) + 2 * (len(true) + 1) * block.v.size
+        )
+        self._signal = column_norms(block.v) * math.sqrt(size)
+        if not plan.independent:
+            self._signal = np.maximum(self._signal, column_norms(true) / math.sqrt(len(true)))
+
+    def of(self, found: Floats) -> Accumulation:
+        """Return the array's answer with its audit."""
+        seen = self._checksums(found)
+        audit = Audit.of_block(self._true, seen, self._signal)
+        if not self._takes_out_gain or audit.power < MIN_GAIN_ENTRIES:
+            return Accumulation(found, audit)
+        # The probe saw other cells and other data, so the sum's own gain has the last word.
+        audit.require_response()
+        gain = audit.response
+        audit = Audit.of_block(self._true, seen / gain, self._signal).pooled(len(seen))
+        return Accumulation(found / gain, audit)
