@@ -22,7 +22,9 @@ def _profile_changes(url: str) -> dict[str, str] | None:
     if not url.startswith("sim://"):
         return None
     options = option_texts(url)
-    return {k: v for k, v in options if k not in ("profile", "seed", "threads", "engine")}
+    return {
+        k: v for k, v in options if k not in ("profile", "seed", "threads", "engine", "edition")
+    }
 
 
 class Checkpoint:

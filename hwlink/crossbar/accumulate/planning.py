@@ -17,6 +17,7 @@ TRIAL_ENTRIES = 4000  # enough to know the noise to a few percent
 MAX_TRIAL_BLOCKS = 16
 LEAST_TRIAL_ROWS = 12  # of a sum, so that it has both small and large numbers
 BLOCK_BYTES = 400  # the maps and instructions of one block on the link
+FEW_REPEATS = 16
 MARGIN = 0.95
 
 
@@ -66,12 +67,13 @@ class Planner:
                     if plan.sums:  # bytes, since the link takes far longer than the chip
                         cost = BLOCK_BYTES + block_rows * (self._shape[0] / 8 + self._shape[1])
                     costs[dataclasses.replace(plan, repeats=repeats)] = cost * repeats / block_rows
-            if costs:
-                return min(costs, key=costs.__getitem__)
+            best = min(costs, key=costs.__getitem__, default=None)
+            if best and (drive <= 1 or best.repeats <= FEW_REPEATS):
+                return best
             if drive <= 1:
                 raise InputError(
-                    f"this chip cannot reach tolerance={tolerance:g}, since part of its error is "
-                    f"the same in every repeat; ask for {floor * 1.1:.2g} or more, or calibrate it"
+                    "some error is the same in every repeat, so this chip cannot reach "
+                    f"tolerance={tolerance:g}; ask for {floor * 1.1:.2g} or more, or calibrate it"
                 )
             drive /= 2  # hard drive trades noise, which repeats remove, for errors that stay
 

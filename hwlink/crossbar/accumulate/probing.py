@@ -24,6 +24,7 @@ from hwlink.crossbar.reading import ClipRetry
 
 TRIAL_COLUMNS = 16
 TRIAL_ENTRIES = 480  # the noise is then known to 3%
+MAX_TRIAL_BLOCKS = 3  # more would wear a small array for little
 GOOD_ERROR = 0.17  # without replicas; the search ends here, since shorter blocks cost time
 GOOD_ERROR_FLOOR = 0.07  # with many replicas
 HOPELESS_ERROR = 0.45  # above it, every length is tried, even after one that did not help
@@ -124,7 +125,8 @@ class Probe:
 
     def _trial(self, plan: AccumulationPlan) -> _Trial:
         once = dataclasses.replace(plan, repeats=1)
-        blocks = trial_blocks(once, self._size, self._distribution, TRIAL_ENTRIES, "probe")
+        entries = min(TRIAL_ENTRIES, MAX_TRIAL_BLOCKS * math.prod(self._size))
+        blocks = trial_blocks(once, self._size, self._distribution, entries, "probe")
         # What clips here shows as error, and is no concern of the user's.
         seen = np.vstack(drain(self._array, self._shape, blocks, once, ClipRetry(self._array.info)))
         array, true, early = as_planned(self._array, plan), [], []
