@@ -9,7 +9,6 @@ from firmware_protocol.pulses import CODINGS
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Command, slots_option
 from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS
-from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 
 
 def _rows_or_never(
@@ -42,7 +41,7 @@ def sketch_options(command: Command) -> Command:
         default="auto",
         metavar="N",
         callback=_rows_or_never,
-        help=f"Rows between readouts, or 'never' as in the paper. [default: {DEFAULT_BLOCK_ROWS}]",
+        help="Rows between readouts, or 'never' as in the paper. [default: to suit the chip]",
     )
     @functools.wraps(command)
     def with_options(**flags: Any) -> Any:

@@ -22,6 +22,7 @@ from hwlink_base.errors import InputError
 from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
 
+FIRST_BATCH_ROWS = 1920
 UNDRAINED_BATCH_ROWS = 8192
 UNDRAINED_HEADROOM = 4  # a stream that fills the first batch is scaled for this many batches
 PAPER_PROBES = 10_000
@@ -53,8 +54,14 @@ class Drained:
         self, chip: Crossbar, settings: Settings, plan: AccumulationPlan, columns: int
     ) -> None:
         self._chip, self._settings, self._plan = chip, settings, plan
-        self.batch_rows = plan.batch_rows(settings.size, columns)
+        self._batch_rows = plan.batch_rows(settings.size, columns)
         self._sum_rows = plan.sum_rows(settings.size, columns)
+
+    def batch_rows(self, done: int) -> int:
+        """Return how many rows to add next. The first are fewer, for an early checkpoint."""
+        if done or not self._plan.sums:
+            return self._batch_rows
+        return min(self._batch_rows, max(FIRST_BATCH_ROWS, self._plan.block_rows))
 
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Return `total` with `rows` added. If this raises, `total` is still good."""
@@ -94,8 +101,6 @@ class Drained:
 class Undrained:
     """The paper's recipe: one reset, one update for each row, and one readout by random probes."""
 
-    batch_rows = UNDRAINED_BATCH_ROWS
-
     def __init__(self, chip: Crossbar, settings: Settings, columns: int) -> None:
         if settings.size > chip.shape[0] or columns > chip.shape[1]:
             raise InputError(
@@ -109,6 +114,10 @@ class Undrained:
         self._vectors = Stream(seed, "checksums").signs((CHECKSUMS, settings.size))
         self._true = np.zeros((CHECKSUMS, columns))
         self._signal = self._centre = self._scale = np.zeros(columns)
+
+    def batch_rows(self, done: int) -> int:
+        """Return how many rows to add next."""
+        return UNDRAINED_BATCH_ROWS
 
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Put `rows` on the array. The sketch returned lacks its matrix until `finish`."""

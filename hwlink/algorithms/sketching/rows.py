@@ -97,11 +97,15 @@ class RowBuffer:
         """Take `block`, and yield each batch of `length` rows that it completes."""
         while len(block):
             room = length - self.count
-            self._pieces.append(np.array(block[:room], order="C"))  # callers may reuse theirs
-            self.count += len(self._pieces[-1])
+            self.add(block[:room])
             block = block[room:]
             if self.count == length:
                 yield self.take()
+
+    def add(self, rows: Floats) -> None:
+        """Let `rows` wait."""
+        self._pieces.append(np.array(rows, order="C"))  # callers may reuse theirs
+        self.count += len(rows)
 
     def take(self) -> Floats:
         """Return the waiting rows, and forget them."""

@@ -21,6 +21,7 @@ from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 
 MAX_VALUE = 1e300
+EARLY_ENTRIES = 1 << 12
 TOLERANCE_SLACK = 1.2  # the estimate is itself uncertain
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
 
@@ -38,7 +39,7 @@ class Sketcher:
     ) -> None:
         self._chip = chip
         self._settings = Settings.checked(size=size, seed=seed, first_row=first_row, **options)
-        self._buffer = RowBuffer()
+        self._early, self._buffer, self._columns = RowBuffer(), RowBuffer(), 0
         self._checkpoint: Checkpoint | None = None
         self._accumulator: Drained | Undrained | None = None
         self._start: Sketch | None = None
@@ -77,9 +78,14 @@ class Sketcher:
                 "use larger units, or remove the rows in which it stands for a gap"
             )
         new = self._checkpoint.pass_over(block) if self._checkpoint else block
-        accumulator = self._accumulator = self._accumulator or self._begin(block.shape[1])
-        for batch in self._buffer.batches(new, accumulator.batch_rows):
-            self._spend(accumulator, batch, is_last=False)
+        self._columns = self._checked_width(block.shape[1])
+        if self._accumulator is None:
+            # Planning uses the chip, so it waits until a stream's first rows have proved sound.
+            if (self._early.count + len(new)) * self._columns < EARLY_ENTRIES:
+                self._early.add(new)
+                return
+            self._begin()
+        self._take(new)
 
     def alongside(self, blocks: Iterable[Floats]) -> Iterator[Floats]:
         """Take each block as it goes by, on its way to another Sketcher."""
@@ -89,12 +95,12 @@ class Sketcher:
 
     def finish(self) -> Sketch:
         """Return the sketch of all the rows. At least one must have been added."""
-        assert self._accumulator is not None
         if self._checkpoint:
             self._checkpoint.require_caught_up()
+        accumulator = self._accumulator or self._begin()
         if self._buffer.count:
-            self._spend(self._accumulator, self._buffer.take(), is_last=True)
-        sketch = self._with_ledger(self._accumulator.finish(self._total))
+            self._spend(accumulator, self._buffer.take(), is_last=True)
+        sketch = self._with_ledger(accumulator.finish(self._total))
         if self._checkpoint:
             self._checkpoint.save(sketch, is_finished=True)
             sketch = dataclasses.replace(
@@ -108,19 +114,36 @@ class Sketcher:
             )
         return sketch
 
-    def _begin(self, columns: int) -> Drained | Undrained:
-        chip, settings = self._chip, self._settings
-        if columns > MAX_COLUMNS or settings.size * columns > MAX_MATRIX_ENTRIES:
+    def _checked_width(self, columns: int) -> int:
+        size = self._settings.size
+        if columns > MAX_COLUMNS or size * columns > MAX_MATRIX_ENTRIES:
             raise InputError(
-                f"a sketch of {settings.size}x{columns} is over the limit of {MAX_COLUMNS:,} "
+                f"a sketch of {size}x{columns} is over the limit of {MAX_COLUMNS:,} "
                 f"columns or {MAX_MATRIX_ENTRIES:,} entries; use a smaller size or fewer columns"
             )
+        return columns
+
+    def _begin(self) -> Drained | Undrained:
+        chip, settings, columns = self._chip, self._settings, self._columns
         if self._start:
             self._ledger_at_zero -= self._start.ledger
         self._total = self._start or self._empty(columns)
-        if self._total.plan is None:
-            return Undrained(chip, settings, columns)
-        return Drained(chip, settings, self._total.plan, columns)
+        if plan := self._total.plan:
+            self._accumulator = Drained(chip, settings, plan, columns)
+        else:
+            self._accumulator = Undrained(chip, settings, columns)
+        if self._early.count:
+            self._take(self._early.take())
+        return self._accumulator
+
+    def _take(self, rows: Floats) -> None:
+        assert self._accumulator is not None
+        while len(rows):
+            room = self._accumulator.batch_rows(self._total.rows) - self._buffer.count
+            self._buffer.add(rows[:room])
+            if len(rows) >= room:
+                self._spend(self._accumulator, self._buffer.take(), is_last=False)
+            rows = rows[room:]
 
     def _empty(self, columns: int) -> Sketch:
         used, plan = dataclasses.asdict(self._settings), None

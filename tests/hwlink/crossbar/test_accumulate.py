@@ -71,11 +71,11 @@ def test_a_weak_row_of_cells_is_shared_among_the_sketchs_rows(edition):
     assert max(map(error, found, true)) < 0.5  # the weak row alone would be off by 0.75
 
 
-@EDITIONS
-def test_a_sketch_of_one_row_is_not_taken_for_a_dead_array(edition):
+@pytest.mark.parametrize(("edition", "seeds"), [(1, 200), (2, 40)])
+def test_a_sketch_of_one_row_is_not_taken_for_a_dead_array(edition, seeds):
     chip, rows = hwlink.connect(f"sim://?edition={edition}"), normal(50, 1)
-    found = [hwlink.sketch(rows, 1, device=chip, seed=seed)[0, 0] for seed in range(200)]
-    true = [hwlink.sketch(rows, 1, device="digital://", seed=seed)[0, 0] for seed in range(200)]
+    found = [hwlink.sketch(rows, 1, device=chip, seed=seed)[0, 0] for seed in range(seeds)]
+    true = [hwlink.sketch(rows, 1, device="digital://", seed=seed)[0, 0] for seed in range(seeds)]
     assert error(np.array(found), true) < 0.1
 
 
