@@ -32,6 +32,7 @@ DRIVE_STEP = 1.6
 MAX_DRIVE = 8.0
 BLOCK_LENGTHS = (32, 12, 4, 1)
 WORTH_IT = 0.94  # a change must cut the error to this share
+CLOSE_ENOUGH = 1.3  # times the error with a calibration: a search without it might then win
 MAX_GAIN_ERROR = 1.25  # either way; beyond it the cells may be filled wrongly
 MAX_SHRINK = 4.0
 MIN_GAIN = 0.05  # below this, or below so many standard errors, the array has not answered
@@ -62,17 +63,18 @@ class Probe:
         replicas = replica_count(start.replicas, self._columns, max(usable, 1))
         good = max(GOOD_ERROR / math.sqrt(replicas), GOOD_ERROR_FLOOR)
         plan = dataclasses.replace(start, replicas=replicas)
-        plans = [plan]
+        first = self._fitted(plan)
+        best = self._searched(first, good, keeps_length)
         if self._array.model.calibration:  # it may be stale, or blind to what ails this chip
-            plans.append(dataclasses.replace(plan, uses_calibration=False))
-        best, *others = (self._searched(each, good, keeps_length) for each in plans)
-        best = _better(best, *others)
+            stated = self._fitted(dataclasses.replace(plan, uses_calibration=False))
+            if stated.error < CLOSE_ENOUGH * first.error:
+                best = _better(best, self._searched(stated, good, keeps_length))
         if math.isinf(best.error):
             raise no_response("the array", "no trial block came back")
         return dataclasses.replace(best.plan, replicas=start.replicas)
 
-    def _searched(self, plan: AccumulationPlan, good: float, keeps_length: bool) -> _Trial:
-        best = self._fitted(plan)
+    def _searched(self, first: _Trial, good: float, keeps_length: bool) -> _Trial:
+        best, plan = first, first.plan
         if not 1 / MAX_GAIN_ERROR < (gain := best.plan.gain) < MAX_GAIN_ERROR:
             # A wrong step fills the cells wrongly. A wrong ADC range looks the same, and does not.
             best = _better(best, self._fitted(best.plan, drive=min(1 / gain, MAX_DRIVE)))
@@ -156,10 +158,8 @@ class Probe:
         return _Trial(found, error / (gain * signal), shrink)
 
 
-def _better(best: _Trial, *others: _Trial) -> _Trial:
-    return min(
-        [best, *(o for o in others if o.error < WORTH_IT * best.error)], key=lambda t: t.error
-    )
+def _better(best: _Trial, other: _Trial) -> _Trial:
+    return other if other.error < WORTH_IT * best.error else best
 
 
 def _rounded(value: float) -> float:
