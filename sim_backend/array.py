@@ -26,7 +26,8 @@ class ArrayState:
 
     def events(self, start_ns: int, count: int, each_ns: int) -> Events:
         """Take the noise keys and leak ticks of `count` operations that follow one another."""
-        tick_ns, elapsed_ns = self.engine.cells.tick_ns, start_ns - self._leaked_until_ns
+        tick_ns = self.engine.cells.tick_ns
+        elapsed_ns = start_ns - self._leaked_until_ns if tick_ns else 0
         age_ns = start_ns - self._stream_start_ns
         events = Events(self._stream, self._events, count, elapsed_ns, each_ns, tick_ns, age_ns)
         self._events += count

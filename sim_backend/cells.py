@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hwlink_base.checks import Floats
 from sim_backend.maps import draw_map as draw_map
 from sim_backend.maps import map_drawer
+from sim_backend.noise import BYTE_SUM_MEAN
 from sim_backend.profile import MAX_WEIGHT, Profile
 
 WEIGHT_BITS = 22  # a weight of 1 is 2**22
@@ -38,7 +39,6 @@ DISTURB_BITS = 4  # further fraction bits of a half-selected cell's move
 COMPRESSED_BITS = 8  # of an ADC level, dropped while it is compressed
 MAX_COMPRESSED = 1 << 30
 DRIFT_BITS = 12  # of the place between two of a drifting offset's values
-_MAX_SHORT_PULSE_SPREAD = 2  # keeps a burst's deviation within 16 bits
 
 
 class Cells(NamedTuple):
@@ -64,9 +64,11 @@ class Cells(NamedTuple):
     read_noise: int
     max_adc_code: int
 
-    # The further effects. With `is_basic`, all are off, and shorter arithmetic gives the same bits.
-    is_basic: bool
-    has_basic_steps: bool  # the same, for the move of one burst alone
+    # Where these hold, shorter arithmetic gives the same bits.
+    has_basic_steps: bool  # for the move of one burst
+    has_basic_writes: bool  # for all of a reset or an update
+    has_basic_reads: bool
+
     exact_bursts: bool
     multiplied_noise: bool
     write_noise: NDArray[np.int16]
@@ -104,12 +106,11 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     step_shift = min(max(-exponent, 0), 16)
     step_unit = 2.0 ** (WEIGHT_BITS - PULSE_BITS + step_shift)
     upper, lower = drawn("upper_bound"), drawn("lower_bound")
-    ends = (profile.upper_bound, profile.lower_bound) if profile.shrink_to_mean_bound else None
+    means = np.array(profile.upper_bound), np.array(profile.lower_bound)
+    ends = means if profile.shrink_to_mean_bound else (upper, lower)
     up_slope, down_slope = (
         shrink / np.maximum(np.abs(end), 1e-9) if shrink.any() else shrink
-        for shrink, end in zip(
-            (drawn("up_shrink"), drawn("down_shrink")), ends or (upper, lower), strict=True
-        )
+        for shrink, end in zip((drawn("up_shrink"), drawn("down_shrink")), ends, strict=True)
     )
     zero = np.array(0.0)
     if profile.symmetry_point_error is not None:
@@ -133,26 +134,17 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
     segment_loss = profile.wire_ohms * profile.cell_microsiemens * 1e-6
     compressions = drawn("row_compression"), drawn("column_compression")
     top_level = info.max_adc_code << (LEVEL_BITS - COMPRESSED_BITS)
-    has_basic_steps = not (
-        profile.exact_bursts
-        or profile.multiplied_pulse_noise
-        or profile.shrink_to_mean_bound
-        or profile.pulse_spread > _MAX_SHORT_PULSE_SPREAD
-        or min(up_slope.min(), down_slope.min()) < 0
-    )
     reads_differ = bool(profile.write_noise or zero.any())
-    others = (
-        *(reads_differ, profile.disturb_drift, profile.disturb_signed, profile.adc_drift_codes),
-        *(segment_loss, leak_level.any(), *(each.any() for each in compressions)),
-    )
-    return Cells(
+    changes_cells = reads_differ or bool(leak_level.any())
+    bends_reads = segment_loss or profile.adc_drift_codes or any(map(np.any, compressions))
+    cells = Cells(
         up_step=short(up_step, step_unit),
         down_step=short(down_step, step_unit),
         step_shift=step_shift,
         upper=short(unless_stuck(upper, stuck_level)),
         lower=short(unless_stuck(lower, stuck_level)),
-        up_slope=short(up_slope),
-        down_slope=short(down_slope),
+        up_slope=short(unless_stuck(up_slope, 0)),
+        down_slope=short(unless_stuck(down_slope, 0)),
         pulse_noise=np.float32(profile.pulse_spread * 2 ** (PULSE_BITS + NOISE_BITS) / NOISE_SIGMA),
         reset_level=short(drawn("reset_level") + zero),
         reset_noise=round(profile.reset_noise * 2**WEIGHT_BITS / NOISE_SIGMA),
@@ -165,8 +157,9 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
         column_offset=_long(drawn("column_offset_codes") * 2**LEVEL_BITS, columns),
         read_noise=round(conversion_noise * 2**LEVEL_BITS / NOISE_SIGMA),
         max_adc_code=info.max_adc_code,
-        is_basic=has_basic_steps and not any(others),
-        has_basic_steps=has_basic_steps,
+        has_basic_steps=False,
+        has_basic_writes=False,
+        has_basic_reads=not (changes_cells or bends_reads),
         exact_bursts=profile.exact_bursts,
         multiplied_noise=profile.multiplied_pulse_noise,
         write_noise=short(
@@ -184,6 +177,24 @@ def draw_cells(profile: Profile, seed: int, array: int) -> Cells:
         drift=round(profile.adc_drift_codes * 2**LEVEL_BITS / NOISE_SIGMA),
         drift_ns=round(profile.adc_drift_time_s * 1e9),
     )
+    if _has_basic_steps(cells):
+        disturbs = cells.disturb_drift or cells.disturb_signed
+        return cells._replace(
+            has_basic_steps=True, has_basic_writes=not (changes_cells or disturbs)
+        )
+    return cells
+
+
+def _has_basic_steps(cells: Cells) -> bool:
+    """Say whether a burst is n times one pulse, with no number that is held or passes 16 bits."""
+    slope = max(max(int(a.max()), -int(a.min())) for a in (cells.up_slope, cells.down_slope))
+    one = 1 << COARSE_BITS
+    swing = max(int(cells.upper.max()), -int(cells.lower.min())) * slope / one + 1
+    most = (1 << BURST_BITS) - 1
+    noise = math.sqrt(most) * float(cells.pulse_noise) * BYTE_SUM_MEAN / 2**NOISE_BITS
+    count = most * (1 + swing / one) * 2**PULSE_BITS + noise + 1
+    is_linear = not (cells.exact_bursts or cells.multiplied_noise)
+    return is_linear and slope < one // 2 and swing < one and count < 2**15
 
 
 def _leak(leak_time_s: Floats, nominal_s: float) -> tuple[NDArray[np.uint32], int]:

@@ -42,6 +42,16 @@ class Events(NamedTuple):
     tick_ns: int  # 0 if nothing leaks
     age_ns: int  # from the stream's start to the first event
 
+    def after(self, count: int) -> "Events":
+        """Return the events that are left when `count` of them, at least one, have happened."""
+        since_tick_ns = self.elapsed_ns + (count - 1) * self.each_ns
+        return self._replace(
+            first=self.first + count,
+            length=self.length - count,
+            elapsed_ns=(since_tick_ns % self.tick_ns if self.tick_ns else 0) + self.each_ns,
+            age_ns=self.age_ns + count * self.each_ns,
+        )
+
     def keys(self) -> Keys:
         """Return each event's noise key."""
         return event_keys(self.stream, self.first, self.length)

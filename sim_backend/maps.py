@@ -109,7 +109,7 @@ def map_drawer(profile: Profile, seed: int, array: int) -> Callable[[str], Float
 def _exp(x: Floats) -> Floats:
     """Return exp(x), to a millionth for a few units of x."""
     small = x / 2**_SQUARINGS
-    power = 1 + small * (1 + small / 2 * (1 + small / 3))
+    power: Floats = 1 + small * (1 + small / 2 * (1 + small / 3))
     for _ in range(_SQUARINGS):
         power = power * power
     return power

@@ -138,7 +138,7 @@ def _burst(cells: Cells, n: Singles, room: Singles, pull: Singles) -> tuple[Inte
 def _disturb(cells: Cells, trains: Words, negative: NDArray[np.bool_], n: Integers) -> Integers:
     """Return the move from the pulses of one side's lines that meet no pulse of the other's."""
     each = cells.disturb_drift + np.where(negative, -cells.disturb_signed, cells.disturb_signed)
-    return (_wide(np.bitwise_count(trains)) - n) * each
+    return _wide((np.bitwise_count(trains) - n) * each)
 
 
 def apparent(cells: Cells, state: State) -> Weights:
@@ -147,7 +147,7 @@ def apparent(cells: Cells, state: State) -> Weights:
         return state.weights
     noisy = state.weights + _wide(cells.write_noise) * state.write_draws
     top = MAX_COARSE << TO_COARSE
-    return np.clip(noisy - (_wide(cells.zero_level) << TO_COARSE), -top, top).astype(np.int32)
+    return np.asarray(np.clip(noisy - (_wide(cells.zero_level) << TO_COARSE), -top, top), np.int32)
 
 
 def through_wires(cells: Cells, weights: Weights) -> Integers:

@@ -4,13 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sim_backend.cells import KEEP_BITS, TO_COARSE
-from sim_backend.kernels.compiler import kernel
 from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.lanes import sum_bytes
 from sim_backend.kernels.simd import (
     LANES,
     Array,
     Value,
     Variable,
+    branch,
     span,
     traced,
     where,
@@ -30,6 +31,10 @@ from sim_backend.noise import (
 # events, from it on, pass before the next tick.
 Schedule = NDArray[np.int64]
 KEY, TICKS, CALM = 0, 1, 2
+# The types of an Events' stream, first, elapsed_ns, each_ns and tick_ns, which end most kernels'
+# arguments: a call passes plain numbers faster than a tuple.
+EVENTS_ARGUMENTS = "u8, i8, i8, i8, i8"
+NEXT_LANES = LANES * LANE_STRIDE % 2**32  # what the seeds gain from one vector of a row to the next
 _LOW_WORD = 0xFFFFFFFF
 
 
@@ -42,15 +47,17 @@ def event_key(stream: Value, number: Value) -> Value:
 
 
 @traced
-def _schedule(
+def fill_schedule(
     schedule: Array, stream: Value, first: Value, elapsed_ns: Value, each_ns: Value, tick_ns: Value
 ) -> None:
-    leaked = Variable(tick_ns.constant(0))
+    """Write what `Events.keys` and `Events.ticks` return."""
+    since_tick_ns = Variable(elapsed_ns)
     for k in span(0, schedule.shape[0]):
-        schedule[k, KEY] = event_key(stream, first + k)
-        ticks = (elapsed_ns + k * each_ns) // tick_ns
-        schedule[k, TICKS] = ticks - leaked.value
-        leaked.value = ticks
+        schedule[k, KEY], schedule[k, TICKS] = event_key(stream, first + k), k.constant(0)
+        with branch((tick_ns > 0) & (since_tick_ns.value > tick_ns - 1)):
+            schedule[k, TICKS] = ticks = since_tick_ns.value // tick_ns
+            since_tick_ns.value -= ticks * tick_ns
+        since_tick_ns.value += each_ns
     calm = Variable(tick_ns.constant(1))
     for back in span(0, schedule.shape[0]):
         k = schedule.shape[0] - 1 - back
@@ -58,25 +65,23 @@ def _schedule(
         calm.value = where(schedule[k, TICKS] < 1, calm.value + 1, calm.value.constant(1))
 
 
-@kernel("i8[:, ::1], u8, i8, i8, i8, i8")
-def fill_schedule(
-    schedule: Schedule, stream: np.uint64, first: int, elapsed_ns: int, each_ns: int, tick_ns: int
-) -> None:
-    """Write what `Events.keys` and `Events.ticks` return."""
-    _schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
+def lane_seeds(key: Value, row: Value | int, column: Value) -> Value:
+    """Return what is hashed in the lanes of one row, from `column` on. See NEXT_LANES."""
+    column = column.to(np.uint32)
+    start = (column + (column.matched(row)[1] << LANE_SHIFT)) * LANE_STRIDE + key
+    return column.constant(0).counting() * LANE_STRIDE + start
+
+
+def hashed(x: Value) -> Value:
+    """Return the noise of lanes with these seeds."""
+    x = (x ^ (x >> 16)) * MIX_FIRST
+    x = (x ^ (x >> 15)) * MIX_SECOND
+    return sum_bytes(x ^ (x >> 16)) - BYTE_SUM_MEAN
 
 
 def noise(key: Value, row: Value | int, column: Value) -> Value:
     """Return an event's noise in the lanes of one row, from `column` on."""
-    column = column.to(np.uint32)
-    # Lanes are multiplied term by term, so that a loop over columns only has to add.
-    start = (column + (column.matched(row)[1] << LANE_SHIFT)) * LANE_STRIDE + key
-    x = column.constant(0).counting() * LANE_STRIDE + start
-    x = (x ^ (x >> 16)) * MIX_FIRST
-    x = (x ^ (x >> 15)) * MIX_SECOND
-    x ^= x >> 16
-    x = (x & 0x00FF00FF) + ((x >> 8) & 0x00FF00FF)
-    return ((x & 0xFFFF) + (x >> 16)).to(np.int32) - BYTE_SUM_MEAN
+    return hashed(lane_seeds(key, row, column))
 
 
 @traced
@@ -99,16 +104,24 @@ def leak(
     def is_set(bit: Value | int) -> Value:
         return ((ticks >> bit) & 1).to(np.bool_)
 
+    def powered(kept: Value) -> Value:
+        square = Variable(kept.to(np.uint64))
+        one = square.value.constant(1 << KEEP_BITS)
+        factor = Variable(where(is_set(0), square.value, one))
+        for bit in span(1, ticks.bit_length()):
+            square.value = times(square.value, square.value)
+            with branch(is_set(bit)):
+                factor.value = times(factor.value, square.value)
+        return factor.value.to(np.uint32)
+
     for row in span(top, top + rows):
         for column in span(left, left + columns, LANES):
-            square = Variable(keep.vector(row, column).to(np.uint64))
-            one = square.value.constant(1 << KEEP_BITS)
-            factor = Variable(where(is_set(0), square.value, one))
-            for bit in span(1, ticks.bit_length()):
-                square.value = times(square.value, square.value)
-                factor.value = times(factor.value, where(is_set(bit), square.value, one))
-            level = (
-                effects.leak_level.vector(row, column).to(np.int32) << TO_COARSE if effects else 0
-            )
-            distance = (weights.vector(row, column) - level).to(np.int64)
-            weights[row, column] = (distance * factor.value).rounded(KEEP_BITS).to(np.int32) + level
+            factor = Variable(keep.vector(row, column))
+            with branch(ticks > 1):
+                factor.value = powered(factor.value)
+            weight = distance = weights.vector(row, column)
+            if effects:
+                distance -= effects.leak_level.vector(row, column).to(np.int32) << TO_COARSE
+            # The factor less 1 fits a signed lane, so this too is a narrow multiplication.
+            lost = (factor.value - (1 << KEEP_BITS)).to(np.int32).to(np.int64) * distance
+            weights[row, column] = weight + lost.rounded(KEEP_BITS)

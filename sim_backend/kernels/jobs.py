@@ -27,6 +27,11 @@ _pools: dict[int, ThreadPoolExecutor] = {}
 _pools_lock = threading.Lock()
 
 
+def new_queue() -> Queue:
+    """Return the queue of a job that has not begun."""
+    return np.zeros(2, np.int64)
+
+
 @traced
 def claim(queue: Array) -> Value:
     """Return the number of a unit that no thread has taken; it may be past the last."""
@@ -48,7 +53,7 @@ class Job:
 
     def __init__(self, after: "Job | None", kernel: Callable[..., int], *arguments: Any) -> None:
         self._after = after
-        self._call: tuple[Any, ...] | None = (kernel, np.zeros(2, np.int64), *arguments)
+        self._call: tuple[Any, ...] | None = (kernel, new_queue(), *arguments)
 
     def finish(self) -> None:
         """Work on the job until it is done, whether or not any other thread does."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes
+from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes, InputCodes
 from sim_backend.cells import (
     COARSE_BITS,
     COMPRESSED_BITS,
@@ -21,8 +21,18 @@ from sim_backend.cells import (
 )
 from sim_backend.engine import Weights
 from sim_backend.kernels.effects import Effects
-from sim_backend.kernels.events import CALM, KEY, TICKS, Schedule, event_key, leak, noise
+from sim_backend.kernels.events import (
+    CALM,
+    EVENTS_ARGUMENTS,
+    KEY,
+    TICKS,
+    event_key,
+    fill_schedule,
+    leak,
+    noise,
+)
 from sim_backend.kernels.jobs import Queue, claim, hand_in
+from sim_backend.kernels.lanes import LOW_HALF, multiply_pairs, transpose
 from sim_backend.kernels.simd import (
     LANES,
     Array,
@@ -30,15 +40,15 @@ from sim_backend.kernels.simd import (
     Variable,
     branch,
     minimum,
-    multiply_pairs,
     span,
     traced,
-    transpose,
     where,
 )
+from sim_backend.kernels.trains import CODES_ARGUMENT
 from sim_backend.kernels.wires import fill_apparent, pass_wires
 
 GAIN, OFFSET = 0, 1  # the rows of `adc`
+_FRACTION = (1 << LEVEL_BITS) - 1
 GROUP = 4  # vectors that share each load of the weights
 _MAX_PAIR = 2 * (4 << COARSE_BITS) * (MAX_INPUT_CODE << WIDTH_BITS)
 _PAIRS_PER_SUM = (2**31 - 1) // _MAX_PAIR  # what a 32-bit lane can add up
@@ -52,34 +62,44 @@ class AdcEffects(NamedTuple):
     side: Any
 
 
+@traced
+def _fill_widths(widths: Array, x: Array, padded: Array, width_loss: Value) -> None:
+    """Write the inputs' signed pulse widths, with zeros up to the end of a vector."""
+    for line in span(0, widths.shape[1], LANES):
+        padded[line] = width_loss.constant(0).spread()
+    for k in span(0, x.shape[0]):
+        padded.copy_row(x, k)
+        for line in span(0, widths.shape[1], LANES):
+            width = padded.vector(line).to(np.int16) << WIDTH_BITS
+            widths[k, line] = width - width.clip(-width_loss, width_loss)
+
+
 def _store_pairs(strip: Array, first_input: Value, lines: list[Value]) -> None:
     seen = [line.rounded(TO_COARSE) for line in lines]
     for n in range(0, len(seen), 2):
-        strip[(first_input + n) >> 1, 0] = (seen[n] & 0xFFFF) | (seen[n + 1] << 16)
+        strip[(first_input + n) >> 1, 0] = (seen[n] & LOW_HALF) | (seen[n + 1] << 16)
 
 
 @traced
-def _pack_rows(strip: Array, weights: Array, top: Value) -> None:
-    for column in span(0, strip.shape[0] * 2, LANES):
-        square = [weights.vector(top + n, column) for n in range(LANES)]
-        _store_pairs(strip, column, transpose(square))
+def _pack(strip: Array, weights: Array, output: Value, transposed: Value) -> None:
+    with branch(transposed):
+        for row in span(0, strip.shape[0] * 2, 2):
+            _store_pairs(strip, row, [weights.vector(row + n, output) for n in range(2)])
+    with branch(transposed ^ 1):
+        for column in span(0, strip.shape[0] * 2, LANES):
+            square = [weights.vector(output + n, column) for n in range(LANES)]
+            _store_pairs(strip, column, transpose(square))
 
 
-@traced
-def _pack_columns(strip: Array, weights: Array, left: Value) -> None:
-    for row in span(0, strip.shape[0] * 2, 2):
-        _store_pairs(strip, row, [weights.vector(row + n, left) for n in range(2)])
-
-
-def _sums(strip: Array, widths: Array, vectors: list[Value]) -> list[Value]:
-    pairs = widths.shape[1]
+def _sums(strip: Array, widths: Array, pairs: Value, vectors: list[Value]) -> list[Value]:
+    paired = widths.viewed(np.int32)
     totals = [Variable(pairs.constant(0).spread()) for _ in vectors]
     for start in span(0, pairs, _PAIRS_PER_SUM):
         parts = [Variable(pairs.constant(0).to(np.int32).spread()) for _ in vectors]
         for pair in span(start, minimum(start + _PAIRS_PER_SUM, pairs)):
             cells = strip.vector(pair, 0)
             for part, k in zip(parts, vectors, strict=True):
-                part.value += multiply_pairs(cells, widths[k, pair])
+                part.value += multiply_pairs(cells, paired[k, pair])
         for total, part in zip(totals, parts, strict=True):
             total.value += part.value
     return [total.value for total in totals]
@@ -109,8 +129,9 @@ def _bent(level: Value, k: Value, output: Value, adc: AdcEffects) -> Value:
         old, new = (
             noise(adc.drift[k, n, 0], adc.side, output) * adc.drift[k, n, 1] for n in (0, 1)
         )
-        bent.value += old + new
-    return bent.value
+        bent.value = bent.value + (old + new)
+    result: Value = bent.value
+    return result
 
 
 @traced
@@ -118,6 +139,7 @@ def _read_strip(
     codes: Array,
     strip: Array,
     widths: Array,
+    inputs: Value,
     adc: Array,
     read_noise: Value,
     max_code: Value,
@@ -129,30 +151,36 @@ def _read_strip(
 ) -> None:
     """Read the vectors from `start` to `stop`, between which nothing leaks."""
     for group in span(start, stop, GROUP):
-        sums = _sums(strip, widths, [minimum(group + n, stop - 1) for n in range(GROUP)])
+        sums = _sums(
+            strip, widths, (inputs + 1) >> 1, [minimum(group + n, stop - 1) for n in range(GROUP)]
+        )
         for k in span(group, minimum(group + GROUP, stop)):
             total = sums[-1]
             for n in reversed(range(GROUP - 1)):
                 total = where(k - group < n + 1, sums[n], total)
             level = total * adc.vector(GAIN, output) >> GAIN_BITS
-            level = (_bent(level, k, output, effects) if effects else level) + adc.vector(
-                OFFSET, output
-            )
+            if effects:
+                level = _bent(level, k, output, effects)
+            level += adc.vector(OFFSET, output) + (1 << LEVEL_BITS >> 1)
+            # Whole codes and fractions are added apart, so that each fits 32 bits.
+            whole, fraction = (level >> LEVEL_BITS).to(np.int32), level.to(np.int32) & _FRACTION
             first, second = (
-                (level + noise(schedule[k, KEY], n, output).to(np.int64) * read_noise)
-                .rounded(LEVEL_BITS)
-                .to(np.int32)
-                .clip(-max_code, max_code)
-                for n in range(2)
+                (
+                    whole
+                    + xi * (read_noise >> LEVEL_BITS)
+                    + ((fraction + xi * (read_noise & _FRACTION)) >> LEVEL_BITS)
+                ).clip(-max_code, max_code)
+                for xi in (noise(schedule[k, KEY], n, output) for n in range(2))
             )
             both = first + second
             codes[k, output] = (both + ((both >> 1) & 1)) >> 1
 
 
 READ_ARGUMENTS = (
-    "i8[::1], i2[:, ::1], i4[:, ::1], u4[:, ::1], i4[:, ::1], b1, i8[:, ::1], i4, i4, i8[:, ::1]"
+    f"i8[::1], i2[:, ::1], i4[:, ::1], u4[:, ::1], {CODES_ARGUMENT}, b1, i8[:, ::1], i4, i4, i4, "
+    + EVENTS_ARGUMENTS
 )
-WHOLE_READ_ARGUMENTS = READ_ARGUMENTS + ", f4[::1], u8, i8, i8"
+WHOLE_READ_ARGUMENTS = READ_ARGUMENTS + ", f4[::1], u8, i8"
 
 
 def read_strips(
@@ -160,37 +188,42 @@ def read_strips(
     codes: AdcCodes,
     weights: Weights,
     keep: NDArray[np.uint32],
-    widths: NDArray[np.int32],
+    x: InputCodes,
     transposed: bool,
     adc: NDArray[np.int64],
+    width_loss: int,
     read_noise: int,
     max_code: int,
-    schedule: Schedule,
+    stream: np.uint64,
+    first: int,
+    elapsed_ns: int,
+    each_ns: int,
+    tick_ns: int,
 ) -> int:
-    """Do `ReferenceEngine.read` on basic cells. An entry of `widths` is two signed pulse widths."""
-    rows, columns = weights.shape
-    done, strips, count = 0, (columns if transposed else rows) // LANES, schedule.shape[0]
-    strip = np.empty(((2 * widths.shape[1] + LANES - 1) // LANES * LANES // 2, LANES), np.int32)
+    """Do `ReferenceEngine.read` on cells with `has_basic_reads`."""
+    (rows, columns), (count, inputs) = weights.shape, x.shape
+    done, strips, lines = 0, (columns if transposed else rows) // LANES, -(-inputs // LANES) * LANES
+    strip, widths = np.empty((lines // 2, LANES), np.int32), np.empty((count, lines), np.int16)
+    schedule = np.empty((count, 3), np.int64)
     unit = claim(queue)
+    if unit < strips:
+        fill_schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
+        _fill_widths(widths, x, np.empty(lines, np.int8), width_loss)
     while unit < strips:
         output = unit * LANES
         area = (0, rows, output, LANES) if transposed else (output, LANES, 0, columns)
         start = 0
         while start < count:
-            stop = start + schedule[start, CALM]
-            if schedule[start, TICKS]:
-                leak(
-                    weights, keep, area[0], area[1], area[2], area[3], schedule[start, TICKS], None
-                )
+            ticks, stop = schedule[start, TICKS], start + schedule[start, CALM]
+            if ticks:
+                leak(weights, keep, area[0], area[1], area[2], area[3], ticks, None)
             if output < codes.shape[1]:
-                if transposed:
-                    _pack_columns(strip, weights, output)
-                else:
-                    _pack_rows(strip, weights, output)
+                _pack(strip, weights, output, transposed)
                 _read_strip(
                     codes,
                     strip,
                     widths,
+                    inputs,
                     adc,
                     read_noise,
                     max_code,
@@ -211,46 +244,59 @@ def read_whole(
     codes: AdcCodes,
     weights: Weights,
     keep: NDArray[np.uint32],
-    widths: NDArray[np.int32],
+    x: InputCodes,
     transposed: bool,
     adc: NDArray[np.int64],
+    width_loss: int,
     read_noise: int,
     max_code: int,
-    schedule: Schedule,
+    stream: np.uint64,
+    first: int,
+    elapsed_ns: int,
+    each_ns: int,
+    tick_ns: int,
     compression: NDArray[np.float32],
     drift_stream: np.uint64,
     drift_start_ns: int,
-    each_ns: int,
     effects: Effects,
 ) -> int:
     """Do the same with every effect, as one unit of work: wires tie each cell to the others."""
-    done, (rows, columns), count = 0, weights.shape, schedule.shape[0]
+    done, (rows, columns), (count, inputs) = 0, weights.shape, x.shape
     if claim(queue) == 0:
-        strip = np.empty(((2 * widths.shape[1] + LANES - 1) // LANES * LANES // 2, LANES), np.int32)
-        seen = np.empty_like(weights) if effects.reads_differ or effects.wire_loss else weights
-        scratch = np.empty((2, columns, rows if effects.wire_loss else 0), np.int32)
-        drops = np.empty((rows if effects.wire_loss else 0, columns), np.int32)
+        lines = -(-inputs // LANES) * LANES
+        strip, widths = np.empty((lines // 2, LANES), np.int32), np.empty((count, lines), np.int16)
+        schedule = np.empty((count, 3), np.int64)
+        fill_schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
+        _fill_widths(widths, x, np.empty(lines, np.int8), width_loss)
+        is_changed, wired_rows = (
+            effects.reads_differ or effects.wire_loss > 0,
+            rows * (effects.wire_loss > 0),
+        )
+        seen = np.empty((rows, columns), np.int32) if is_changed else weights
+        drops = np.empty((wired_rows, columns), np.int32)
+        turned, turned_drops = (
+            np.empty((columns, wired_rows), np.int32),
+            np.empty((columns, wired_rows), np.int32),
+        )
         drift = np.empty((count if effects.drift else 0, 2, 2), np.int64)
         _fill_drift(drift, drift_stream, drift_start_ns, each_ns, effects)
         bends = AdcEffects(compression, drift, np.int64(transposed))
         start = 0
         while start < count:
-            stop = start + schedule[start, CALM]
-            if schedule[start, TICKS]:
-                leak(weights, keep, 0, rows, 0, columns, schedule[start, TICKS], effects)
-            if effects.reads_differ or effects.wire_loss:
+            ticks, stop = schedule[start, TICKS], start + schedule[start, CALM]
+            if ticks:
+                leak(weights, keep, 0, rows, 0, columns, ticks, effects)
+            if is_changed:
                 fill_apparent(seen, weights, effects)
-            if effects.wire_loss:
-                pass_wires(seen, drops, scratch[0], scratch[1], effects)
+            if wired_rows:
+                pass_wires(seen, drops, turned, turned_drops, effects)
             for output in range(0, codes.shape[1], LANES):
-                if transposed:
-                    _pack_columns(strip, seen, output)
-                else:
-                    _pack_rows(strip, seen, output)
+                _pack(strip, seen, output, transposed)
                 _read_strip(
                     codes,
                     strip,
                     widths,
+                    inputs,
                     adc,
                     read_noise,
                     max_code,

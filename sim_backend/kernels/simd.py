@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,6 @@ def _element(dtype: np.dtype[Any]) -> Any:
     if dtype == np.float32:
         return ir.FloatType()
     return ir.IntType(1 if dtype == np.bool_ else 8 * dtype.itemsize)
-
-
-def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks))
-    return builder.shuffle_vector(first, second, mask)
 
 
 def _operator(name: str, unsigned: str = "") -> Callable[[Value, Value | float], Value]:
@@ -169,30 +164,6 @@ def maximum(a: Value, b: Value | int) -> Value:
     return where(a < b, b, a)
 
 
-def multiply_pairs(a: Value, b: Value) -> Value:
-    """Take each 32-bit lane as two signed 16-bit numbers; multiply them, and add the two."""
-    builder = a.builder
-    halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-    products = builder.mul(
-        *(builder.sext(builder.bitcast(each.raw, halves), wide) for each in a.matched(b))
-    )
-    even, odd = (_shuffle(builder, products, products, range(n, 2 * LANES, 2)) for n in (0, 1))
-    return a.like(builder.add(even, odd), np.int32)
-
-
-def transpose(rows: list[Value]) -> list[Value]:
-    """Return the columns of a square of LANES vectors."""
-    half = LANES // 2
-    zips = [[n // 2 + start + n % 2 * LANES for n in range(LANES)] for start in (0, half)]
-    for _ in range(half.bit_length()):
-        rows = [
-            a.like(_shuffle(a.builder, a.raw, b.raw, picks))
-            for a, b in zip(rows[:half], rows[half:], strict=True)
-            for picks in zips
-        ]
-    return rows
-
-
 def span(start: Value | int, stop: Value, step: int = 1) -> Iterator[Value]:
     """Loop at run time, as `range` would. The body is traced once, so it must not `break`."""
     first = stop.matched(start)[1]
@@ -236,6 +207,11 @@ class Array:
         self._builder, self._dtype = shape[0].builder, np.dtype(dtype)
         self._data = self._builder.bitcast(data, _element(self._dtype).as_pointer())
 
+    def viewed(self, dtype: DTypeLike) -> Array:
+        """Return the same memory as numbers of a wider type."""
+        ratio = np.dtype(dtype).itemsize // self._dtype.itemsize
+        return Array(self._data, dtype, [*self.shape[:-1], self.shape[-1] // ratio])
+
     def scratch(self, *shape: int) -> Array:
         """Return a small new array of this one's type, on the stack and not filled in."""
         kind = ir.ArrayType(_element(self._dtype), math.prod(shape))
@@ -258,13 +234,12 @@ class Array:
         address = self._builder.bitcast(self._address(index), kind.as_pointer())
         return self._value(self._builder.load(address, align=self._dtype.itemsize))
 
-    def take(self, places: Value) -> Value:
-        """Return the entry of a 1-D array that each lane names."""
-        raw = ir.Constant(ir.VectorType(_element(self._dtype), LANES), ir.Undefined)
-        for lane in map(_INDEX, range(LANES)):
-            entry = self[places.like(self._builder.extract_element(places.raw, lane))]
-            raw = self._builder.insert_element(raw, entry.raw, lane)
-        return self._value(raw)
+    def copy_row(self, source: Array, row: Value) -> None:
+        """Copy a row of a 2-D array to the start of this one."""
+        start = source._address((row, 0))
+        cgutils.raw_memcpy(
+            self._builder, self._data, start, source.shape[1].raw, self._dtype.itemsize
+        )
 
     def add_atomically(self, index: Index, amount: Value | int) -> Value:
         """Add to an entry that threads share, and return what it held before."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from sim_backend.cells import MAX_COARSE, TO_COARSE
 from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.lanes import transpose
 from sim_backend.kernels.simd import (
     LANES,
     Array,
@@ -12,7 +13,6 @@ from sim_backend.kernels.simd import (
     maximum,
     span,
     traced,
-    transpose,
     where,
 )
 

@@ -1,25 +1,29 @@
 """Resets and updates. A unit of work is a row, which stays in the cache through all its updates."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
 from sim_backend.cells import (
-    BURST_BITS,
-    COARSE_BITS,
     DISTURB_BITS,
-    MAX_BURST,
-    MAX_MEAN,
-    MAX_PULSES,
-    MAX_SIGMA,
-    MIN_ROOM,
-    NOISE_BITS,
-    PULL_BITS,
-    PULSE_BITS,
     TO_COARSE,
 )
 from sim_backend.engine import Weights
+from sim_backend.kernels.bursts import any_move, basic_move, basic_slope, basic_step
 from sim_backend.kernels.effects import Effects
-from sim_backend.kernels.events import CALM, KEY, TICKS, Schedule, leak, noise
+from sim_backend.kernels.events import (
+    CALM,
+    KEY,
+    NEXT_LANES,
+    TICKS,
+    Schedule,
+    event_key,
+    hashed,
+    lane_seeds,
+    leak,
+    noise,
+)
 from sim_backend.kernels.jobs import Queue, claim, hand_in
 from sim_backend.kernels.simd import (
     LANES,
@@ -27,20 +31,30 @@ from sim_backend.kernels.simd import (
     Value,
     Variable,
     branch,
-    maximum,
     minimum,
-    multiply_pairs,
     span,
     traced,
     where,
 )
-from sim_backend.kernels.trains import HIGH, LOW, SLOT_BITS_OF_HIGH, START, STOP, Trains
+from sim_backend.kernels.trains import (
+    COUNT_BITS,
+    HIGH,
+    LOW,
+    START,
+    STOP,
+    WITHOUT_POLARITY,
+    Trains,
+    column_pulses,
+    overlap,
+    row_pulses,
+)
 from sim_backend.noise import WRITE_NOISE_KEY
 
 # `maps` is rows x MAP_NAMES x columns, and holds these fields of Cells.
 MAP_NAMES = ("up_step", "down_step", "up_slope", "down_slope", "lower", "upper", "reset_level")
 Maps = NDArray[np.int16]
 _PULSE_MAPS = MAP_NAMES[:-1]
+_STEPS, _SLOPES, _LOWER, _UPPER = 0, 2, 4, 5  # their places; a down map follows its up map
 _PANEL_COLUMNS = 256  # of one row, whose maps are widened once for all its updates
 
 
@@ -54,8 +68,15 @@ def _map(maps: Array, name: str, row: Value, column: Value) -> Value:
 
 @traced
 def _reset_row(
-    weights: Array, maps: Array, row: Value, reset_noise: Value, key: Value, effects: Effects | None
+    weights: Array,
+    maps: Array,
+    row: Value,
+    reset_noise: Value,
+    stream: Value,
+    number: Value,
+    effects: Effects | None,
 ) -> None:
+    key = event_key(stream, number)
     for column in span(0, weights.shape[1], LANES):
         level = _map(maps, "reset_level", row, column) + noise(key, row, column) * reset_noise
         weights[row, column] = level.clip(*(_map(maps, n, row, column) for n in ("lower", "upper")))
@@ -64,7 +85,7 @@ def _reset_row(
                 effects.write_draws[row, column] = noise(key ^ WRITE_NOISE_KEY, row, column)
 
 
-RESET_ARGUMENTS = "i8[::1], i4[:, ::1], i2[:, :, ::1], i8, i8[:, ::1]"
+RESET_ARGUMENTS = "i8[::1], i4[:, ::1], i2[:, :, ::1], i8, u8, i8"
 
 
 def reset_rows(
@@ -72,75 +93,25 @@ def reset_rows(
     weights: Weights,
     maps: Maps,
     reset_noise: int,
-    schedule: Schedule,
+    stream: np.uint64,
+    number: int,
     effects: Effects | None,
 ) -> int:
     """Do `reference.reset`."""
     done, rows = 0, maps.shape[0]
     row = claim(queue)
     while row < rows:
-        _reset_row(weights, maps, row, reset_noise, schedule[0, KEY], effects)
+        _reset_row(weights, maps, row, reset_noise, stream, number, effects)
         done, row = done + 1, claim(queue)
     is_finished: int = hand_in(queue, done, rows)
     return is_finished
 
 
-def _any_burst(
-    n: Value, room: Value, pull: Value, step_shift: Value, pulse_noise: Value, effects: Effects
-) -> tuple[Value, Value]:
-    """Do `reference._burst`."""
-    count, room = n.to(np.float32), maximum(room, MIN_ROOM).to(np.float32)
-    total, last, variance = Variable(count), Variable(count.constant(1).spread()), Variable(count)
-    with branch(effects.exact_bursts):
-        unit = count.constant(1) / (step_shift.constant(1 << PULL_BITS) << step_shift)
-        a = (pull.to(np.float32) * unit).clip(-1, 1)
-        earlier, series = maximum(n - 1, 0), count.constant(0).spread()
-        for bit in reversed(range(BURST_BITS)):
-            series = series * (2 - a * series)
-            series = where((earlier & (1 << bit)) > 0, series + (1 - a * series), series)
-        series = minimum(series, MAX_BURST)
-        last.value = 1 - a * series
-        total.value = where(n < 1, 0, series + last.value)
-        variance.value = total.value * (2 - a * total.value) / (2 - a)
-    with branch(effects.multiplied_noise):
-        last_room = last.value * room * 2.0**-COARSE_BITS
-        variance.value = count * last_room * last_room
-    sigma = minimum(variance.value.call("sqrt") * pulse_noise, MAX_SIGMA)
-    return minimum(total.value * room, MAX_MEAN).to(np.int32), sigma.to(np.int32)
-
-
-def _move(
-    weight: Value,
-    cell: dict[str, Value],
-    n: Value,
-    is_down: Value,
-    xi: Value,
-    step_shift: Value,
-    pulse_noise: Value,
-    effects: Effects | None,
-) -> Value:
-    """Return the move of `n` coincidences. A profile's limits keep every number within 32 bits."""
-    step = where(is_down, cell["down_step"], cell["up_step"])
-    slope = where(is_down, cell["down_slope"], cell["up_slope"])
-    room = (1 << COARSE_BITS) - ((weight >> TO_COARSE) * slope >> COARSE_BITS)
-    to_noisy = PULSE_BITS + NOISE_BITS - COARSE_BITS
-
-    def basic_count() -> Value:
-        sigma = (n.to(np.float32).call("sqrt") * pulse_noise).to(np.int32)
-        # Both factors fit 16 bits, and sigma's high half is zero, so this is their product.
-        noisy = (n * room << to_noisy) + multiply_pairs(sigma, xi)
-        return minimum(noisy.rounded(NOISE_BITS), MAX_PULSES)
-
-    count = Variable(n if effects else basic_count())
-    if effects:
-        with branch(effects.has_basic_steps):
-            count.value = basic_count()
-        with branch(effects.has_basic_steps ^ 1):
-            mean, sigma = _any_burst(n, room, step * slope, step_shift, pulse_noise, effects)
-            noisy = (mean << to_noisy) + sigma * xi
-            count.value = noisy.rounded(NOISE_BITS).clip(-MAX_PULSES, MAX_PULSES)
-    half = step_shift.constant(1) << step_shift >> 1
-    return (count.value * step + half) >> step_shift
+def _codings(is_counted: Value) -> Iterator[bool]:
+    """Trace a loop's body once for each coding, so that no inner loop has to ask."""
+    for counted in (True, False):
+        with branch(is_counted ^ int(not counted)):
+            yield counted
 
 
 def _disturb_per_pulse(signed_high: Value, effects: Effects) -> Value:
@@ -149,14 +120,44 @@ def _disturb_per_pulse(signed_high: Value, effects: Effects) -> Value:
 
 
 @traced
-def _sum_disturb(moves: Array, trains: Array, effects: Effects) -> None:
-    """Write the move that each line's whole train gives to a cell whose other line is idle."""
-    for k in span(0, moves.shape[0]):
-        for line in span(0, moves.shape[1], LANES):
-            high = trains.vector(k, HIGH, line)
-            pulses = trains.vector(k, LOW, line).call("ctpop")
-            pulses += (high & SLOT_BITS_OF_HIGH).call("ctpop")
-            moves[k, line] = pulses * _disturb_per_pulse(high, effects)
+def _sum_disturb(
+    moves: Array, trains: Array, slots: Value, is_counted: Value, effects: Effects
+) -> None:
+    """Write the move that each column's whole train gives to a cell whose row is idle."""
+    for counted in _codings(is_counted):
+        for k in span(0, moves.shape[0]):
+            for line in span(0, moves.shape[1], LANES):
+                column = trains.vector(k, LOW, line), trains.vector(k, HIGH, line)
+                pulses = column_pulses(column, slots, counted=counted)
+                moves[k, line] = pulses * _disturb_per_pulse(column[HIGH], effects)
+
+
+def _fill_panel(
+    panel: Array, maps: Array, row: Value, left: Value, blocks: Value, effects: Effects | None
+) -> None:
+    for block in span(0, blocks):
+        for place, name in enumerate(_PULSE_MAPS):
+            values = _map(maps, name, row, left + block * LANES)
+            if place < _LOWER:
+                basic = (basic_step if place < _SLOPES else basic_slope)(values)
+                values = where(effects.has_basic_steps, basic, values) if effects else basic
+            panel[block, place, 0] = values
+
+
+def _move(
+    burst: tuple[Value, Value, Value, Value, Value],
+    step_shift: Value,
+    pulse_noise: Value,
+    effects: Effects | None,
+) -> Value:
+    if not effects:
+        return basic_move(*burst, step_shift, pulse_noise)
+    move = Variable(burst[0])
+    with branch(effects.has_basic_steps):
+        move.value = basic_move(*burst, step_shift, pulse_noise)
+    with branch(effects.has_basic_steps ^ 1):
+        move.value = any_move(*burst, step_shift, pulse_noise, effects)
+    return move.value
 
 
 @traced
@@ -167,6 +168,7 @@ def _pulse_row(
     pulse_noise: Value,
     row_trains: Array,
     column_trains: Array,
+    is_counted: Value,
     schedule: Array,
     row: Value,
     start: Value,
@@ -177,52 +179,68 @@ def _pulse_row(
     """Apply the updates from `start` to `stop`, between which nothing leaks."""
     panel = weights.scratch(_PANEL_COLUMNS // LANES, len(_PULSE_MAPS), LANES)
     disturbs = column_moves.shape[0] > 0
+
+    def store(weight: Value, block: Value, column: Value) -> None:
+        bounds = panel.vector(block, _LOWER, 0), panel.vector(block, _UPPER, 0)
+        weights[row, column] = weight.clip(*bounds)
+
+    def pulse(
+        k: Value, left: Value, blocks: Value, words: tuple[Value, Value], counted: bool
+    ) -> None:
+        signed_high, key = row_trains[k, HIGH, row], schedule[k, KEY]
+        flipped = (signed_high < 0).to(np.int64)
+        seeds = Variable(lane_seeds(key, row, left))
+        for block in span(0, blocks):
+            column = left + block * LANES
+            lines = column_trains.vector(k, LOW, column), column_trains.vector(k, HIGH, column)
+            counts = overlap(words, lines, counted=counted)
+            step, slope = (
+                where(
+                    lines[HIGH] < 0, *(panel.vector(block, flipped ^ (at + n), 0) for n in (1, 0))
+                )
+                for at in (_STEPS, _SLOPES)
+            )
+            weight, xi = weights.vector(row, column), hashed(seeds.value)
+            seeds.value += NEXT_LANES
+            moved = Variable(
+                weight + _move((weight, step, slope, counts, xi), step_shift, pulse_noise, effects)
+            )
+            if effects:
+                with branch(disturbs):
+                    per_row = _disturb_per_pulse(signed_high, effects)
+                    whole = column_moves.vector(k, column) + per_row * row_pulses(
+                        words, counted=counted
+                    )
+                    met = (counts >> COUNT_BITS) * (
+                        _disturb_per_pulse(lines[HIGH], effects) + per_row
+                    )
+                    moved.value += (whole - met).rounded(DISTURB_BITS)
+                with branch(effects.reads_differ):
+                    fresh = noise(key ^ WRITE_NOISE_KEY, row, column)
+                    old = effects.write_draws.vector(row, column)
+                    effects.write_draws[row, column] = where(counts > 0, fresh, old)
+            store(moved.value, block, column)
+
     for left in span(0, column_trains.shape[2], _PANEL_COLUMNS):
         blocks = minimum(column_trains.shape[2] - left, _PANEL_COLUMNS) // LANES
-        for block in span(0, blocks):
-            for place, name in enumerate(_PULSE_MAPS):
-                panel[block, place, 0] = _map(maps, name, row, left + block * LANES)
-        for k in span(start, stop):
-            low, signed_high = row_trains[k, LOW, row], row_trains[k, HIGH, row]
-            high, key = signed_high & SLOT_BITS_OF_HIGH, schedule[k, KEY]
-            is_busy = (low | high).to(np.uint32) > 0
-            with branch(is_busy):
-                for block in span(0, blocks):
-                    column = left + block * LANES
-                    column_high = column_trains.vector(k, HIGH, column)
-                    n = (column_trains.vector(k, LOW, column) & low).call("ctpop")
-                    n += (column_high & high).call("ctpop")
-                    cell = {name: panel.vector(block, i, 0) for i, name in enumerate(_PULSE_MAPS)}
-                    weight, xi = weights.vector(row, column), noise(key, row, column)
-                    is_down = (column_high ^ signed_high) < 0
-                    move = _move(weight, cell, n, is_down, xi, step_shift, pulse_noise, effects)
-                    moved = Variable(weight + move)
-                    if effects:
-                        with branch(disturbs):
-                            per_row = _disturb_per_pulse(signed_high, effects)
-                            whole = per_row * (low.call("ctpop") + high.call("ctpop"))
-                            met = n * (_disturb_per_pulse(column_high, effects) + per_row)
-                            both = column_moves.vector(k, column) + whole - met
-                            moved.value += both.rounded(DISTURB_BITS)
-                        with branch(effects.reads_differ):
-                            fresh = noise(key ^ WRITE_NOISE_KEY, row, column)
-                            old = effects.write_draws.vector(row, column)
-                            effects.write_draws[row, column] = where(n > 0, fresh, old)
-                    weights[row, column] = moved.value.clip(cell["lower"], cell["upper"])
-            if effects:
-                with branch(disturbs & (is_busy ^ 1)):
-                    for block in span(0, blocks):
-                        column = left + block * LANES
-                        move = column_moves.vector(k, column).rounded(DISTURB_BITS)
-                        bounds = (_PULSE_MAPS.index(name) for name in ("lower", "upper"))
-                        weights[row, column] = (weights.vector(row, column) + move).clip(
-                            *(panel.vector(block, place, 0) for place in bounds)
-                        )
+        _fill_panel(panel, maps, row, left, blocks, effects)
+        for counted in _codings(is_counted):
+            for k in span(start, stop):
+                words = row_trains[k, LOW, row], row_trains[k, HIGH, row] & WITHOUT_POLARITY
+                is_busy = (words[HIGH] if counted else words[LOW] | words[HIGH]).to(np.uint32) > 0
+                with branch(is_busy):
+                    pulse(k, left, blocks, words, counted)
+                if effects:
+                    with branch(disturbs & (is_busy ^ 1)):
+                        for block in span(0, blocks):
+                            column = left + block * LANES
+                            move = column_moves.vector(k, column).rounded(DISTURB_BITS)
+                            store(weights.vector(row, column) + move, block, column)
 
 
 PULSE_ARGUMENTS = (
     "i8[::1], i4[:, ::1], i2[:, :, ::1], u4[:, ::1], i8, f4, "
-    "i4[:, :, ::1], i4[:, :, ::1], i4[:, ::1], i8[:, ::1]"
+    "i4[:, :, ::1], i4[:, :, ::1], i4[:, ::1], i8[:, ::1], i8, b1"
 )
 
 
@@ -237,6 +255,8 @@ def pulse_rows(
     column_trains: Trains,
     busy: NDArray[np.int32],
     schedule: Schedule,
+    slots: int,
+    is_counted: bool,
     effects: Effects | None,
 ) -> int:
     """Do `reference.pulse`. If pulses disturb, the trains must cover the whole array."""
@@ -246,9 +266,9 @@ def pulse_rows(
     if effects is not None:  # noqa: SIM102 (numba drops the branch only if it stands alone)
         if row < rows and (effects.disturb_drift or effects.disturb_signed):
             column_moves = np.empty((count, column_trains.shape[2]), np.int32)
-            _sum_disturb(column_moves, column_trains, effects)
+            _sum_disturb(column_moves, column_trains, slots, is_counted, effects)
     while row < rows:
-        first, last = (busy[START, row], busy[STOP, row]) if row < busy.shape[1] else (0, 0)
+        first, last = (busy[START, row], busy[STOP, row]) if row < row_trains.shape[2] else (0, 0)
         if len(column_moves):
             first, last = 0, count
         start = 0
@@ -264,6 +284,7 @@ def pulse_rows(
                     pulse_noise,
                     row_trains,
                     column_trains,
+                    is_counted,
                     schedule,
                     row,
                     start if start > first else first,

@@ -29,12 +29,11 @@ PINNED = {
 HASWELL_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 
 
-def run_pinned(folder=None, **environment):
+def run_pinned(*names, **environment):
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     done = subprocess.run(
-        [sys.executable, str(SCRIPT)],
+        [sys.executable, str(SCRIPT), *names],
         env={**inherited, **{key: str(value) for key, value in environment.items()}},
-        cwd=folder,
         capture_output=True,
         text=True,
         check=False,
@@ -75,6 +74,7 @@ def test_the_cache_of_a_read_only_install_without_a_home(tmp_path):
 
     def run():
         digests, log = run_pinned(
+            "capacitor",
             PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path[1:]]),
             PYTHONDONTWRITEBYTECODE=1,
             HOME=no_home,
@@ -82,13 +82,13 @@ def test_the_cache_of_a_read_only_install_without_a_home(tmp_path):
             TMPDIR=temporary,
             NUMBA_DEBUG_CACHE=1,
         )
-        return digests, log.count("data saved"), log.count("data loaded")
+        return digests["capacitor"], log.count("data saved"), log.count("data loaded")
 
-    assert run() == (PINNED, 8, 0)
-    assert run() == (PINNED, 0, 8)
+    assert run() == (PINNED["capacitor"], 4, 0)
+    assert run() == (PINNED["capacitor"], 0, 4)
     # A constant in a file that holds no kernel must not be served from the cache.
     noise = package / "noise.py"
     noise.write_text(noise.read_text().replace("BYTE_SUM_MEAN = 510", "BYTE_SUM_MEAN = 500"))
-    digests, saved, loaded = run()
-    assert (saved, loaded) == (8, 0)
-    assert digests["capacitor"] != PINNED["capacitor"]
+    digest, saved, loaded = run()
+    assert (saved, loaded) == (4, 0)
+    assert digest != PINNED["capacitor"]

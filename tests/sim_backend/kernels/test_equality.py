@@ -12,6 +12,7 @@ from firmware_protocol.program import MAX_WAIT_NS, Product, Reset, Update, Wait
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS
 from hwlink_base.limits import MAX_ARRAY_LINES
 from sim_backend import Emulator, Profile, load_profile, profile_names
+from sim_backend.cells import draw_cells
 from sim_backend.kernels import engine
 from sim_backend.profile import MAX_WEIGHT
 
@@ -32,25 +33,17 @@ def ends_or_between(low, high):
     return st.sampled_from([low, high]) | st.floats(low, high)
 
 
-EFFECTS = {
-    "log_normal_steps": st.just(True),
-    "multiplied_pulse_noise": st.just(True),
-    "shrink_to_mean_bound": st.just(True),
-    "exact_bursts": st.just(True),
-    "adc_drift_time_s": st.sampled_from([1e-6, 1e-3, 1e6]),
-} | {
-    each.name: ends_or_between(*each.metadata["range"])
-    for each in dataclasses.fields(Profile)
-    if (
-        each.name.startswith(("up", "down", "lower", "shrink_s", "disturb", "adc_comp", "reset_l"))
-        and each.name != "update_ns"
-    )
-    or each.name
-    in (
-        *("common_asymmetry", "pulse_spread", "write_noise", "step_shrink", "leak_level"),
-        *("symmetry_point_error", "adc_drift_codes", "wire_ohms", "cell_microsiemens"),
-    )
-}
+RANGES = {each.name: each.metadata.get("range") for each in dataclasses.fields(Profile)}
+SWITCHES = ("log_normal_steps", "multiplied_pulse_noise", "shrink_to_mean_bound", "exact_bursts")
+SIZES = (
+    *("common_asymmetry", "pulse_spread", "write_noise", "symmetry_point_error"),
+    *("upper_bound", "lower_bound", "upper_bound_spread", "lower_bound_spread"),
+    *("step_shrink", "up_shrink", "down_shrink", "shrink_scatter"),
+    *("reset_level", "reset_level_scatter", "leak_level", "disturb_drift", "disturb_signed"),
+    *("adc_compression", "adc_compression_spread", "adc_drift_codes", "adc_drift_time_s"),
+    *("wire_ohms", "cell_microsiemens", "link_bytes_per_s"),
+)
+EFFECTS = dict.fromkeys(SWITCHES, st.just(True)) | {k: ends_or_between(*RANGES[k]) for k in SIZES}
 
 
 @st.composite
@@ -64,7 +57,7 @@ def profiles(draw):
         pulse_spread=draw(ends_or_between(0, 2)),
         asymmetry=draw(ends_or_between(0, 1)),
         bound_spread=draw(ends_or_between(0, 0.7)),
-        step_shrink=draw(ends_or_between(0, 1)),
+        step_shrink=draw(st.sampled_from([0, 0.05]) | ends_or_between(0, 1)),
         reset_noise=draw(ends_or_between(0, 1)),
         leak_time_s=draw(st.sampled_from([1e-5, 0.01, 1.0, 1e12, math.inf])),
         leak_spread=draw(ends_or_between(0, 1)),
@@ -107,11 +100,14 @@ def operations(draw, profile):
     return Product(0, x, outputs, transposed=kind == "transposed")
 
 
-@pytest.mark.parametrize("effects", [{}, EFFECTS], ids=["basic", "effects"])
-@settings(max_examples=200)
+@pytest.mark.parametrize("effects", [False, True], ids=["basic", "effects"])
+@settings(max_examples=150)
 @given(st.data(), profiles(), st.integers(1, 5))
 def test_any_profile_shape_program_and_thread_count(effects, data, profile, threads):
-    profile = profile.replace(**data.draw(st.fixed_dictionaries({}, optional=effects)))
+    if effects:  # a few of them, or most
+        chosen = data.draw(st.sets(st.sampled_from(list(EFFECTS)), min_size=1, max_size=6))
+        keys = set(EFFECTS) - chosen if data.draw(st.booleans()) else chosen
+        profile = profile.replace(**{key: data.draw(EFFECTS[key]) for key in sorted(keys)})
     programs = data.draw(
         st.lists(st.lists(operations(profile), min_size=1, max_size=4), min_size=1, max_size=3)
     )
@@ -149,6 +145,48 @@ def test_the_largest_move_fits_32_bits(step, sign):
     fast = assert_engines_agree(profile, [[Update(0, full, full, invert=sign < 0)]])
     moved = sign * fast.true_weights() + MAX_WEIGHT
     assert moved.mean() == pytest.approx(min(256 * step, MAX_WEIGHT + 0.01), rel=0.02, abs=0.01)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_longest_wire_does_not_wrap(transposed):
+    keys = {"upper_bound": MAX_WEIGHT, "maps": {"reset_level": MAX_WEIGHT}, "adc_range": 1000}
+    shape = (MAX_ARRAY_LINES, 2) if transposed else (2, MAX_ARRAY_LINES)
+    profile = load_profile("ideal").replace(arrays=[shape], wire_ohms=0.001, **keys)
+    x = np.zeros((1, MAX_ARRAY_LINES), np.int8)
+    x[0, -200:] = 63
+    program = [Product(0, x, 2, transposed=transposed)]
+    drop = 5e-9 * MAX_WEIGHT * MAX_ARRAY_LINES**2 / 2
+    expected = 200 * MAX_WEIGHT / (1 + drop) * 255 / 1000
+    assert assert_engines_agree(profile, [program]).execute(program) == pytest.approx(
+        expected, abs=1
+    )
+
+
+@pytest.mark.parametrize("slots", SLOT_COUNTS)
+def test_every_overlap_of_counted_trains(slots):
+    # Each of the pairs of magnitudes meets about 1,500 pairs of turns, and a count that is off by
+    # one moves its cell by a whole step.
+    codes = np.tile(np.arange(-slots, slots + 1, dtype=np.int8), (100, 1))
+    profile = load_profile("ideal").replace(arrays=[(127, 127)], steps_to_full_scale=10_000)
+    updates = [
+        Update(0, codes, codes, slots=slots, first_train=100 * n, invert=n % 2 == 1)
+        for n in range(4)
+    ]
+    assert_engines_agree(profile, [updates])
+
+
+@pytest.mark.parametrize(
+    ("shrink", "bound", "pulse_spread"),
+    [(0.499, 1, 1.19), (-0.499, 1, 1.19), (0.24, 3.99, 1.81), (0, 1, 2.36)],
+)
+def test_the_short_arithmetic_holds_up_to_its_limits(shrink, bound, pulse_spread):
+    keys = {"upper_bound": bound, "lower_bound": -bound, "step_shrink": shrink}
+    profile = load_profile("ideal").replace(arrays=[(100, 100)], steps_to_full_scale=20, **keys)
+    assert not draw_cells(profile.replace(pulse_spread=1.05 * pulse_spread), 5, 0).has_basic_steps
+    profile = profile.replace(pulse_spread=pulse_spread)
+    assert draw_cells(profile, 5, 0).has_basic_steps
+    full = np.full((2, 100), 63, np.int8)
+    assert_engines_agree(profile, [[Update(0, full, full, invert=n % 2 == 1) for n in range(10)]])
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 
 import numpy as np
 
@@ -32,4 +33,4 @@ def digest(name, engine="fast"):
 
 
 if __name__ == "__main__":
-    print(json.dumps({name: digest(name) for name in profile_names()}))
+    print(json.dumps({name: digest(name) for name in sys.argv[1:] or profile_names()}))

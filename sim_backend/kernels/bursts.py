@@ -1,0 +1,100 @@
+"""How far a burst of coincidences moves a cell. `counts` are n times 2**COUNT_BITS."""
+
+import numpy as np
+
+from sim_backend.cells import (
+    BURST_BITS,
+    COARSE_BITS,
+    MAX_BURST,
+    MAX_MEAN,
+    MAX_PULSES,
+    MAX_SIGMA,
+    MIN_ROOM,
+    NOISE_BITS,
+    PULL_BITS,
+    PULSE_BITS,
+    TO_COARSE,
+)
+from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.lanes import LOW_HALF, multiply_high, multiply_pairs, tabulated
+from sim_backend.kernels.simd import Value, Variable, branch, maximum, minimum, where
+from sim_backend.kernels.trains import COUNT_BITS
+
+assert COUNT_BITS == PULSE_BITS + NOISE_BITS - COARSE_BITS  # so counts x room is a noisy count
+
+
+def basic_step(step: Value) -> Value:
+    """Return a step as `basic_move` takes it."""
+    return step & LOW_HALF
+
+
+def basic_slope(slope: Value) -> Value:
+    """Return a slope as `basic_move` takes it."""
+    return (slope << (16 - COARSE_BITS)) & LOW_HALF
+
+
+def basic_move(
+    weight: Value,
+    step: Value,
+    slope: Value,
+    counts: Value,
+    xi: Value,
+    step_shift: Value,
+    pulse_noise: Value,
+) -> Value:
+    """Return the move of cells with `has_basic_steps`, whose factors all fit 16 bits.
+
+    In each product, one factor's high half is zero, so the other's does not matter.
+    """
+    room = (1 << COARSE_BITS) - multiply_high(weight >> TO_COARSE, slope, signed=True)
+    per_root = pulse_noise * 2.0 ** -(COUNT_BITS // 2)
+    sigma = tabulated(
+        lambda n: (n.to(np.float32).call("sqrt") * per_root).to(np.int32), counts, COUNT_BITS
+    )
+    count = (multiply_pairs(counts, room) + multiply_pairs(sigma, xi)).rounded(NOISE_BITS)
+    return _rounded(multiply_pairs(count, step), step_shift)
+
+
+def any_move(
+    weight: Value,
+    step: Value,
+    slope: Value,
+    counts: Value,
+    xi: Value,
+    step_shift: Value,
+    pulse_noise: Value,
+    effects: Effects,
+) -> Value:
+    """Return the move of any cells. A profile's limits keep every number within 32 bits."""
+    room = (1 << COARSE_BITS) - ((weight >> TO_COARSE) * slope >> COARSE_BITS)
+    mean, sigma = _burst(counts >> COUNT_BITS, room, step * slope, step_shift, pulse_noise, effects)
+    count = ((mean << COUNT_BITS) + sigma * xi).rounded(NOISE_BITS).clip(-MAX_PULSES, MAX_PULSES)
+    return _rounded(count * step, step_shift)
+
+
+def _rounded(values: Value, bits: Value) -> Value:
+    return (values + (bits.constant(1) << bits >> 1)) >> bits
+
+
+def _burst(
+    n: Value, room: Value, pull: Value, step_shift: Value, pulse_noise: Value, effects: Effects
+) -> tuple[Value, Value]:
+    """Do `reference._burst`."""
+    count, room = n.to(np.float32), maximum(room, MIN_ROOM).to(np.float32)
+    total, last, variance = Variable(count), Variable(count.constant(1).spread()), Variable(count)
+    with branch(effects.exact_bursts):
+        unit = count.constant(1) / (step_shift.constant(1 << PULL_BITS) << step_shift)
+        a = (pull.to(np.float32) * unit).clip(-1, 1)
+        earlier, series = maximum(n - 1, 0), count.constant(0).spread()
+        for bit in reversed(range(BURST_BITS)):
+            series = series * (2 - a * series)
+            series = where((earlier & (1 << bit)) > 0, series + (1 - a * series), series)
+        series = minimum(series, MAX_BURST)
+        last.value = 1 - a * series
+        total.value = where(n < 1, 0, series + last.value)
+        variance.value = total.value * (2 - a * total.value) / (2 - a)
+    with branch(effects.multiplied_noise):
+        last_room = last.value * room * 2.0**-COARSE_BITS
+        variance.value = count * last_room * last_room
+    sigma = minimum(variance.value.call("sqrt") * pulse_noise, MAX_SIGMA)
+    return minimum(total.value * room, MAX_MEAN).to(np.int32), sigma.to(np.int32)
