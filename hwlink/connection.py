@@ -70,6 +70,8 @@ def connect(
         backend = open_backend(address)
     elif hasattr(url, "run") and hasattr(url, "info"):
         name, backend, edition = type(url).__name__, url, None
+    elif hasattr(url, "pulse") and hasattr(url, "read") and not isinstance(url, Crossbar):
+        raise InputError(f"{type(url).__name__} is a rig; connect to hwlink.adapt(rig)")
     else:
         raise InputError(f"a device must be a URL such as 'sim://' or a Backend, not {url!r}")
     try:

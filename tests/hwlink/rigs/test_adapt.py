@@ -8,10 +8,26 @@ import pytest
 import hwlink
 from firmware_protocol import Product, Program, Reset, Update, Wait, coincidences
 from hwlink.rigs import PulseBudgetError, Scale
-from tests.lab_rigs import HIGH, LOW, STEPS, Cells, ParallelCells
+from scripts.benchmarks.rig import HIGH, LOW, STEPS, Cells
 
 SCALE = Scale(LOW, HIGH, STEPS)
 HALF = (HIGH - LOW) / 2
+
+
+class ParallelCells(Cells):
+    def pulse_lines(self, rows, columns, count):
+        for row in rows:
+            for column in columns:
+                self.pulse(row, column, count)
+
+    def product(self, x):
+        return self.g @ x + [self.random.gauss(0, self.read_noise) for _ in self.g]
+
+    def transposed_product(self, x):
+        return x @ self.g + [self.random.gauss(0, self.read_noise) for _ in self.g.T]
+
+    def reset_cells(self):
+        self.g[self.step > 0] = 38e-6
 
 
 class Exact(ParallelCells):
@@ -24,6 +40,7 @@ class Exact(ParallelCells):
             setattr(self, name, None)
 
     def pulse(self, row, column, count):
+        assert type(row) is type(column) is type(count) is int and count
         (self.up if count > 0 else self.down)[row, column] += abs(count)
         self.g[row, column] += count * self.step[row, column]
 
@@ -228,6 +245,7 @@ def test_an_answer_that_is_no_reading_is_refused(kind, method, answer):
     ("call", "cause"),
     [
         (lambda: hwlink.adapt(Cells), "is a class"),
+        (lambda: hwlink.connect(Cells()), r"hwlink.adapt\(rig\)"),
         (lambda: hwlink.adapt("COM7"), "str has no pulse or read"),
         (lambda: hwlink.adapt(Cells((3,))), r"must be \(rows, columns\)"),
         (lambda: hwlink.adapt(Cells((3, 0))), "number of columns"),

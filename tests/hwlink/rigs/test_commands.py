@@ -11,13 +11,13 @@ import pytest
 import hwlink
 from hwlink.cli import main
 from hwlink.rigs.loading import load_rig
+from scripts.benchmarks.rig import Cells
 from tests.gateways import Listener
-from tests.lab_rigs import Cells
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "smu_rig.py"
 LAB = """
 from pathlib import Path
-from tests.lab_rigs import Cells
+from scripts.benchmarks.rig import Cells
 
 Path("ran").touch()
 
@@ -70,7 +70,7 @@ def test_a_dry_run_prints_only_the_count_and_a_budget_stops_the_job(run):
 
 def test_a_module_may_give_a_function_and_options(run):
     Path("lab_module.py").write_text(
-        "from tests.lab_rigs import *; from hwlink.rigs import Scale\n"
+        "from scripts.benchmarks.rig import *; from hwlink.rigs import Scale\n"
         "def make(): return Cells((4, 6))\n"
         "adapt_options = dict(scale=Scale(LOW, HIGH, STEPS), differential=True, name='w3')"
     )

@@ -1,12 +1,15 @@
 """Whole jobs on a cell-by-cell rig."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import hwlink
 from hwlink.calibration import calibrate
 from hwlink.selftest import run_selftest
-from tests.lab_rigs import Cells
+from scripts.benchmarks.rig import Cells
 
 RANDOM = np.random.default_rng(0)
 ROWS = RANDOM.normal(size=(200, 5))
@@ -41,6 +44,12 @@ def test_a_calibration_finds_the_cells_and_serves_a_later_session():
     assert np.argwhere(~found.usable).tolist() == [[2, 3]]
     assert np.corrcoef(found.up_step.values[found.usable], rig.step[found.usable])[0, 1] > 0.9
     assert sketch_error(hwlink.connect(hwlink.adapt(rig), calibration=found)) < 0.2
+
+
+def test_the_manuals_examples_run(capsys):
+    page = (Path(__file__).parents[3] / "docs" / "rigs.md").read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    assert capsys.readouterr().out.count("on one cell") == 2
 
 
 def test_a_classifier_is_fitted_recorded_and_replayed(tmp_path):
