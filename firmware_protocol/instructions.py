@@ -212,7 +212,8 @@ def _instruction(operation: Operation, address_of: AddressOf) -> Instruction:
                 )
                 number = operation.first
     addresses = [0, 0]
-    for side, (operand, lines) in enumerate(zip(operands, maps_of(operation), strict=True)):
+    for side, lines in enumerate(maps_of(operation)):
+        operand: Any = operands[side]
         if lines is not None:
             flags |= _MAP_BITS[side]
         if operand is not None:

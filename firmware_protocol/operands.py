@@ -100,7 +100,7 @@ class Packed:
         `values` is vectors x entries. `multipliers` has one for each vector, or one for all.
         """
         halves = whole_array(values, "values", 2, -8, 7).astype(np.uint8)
-        body = halves[:, ::2] & 15
+        body = (halves[:, ::2] & 15).astype(np.uint8, copy=False)
         body[:, : halves.shape[1] // 2] |= halves[:, 1::2] << 4
         return cls._joined(Format.NIBBLES, halves.shape[1], multipliers, "multipliers", body)
 
@@ -204,7 +204,7 @@ class LineMap:
         self.entries = int(entries)
         chosen = whole_array(entry, "a line map", 1, IDLE, self.entries - 1)
         kind, top_bit = self.item_type(self.entries)
-        self.items = chosen.astype(kind) & kind.type(top_bit - 1)
+        self.items: NDArray[Any] = chosen.astype(kind) & kind.type(top_bit - 1)
         if negate is not None:
             flips = np.asarray(negate, np.bool_)
             if flips.shape != chosen.shape:
@@ -248,14 +248,14 @@ class LineMap:
     def entry(self) -> Indices:
         """Each line's entry, or -1."""
         idle = self.item_type(self.entries)[1] - 1
-        entry = (self.items & idle).astype(np.intp)
+        entry: Indices = (self.items & idle).astype(np.intp)
         entry[entry == idle] = IDLE
         return entry
 
     @cached_property
     def signs(self) -> InputCodes:
         """For each line, 1, or -1 if it is negated, or 0 if it is idle."""
-        signs = (self.entry != IDLE).view(np.int8)
+        signs: InputCodes = (self.entry != IDLE).view(np.int8)
         signs[self.items >= self.item_type(self.entries)[1]] *= -1
         return signs
 
@@ -315,12 +315,16 @@ def _exceeds(operand: Operand, lines: LineMap | None, max_code: int) -> bool:
     codes = operand.codes() if isinstance(operand, Packed) else operand
     if codes.max() <= max_code and codes.min() >= -max_code:
         return False
-    is_beyond = ((codes > max_code) | (codes < -max_code)).any(axis=0)
-    return lines is None or bool(is_beyond[lines.groups.entries].any())
+    is_beyond = (codes > max_code) | (codes < -max_code)
+    return lines is None or bool(is_beyond[:, lines.groups.entries].any())
 
 
 def spread(operand: Operand, lines: LineMap | None = None, negate: bool = False) -> InputCodes:
     """Return the code of each line (vectors x lines). The result must not be changed."""
+    if isinstance(operand, OneHot) and lines is not None:  # without its count x count codes
+        code = np.int8(operand.magnitude) * (-lines.signs if negate else lines.signs)
+        hot: InputCodes = (np.arange(operand.count)[:, None] == lines.entry) * code
+        return hot
     if not isinstance(operand, np.ndarray):
         is_small = len(operand) * operand.shape[1] <= _CACHED_CODES
         operand = (_unpacked_again if is_small else _unpacked)(operand)

@@ -172,8 +172,8 @@ def programs_2() -> dict[str, list[Operation]]:
             MappedUpdate(
                 0, signs, nibbles, rows=rows, slots=15, coding="stochastic", first_train=3
             ),
-            MappedUpdate(0, OneHot(2, -31), [[4, -9], [0, 31]], slots=31, invert=True),
-            MappedUpdate(0, [[63, -1]], long_signs, columns=wide, first_train=2**64 - 1),
+            MappedUpdate(0, OneHot(2, -31), np.array([[4, -9], [0, 31]]), slots=31, invert=True),
+            MappedUpdate(0, np.array([[63, -1]]), long_signs, columns=wide, first_train=2**64 - 1),
         ],
         "sums begin at 0, and count clipped codes": [
             SumProduct(0, nibbles, outputs, 1),

@@ -53,7 +53,7 @@ def programs(info: BoardInfo, seed: int, protocol: int) -> Iterator[Program]:
         if number % 3:
             # These sums are never cleared, so a lost or repeated product shows in them for good.
             kept = SumProduct(0, x[:1], LINES, info.sum_count - LINES - 1)
-            reads = [Product(0, x, LINES), kept, ReadSums(kept.first, kept.count)]
+            reads: list[Operation] = [Product(0, x, LINES), kept, ReadSums(kept.first, kept.count)]
             yield Program([Wait(number), *reset, update, *reads])
         else:
             drawn = random_program(info, stream.word(), length=3, patterns=protocol == 2)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.lowering import lowered
+from firmware_protocol.operands import MAX_ENTRIES
 from firmware_protocol.operations import (
     ClearSums,
     MappedUpdate,
@@ -142,8 +143,9 @@ class Emulator:
 
     def _run_lowered(self, operation: MappedUpdate | SumProduct) -> None:
         # In pieces, because a few bytes on the board can stand for a great many codes.
-        size = MAX_LOWERED_CODES // sum(lines_used(operation))
-        for start in range(0, vector_count(operation), size):
+        count = vector_count(operation)  # a one-hot operand has as many entries
+        size = MAX_LOWERED_CODES // (sum(lines_used(operation)) + min(count, MAX_ENTRIES))
+        for start in range(0, count, size):
             piece = piece_of(operation, start, start + size)
             plain = lowered(piece)
             if isinstance(plain, Update):

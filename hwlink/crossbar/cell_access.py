@@ -88,7 +88,7 @@ class AnalogCells:
         if not codes:
             lines = np.zeros((means.size, row + 1))
             lines[:, row] = means.ravel()
-            means = self._array.model.outputs(lines, False)[:, row].reshape(-1, 2)  # type: ignore[arg-type]
+            means = self._array.model.outputs(lines, False)[:, row].reshape(-1, 2)
         readings: Floats = (means[:, 0] - means[:, 1]) / 2
         return readings
 

@@ -173,7 +173,7 @@ def _lines(given: Lines, name: str, size: int) -> InputCodes:
             given = range(size)[given]
         except (TypeError, ValueError) as error:
             raise InputError(f"{given} is not a slice of {name}s: {error}") from error
-    listed = list(given) if np.iterable(given) else [given]  # type: ignore[arg-type]
+    listed = list(given) if np.iterable(given) else [given]
     chosen = [whole_number(line, name, 0, size - 1) for line in listed]
     if not chosen:
         raise InputError(f"no {name} is given; name at least one")

@@ -150,13 +150,10 @@ class Effects:
         shape = self._info.arrays[corner.array]
         if not (count := min(FAR_LINES, min(shape) // 2)):
             raise Skipped("the array has a single line")
-        rows, columns = (np.arange(lines) >= lines - count for lines in shape)
-        far = corner.write(
-            1.0 * rows, 1.0 * columns, level=min(0.5, self._info.adc_range / 4 / count)
-        )
+        rows, columns = ((np.arange(lines) >= lines - count).astype(np.float64) for lines in shape)
+        far = corner.write(rows, columns, level=min(0.5, self._info.adc_range / 4 / count))
         loads = [
-            corner.write(1.0 * u, 1.0 * v, level=1.0)
-            for u, v in ((rows, ~columns), (~rows, columns))
+            corner.write(u, v, level=1.0) for u, v in ((rows, 1 - columns), (1 - rows, columns))
         ]
         # The same pulses on the far cells' lines alone, so that disturb is alike in both.
         idle = [
@@ -164,7 +161,7 @@ class Effects:
             dataclasses.replace(loads[1], u=np.zeros((len(loads[1].u), 1), np.int8)),
         ]
         pairs = self._pairs(SAMPLES // count, 1, max(shape))
-        x = np.tile(np.outer([1, -1], columns * self._info.max_input_code), (pairs, 1))
+        x = np.tile(np.outer([1, -1], columns.astype(int) * self._info.max_input_code), (pairs, 1))
         probe, reset = _Probe(Product(corner.array, x, shape[0]), count), corner.reset()
         loaded, alone = (
             probe.weights(corner.run([reset, far, *others, probe.read])[0])[-count:]
@@ -320,7 +317,7 @@ class Effects:
         """An update that takes every other row up, and the rest down."""
         if self._corner.side < 4:
             raise Skipped("the array has too few lines")
-        signs = (-1.0) ** np.arange(self._corner.side)
+        signs = np.resize([1.0, -1.0], self._corner.side)
         return self._corner.write(signs, self._ones, level=0.5 / self._corner.reference_gain())
 
     @cached_property

@@ -71,7 +71,7 @@ def line_maps(corner: Corner) -> str:
     _require_protocol_2(corner)
     array, side, stream, update = corner.array, corner.side, corner.stream, corner.write()
     code, top = int(np.abs(update.u).max()), corner.info.max_input_code
-    cases = {}
+    cases: dict[str, list[Operation]] = {}
     for width, entries in (("one", max(side // 2, 1)), ("two", 256 + side // 4)):
         maps = []
         for _ in range(2):
@@ -120,7 +120,7 @@ def sums(corner: Corner) -> str:
     count = count if count <= min(MAX_FILLING_PRODUCTS, info.memory_bytes // 128) else 2
     gather = dataclasses.replace(add, outputs=LineMap(np.zeros(side, int), 1, corner.row_signs < 0))
     wide, narrow = ReadSums(0, 6), ReadSums(0, 6, wide=False)
-    fill = [
+    fill: list[Operation] = [
         corner.reset(),
         corner.write(level=1.5),
         ClearSums(0, 6 + side),

@@ -28,7 +28,7 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
     """Check that a device does what docs/protocol.md says. Its array's contents are lost.
 
     `device` is a URL, a Crossbar or a Backend, and `seed` picks the test's patterns. `effects` adds
-    quick figures of the chip's physics, which take most of the test's pulses and time. A fault is
+    quick figures of the chip's physics, which take most of the test's reads and time. A fault is
     reported and not raised; only a device that cannot be opened raises LinkError or InputError.
     """
     with using(device) as chip:
@@ -46,7 +46,9 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
                     results.append(CheckResult(name, "skip", str(reason)))
                 except (Failed, DeviceError, LinkError, ProtocolError) as fault:
                     results.append(CheckResult(name, "fail", str(fault)))
-                    is_reachable = not isinstance(fault, LinkError)
+                    # A DeviceError with a cause comes from a lab's own code, which is not tried again.
+                    is_rigs_fault = isinstance(fault, DeviceError) and fault.__cause__ is not None
+                    is_reachable = not (isinstance(fault, LinkError) or is_rigs_fault)
                 advance(1)
     return SelftestReport(tuple(results))
 

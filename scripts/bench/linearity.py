@@ -42,7 +42,8 @@ def main(url: str, picture: str = "linearity.png") -> None:
                 codes = chip.raw_product(np.tile(x, REPEATS), codes=True)
             outputs[name] = codes.mean(axis=0).reshape(REPEATS, -1).mean(axis=0)
 
-    figure, rows = new_figure("Linearity of products", 9, 6), []
+    figure = new_figure("Linearity of products", 9, 6)
+    rows: list[tuple[str, int, float, float]] = []
     for (name, (inputs, _)), (top, bottom) in zip(
         sweeps.items(), figure.subplots(2, 2, sharex="col").T, strict=True
     ):

@@ -13,6 +13,7 @@ from firmware_protocol.program import work_of
 from firmware_protocol.responder import Responder
 from hwlink.cli import main
 from hwlink.selftest import array_checks, run_selftest
+from hwlink_base.errors import DeviceError
 from sim_backend import Emulator, load_profile, profile_names
 from sim_backend.board import VirtualBoard, serve
 
@@ -130,6 +131,16 @@ def test_a_board_that_claims_to_be_silicon_must_really_wait(monkeypatch):
     board = Miswired(Emulator("constant-step"), (), None)
     board.info = replace(board.info, simulated=False)
     assert "check the board's clock" in failures(board)["wait"]
+
+
+def test_a_fault_in_a_labs_own_code_ends_the_test(mocker):
+    fault = DeviceError("the rig's pulse raised OSError")
+    fault.__cause__ = OSError("compliance")
+    board = Miswired(Emulator(), (), None)
+    board.run = mocker.Mock(side_effect=fault)
+    first, *rest = run_selftest(board).checks
+    assert (first.status, board.run.call_count) == ("fail", 1)
+    assert {check.detail for check in rest} == {"the board was lost"}
 
 
 class RunsAgain(Responder):

@@ -1,6 +1,7 @@
 """Protocol 2 against a board written line by line from docs/protocol.md."""
 
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -253,6 +254,19 @@ def test_only_codes_that_drive_a_line_are_checked():
     SumProduct(0, loud, 1, 0, inputs=LineMap([2, 0], 3))
     with pytest.raises(ProtocolError, match="beyond"):
         SumProduct(0, loud, 1, 0, inputs=LineMap([1], 3))
+
+
+def test_a_long_one_hot_operand_takes_little_memory():
+    chip, lines = Emulator(PROFILE), LineMap([3, 5999], 6000)
+    program = Program([SumProduct(0, OneHot(6000, 63), 1, 0, inputs=lines)])
+    chip.run(Program([SumProduct(0, [1], 1, 0)]))  # loads the kernels
+    tracemalloc.start()
+    chip.run(program)
+    (plain,) = lower(program, INFO).programs[0]
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert np.argwhere(plain.x).tolist() == [[3, 0], [5999, 1]]
+    assert peak_bytes < 6000**2 / 2
 
 
 def test_additions_are_counted_for_lines_that_are_not_idle():
