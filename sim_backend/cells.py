@@ -191,10 +191,10 @@ def _has_basic_steps(cells: Cells) -> bool:
     one = 1 << COARSE_BITS
     swing = max(int(cells.upper.max()), -int(cells.lower.min())) * slope / one + 1
     most = (1 << BURST_BITS) - 1
-    noise = math.sqrt(most) * float(cells.pulse_noise) * BYTE_SUM_MEAN / 2**NOISE_BITS
-    count = most * (1 + swing / one) * 2**PULSE_BITS + noise + 1
+    sigma = math.sqrt(most) * float(cells.pulse_noise) + 1
+    count = most * (1 + swing / one) * 2**PULSE_BITS + sigma * BYTE_SUM_MEAN / 2**NOISE_BITS + 1
     is_linear = not (cells.exact_bursts or cells.multiplied_noise)
-    return is_linear and slope < one // 2 and swing < one and count < 2**15
+    return is_linear and slope < one // 2 and swing < one and max(sigma, count) < 2**15
 
 
 def _leak(leak_time_s: Floats, nominal_s: float) -> tuple[NDArray[np.uint32], int]:

@@ -47,10 +47,7 @@ def basic_move(
     In each product, one factor's high half is zero, so the other's does not matter.
     """
     room = (1 << COARSE_BITS) - multiply_high(weight >> TO_COARSE, slope, signed=True)
-    per_root = pulse_noise * 2.0 ** -(COUNT_BITS // 2)
-    sigma = tabulated(
-        lambda n: (n.to(np.float32).call("sqrt") * per_root).to(np.int32), counts, COUNT_BITS
-    )
+    sigma = tabulated(lambda each: _sigma(each, pulse_noise), counts, COUNT_BITS)
     count = (multiply_pairs(counts, room) + multiply_pairs(sigma, xi)).rounded(NOISE_BITS)
     return _rounded(multiply_pairs(count, step), step_shift)
 
@@ -66,10 +63,21 @@ def any_move(
     effects: Effects,
 ) -> Value:
     """Return the move of any cells. A profile's limits keep every number within 32 bits."""
-    room = (1 << COARSE_BITS) - ((weight >> TO_COARSE) * slope >> COARSE_BITS)
-    mean, sigma = _burst(counts >> COUNT_BITS, room, step * slope, step_shift, pulse_noise, effects)
-    count = ((mean << COUNT_BITS) + sigma * xi).rounded(NOISE_BITS).clip(-MAX_PULSES, MAX_PULSES)
+    room = maximum((1 << COARSE_BITS) - ((weight >> TO_COARSE) * slope >> COARSE_BITS), MIN_ROOM)
+    is_linear, noisy = (effects.exact_bursts | effects.multiplied_noise) ^ 1, Variable(counts)
+    with branch(is_linear):
+        noisy.value = counts * room + _sigma(counts, pulse_noise) * xi
+    with branch(is_linear ^ 1):
+        n, pull = counts >> COUNT_BITS, step * slope
+        mean, sigma = _burst(n, room, pull, step_shift, pulse_noise, effects)
+        noisy.value = (mean << COUNT_BITS) + sigma * xi
+    count = noisy.value.rounded(NOISE_BITS).clip(-MAX_PULSES, MAX_PULSES)
     return _rounded(count * step, step_shift)
+
+
+def _sigma(counts: Value, pulse_noise: Value) -> Value:
+    per_root = pulse_noise * 2.0 ** -(COUNT_BITS // 2)
+    return (counts.to(np.float32).call("sqrt") * per_root).to(np.int32)
 
 
 def _rounded(values: Value, bits: Value) -> Value:
@@ -80,7 +88,7 @@ def _burst(
     n: Value, room: Value, pull: Value, step_shift: Value, pulse_noise: Value, effects: Effects
 ) -> tuple[Value, Value]:
     """Do `reference._burst`."""
-    count, room = n.to(np.float32), maximum(room, MIN_ROOM).to(np.float32)
+    count, room = n.to(np.float32), room.to(np.float32)
     total, last, variance = Variable(count), Variable(count.constant(1).spread()), Variable(count)
     with branch(effects.exact_bursts):
         unit = count.constant(1) / (step_shift.constant(1 << PULL_BITS) << step_shift)

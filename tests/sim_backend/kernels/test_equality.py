@@ -177,7 +177,7 @@ def test_every_overlap_of_counted_trains(slots):
 
 @pytest.mark.parametrize(
     ("shrink", "bound", "pulse_spread"),
-    [(0.499, 1, 1.19), (-0.499, 1, 1.19), (0.24, 3.99, 1.81), (0, 1, 2.36)],
+    [(0.499, 1, 1.19), (-0.499, 1, 1.19), (0.24, 3.99, 1.81), (0, 1, 2.32)],
 )
 def test_the_short_arithmetic_holds_up_to_its_limits(shrink, bound, pulse_spread):
     keys = {"upper_bound": bound, "lower_bound": -bound, "step_shrink": shrink}
