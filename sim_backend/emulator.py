@@ -32,7 +32,7 @@ from firmware_protocol.program import (
     vector_count,
 )
 from firmware_protocol.pulses import Words, coincidences
-from firmware_protocol.sums import add_codes, new_sums, read_sums, sums_of
+from firmware_protocol.sums import new_sums, read_sums, sums_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, one_of, whole_number
 from hwlink_base.errors import InputError
@@ -88,7 +88,11 @@ class Emulator:
 
     def run(self, program: Program) -> AdcCodes:
         """Run `program`, within the limits of a real board, and return its codes."""
-        check_program(program, self._info)
+        # Our own `execute` checks each operation, and once is enough.
+        if not (
+            self.takes_protocol_2 and isinstance(program, Program) and program.fits(self._info)
+        ):
+            check_program(program, self._info)
         return self.execute(program)
 
     def close(self) -> None:
@@ -142,17 +146,18 @@ class Emulator:
         return engine.read(product.x, product.outputs, product.transposed, events)
 
     def _run_lowered(self, operation: MappedUpdate | SumProduct) -> None:
+        engine = self._array(operation.array).engine
         # In pieces, because a few bytes on the board can stand for a great many codes.
         count = vector_count(operation)  # a one-hot operand has as many entries
         size = MAX_LOWERED_CODES // (sum(lines_used(operation)) + min(count, MAX_ENTRIES))
         for start in range(0, count, size):
             piece = piece_of(operation, start, start + size)
-            plain = lowered(piece)
+            plain = lowered(piece, engine.spread)
             if isinstance(plain, Update):
                 self._update(plain)
             else:
                 assert isinstance(piece, SumProduct)
-                add_codes(self._sums, piece, self._read(plain), self._info.max_adc_code)
+                engine.add_codes(self._sums, piece, self._read(plain), self._info.max_adc_code)
 
     def _play(self, pattern: Pattern) -> None:
         (rows, columns), (row_negative, column_negative) = pattern.trains(), pattern.negatives()

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.codes import AdcCodes, InputCodes
+from firmware_protocol.operands import LineMap, Operand
+from firmware_protocol.operations import SumProduct
 from firmware_protocol.program import Update
 from firmware_protocol.pulses import Words
+from firmware_protocol.sums import Sums
 from sim_backend.cells import Cells
 from sim_backend.noise import DRIFT_STREAM, Keys, event_keys, scramble
 
@@ -90,3 +93,11 @@ class Engine(Protocol):
 
     def read(self, x: InputCodes, outputs: int, transposed: bool, events: Events) -> AdcCodes:
         """Return the averaged codes (vectors x outputs) of products."""
+
+    def spread(self, operand: Operand, lines: LineMap | None, negate: bool, /) -> InputCodes:
+        """Return the code of each line (vectors x lines), as a board of protocol 2 finds it."""
+
+    def add_codes(
+        self, sums: Sums, operation: SumProduct, codes: AdcCodes, max_adc_code: int
+    ) -> None:
+        """Add the codes (vectors x lines) of a SumProduct to its sums."""

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.codes import AdcCodes, InputCodes, average_reads
+from firmware_protocol.operands import spread
 from firmware_protocol.program import Update
 from firmware_protocol.pulses import Words, coincidences
+from firmware_protocol.sums import add_codes
 from sim_backend.cells import (
     BURST_BITS,
     COARSE_BITS,
@@ -204,6 +206,9 @@ def convert(
 
 class ReferenceEngine:
     """The functions above, as an Engine."""
+
+    spread = staticmethod(spread)
+    add_codes = staticmethod(add_codes)
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells

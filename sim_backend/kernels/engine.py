@@ -13,7 +13,7 @@ from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.program import Update
 from sim_backend.cells import Cells
 from sim_backend.engine import Events, State
-from sim_backend.kernels import reads, writes
+from sim_backend.kernels import mapping, reads, writes
 from sim_backend.kernels.compiler import kernel
 from sim_backend.kernels.effects import Effects
 from sim_backend.kernels.events import Schedule
@@ -37,6 +37,9 @@ class FastEngine:
     A long update returns while other threads still work on it, so that the host can code the
     next one meanwhile. Whatever needs the weights joins in, and waits.
     """
+
+    spread = staticmethod(mapping.spread)
+    add_codes = staticmethod(mapping.add_codes)
 
     def __init__(self, cells: Cells, threads: int | None) -> None:
         rows, columns = cells.upper.shape

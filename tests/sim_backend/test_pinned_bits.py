@@ -84,11 +84,11 @@ def test_the_cache_of_a_read_only_install_without_a_home(tmp_path):
         )
         return digests["capacitor"], log.count("data saved"), log.count("data loaded")
 
-    assert run() == (PINNED["capacitor"], 4, 0)
-    assert run() == (PINNED["capacitor"], 0, 4)
+    assert run() == (PINNED["capacitor"], 6, 0)
+    assert run() == (PINNED["capacitor"], 0, 6)
     # A constant in a file that holds no kernel must not be served from the cache.
     noise = package / "noise.py"
     noise.write_text(noise.read_text().replace("BYTE_SUM_MEAN = 510", "BYTE_SUM_MEAN = 500"))
     digest, saved, loaded = run()
-    assert (saved, loaded) == (4, 0)
+    assert (saved, loaded) == (6, 0)
     assert digest != PINNED["capacitor"]
