@@ -18,13 +18,19 @@ _FIELDS = 6  # of a line of a .fam or a .bim
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Genotypes:
-    """Counts of each SNP's first allele (samples x SNPs). A missing call has its SNP's mean."""
+    """Genotypes, as `read_genotypes` returns them.
+
+    values: samples x SNPs, counts of each SNP's first allele. A missing call has its SNP's mean.
+    samples, families: each row's individual id and family id.
+    snps, chromosomes: each column's name and chromosome.
+    missing_calls: how many values were filled in.
+    """
 
     values: Floats = field(repr=False)
-    samples: tuple[str, ...] = field(repr=False)  # individual ids
+    samples: tuple[str, ...] = field(repr=False)
     families: tuple[str, ...] = field(repr=False)
     snps: tuple[str, ...] = field(repr=False)
-    chromosomes: tuple[str, ...] = field(repr=False)  # of each SNP
+    chromosomes: tuple[str, ...] = field(repr=False)
     missing_calls: int
 
     @property
@@ -36,7 +42,11 @@ class Genotypes:
 
 
 def read_genotypes(path: PathLike) -> Genotypes:
-    """Read a .bed file, with the .bim and .fam of the same name beside it."""
+    """Read the PLINK .bed file at `path`, with the .bim and .fam of the same name beside it.
+
+    Raises FileError if one is missing or damaged, or there are over 2^30 calls, and
+    MissingExtraError without the `genetics` extra.
+    """
     bed_reader = import_extra("bed_reader", "genetics")
     bed = Path(path)
     try:

@@ -14,6 +14,7 @@ from hwlink.algorithms.background import Separation
 from hwlink.algorithms.pca.exact import Comparison
 from hwlink.files.video import Video
 from hwlink.files.video_writing import encode_video
+from hwlink.reports.outcome import device_label
 from hwlink.reports.plotting import DPI, new_figure
 from hwlink_base.atomic import atomic_path
 from hwlink_base.progress import track
@@ -69,7 +70,8 @@ def _bytes(fractions: NDArray[Any]) -> Bytes:
 
 def contact_sheet(analog: Separation, digital: Separation, exposure: Exposure) -> Figure:
     """Set sample frames beside their analog and digital results."""
-    titles = ("frame", "analog background", "analog foreground", "digital foreground")
+    kind = device_label(analog.pca.device)
+    titles = ("frame", f"{kind} background", f"{kind} foreground", "digital foreground")
     height, width = analog.frames.shape[1:3]
     row_in = 2.2 * min(max(height / width, 0.3), 1.8)
     k, rows = len(analog.pca.components), len(exposure.samples)

@@ -48,7 +48,11 @@ class Table:
 
 
 class TableStream:
-    """One pass over a table, as float64 blocks of rows x features. Made by `open_table`."""
+    """One pass over a table, as float64 blocks of rows x features. Made by `open_table`.
+
+    `names` and `target_names` are known at once. Iterate over it, or call `tables` or `read`; a
+    second pass raises InputError. A bad row raises FileError when its block is reached.
+    """
 
     def __init__(
         self,
@@ -262,12 +266,18 @@ def read_table(
     picks the last that can serve. With `labels` it holds classes, otherwise numbers. `columns`
     picks and orders the features, or is a function of (has_header, column_count) that does;
     without it they are all columns of numbers that are not IDs.
+
+    Raises FileError, with the line and the remedy, for a file that is damaged, ambiguous or over
+    2^30 entries, and MissingExtraError for HDF5 or Parquet without its extra.
     """
     return open_table(source, options, target=target, labels=labels, columns=columns).read()
 
 
 def read_text_columns(source: Source, options: TableOptions | None = None) -> dict[str, list[str]]:
-    """Read every column as trimmed text, by name. No row is left out."""
+    """Read every column as trimmed text, by name. No row is left out.
+
+    `source`, `options` and the errors are those of `read_table`.
+    """
     return text_columns_and_notes(source, options or TableOptions())[0]
 
 

@@ -20,8 +20,9 @@ def write_csv(
 ) -> None:
     """Write a UTF-8 CSV file atomically, or to standard output if `path` is None or "-".
 
-    Numbers read back exactly, and None is an empty cell. Text that a spreadsheet would run as
-    a formula gets a leading apostrophe.
+    `header` names the columns, and each of `rows` has a value for each. Numbers read back exactly,
+    and None is an empty cell. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe. Raises FileError if the file cannot be written.
     """
     if path is None or path == "-":
         sys.stdout.flush()

@@ -9,24 +9,20 @@ import numpy as np
 import pytest
 
 from firmware_protocol import Program, Reset, Update
-from hwlink.cli import main
 from sim_backend import Emulator, load_profile
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
+def run(run, tmp_path, monkeypatch):
+    """Run `hwlink calibrate` in an empty folder; return what it says, or its one line of error."""
     monkeypatch.chdir(tmp_path)
 
-    def run_command(*arguments, status=0):
-        found = main(["calibrate", *arguments])
-        printed = capsys.readouterr()
-        assert found == status, printed.err
-        if status:
-            assert printed.err.count("\n") == 1
-            return printed.out + printed.err
-        return json.loads(printed.out) if "--json" in arguments else printed.out
+    def calibrate(*arguments, status=0):
+        found, out, err = run("calibrate", *arguments)
+        assert found == status and (not status or err.count("\n") == 1), err
+        return err if status else json.loads(out) if "--json" in arguments else out
 
-    return run_command
+    return calibrate
 
 
 def sweep(pulses_each_way=150, steps=50):
