@@ -69,9 +69,10 @@ def is_nan(cell: str) -> bool:
 def are_overloads(values: ArrayLike) -> NDArray[np.bool_]:
     """Tell which numbers are instruments' codes for no reading, in single precision too."""
     sizes = np.abs(values)
-    found: NDArray[np.bool_] = sizes > 9e37
+    found = np.asarray(sizes > 9e37)
     if found.any():
-        found = np.isclose(sizes[..., None], _OVERLOAD_CODES, rtol=1e-6, atol=0).any(axis=-1)
+        codes = np.isclose(sizes[..., None], _OVERLOAD_CODES, rtol=1e-6, atol=0)
+        found = np.asarray(codes.any(axis=-1))
     return found
 
 

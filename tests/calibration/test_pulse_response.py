@@ -87,7 +87,7 @@ def test_noise_that_adds_up_is_told_from_noise_that_does_not():
 
 def test_rows_without_a_pulse_take_the_instruments_noise_out():
     pulses = np.tile([1, 0], 400) * np.repeat([1, -1], 400)
-    weights = np.clip(np.cumsum(pulses) / 90 - 1.1, -1, 1)
+    weights = (curves(pulses, 1, steps=70, noise=0, spread=0)[:, 0] - 5e-5) / 2e-5
     written = np.repeat(np.random.default_rng(4).normal(0, 0.03, 400), 2)
     profile = fit_pulse_response(pulses, weights + written + scatter(0.03, 800))
     assert profile.write_noise == pytest.approx(0.03, rel=0.2)

@@ -36,14 +36,14 @@ Traces = Mapping[str, tuple[Floats, Floats]]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CellFit:
-    """One cell's curve. `cell` has the bounds -1 and 1, which `half_range` turns into readings."""
+    """One cell's curve, between bounds of -1 and 1. All cells share the unit of `half_range`."""
 
     pulses: Floats
     weights: Floats  # the readings, on the cell's scale
     fitted: Floats
     cell: Cell
     half_range: float
-    stretches: list[Stretch]  # in the readings' unit
+    stretches: list[Stretch]  # in the unit of `half_range`
     jumps: dict[
         int, float
     ]  # by reading, from 0: moves that no step explains, as shares of the range
@@ -75,7 +75,8 @@ def fit_cells(traces: Traces, remedy: str) -> dict[str, CellFit]:
 
     `remedy` ends the error for a curve that does not follow its pulses.
     """
-    problems = {name: _Problem(name, *trace) for name, trace in traces.items()}
+    unit = max(float(np.abs(readings).max(initial=0)) for _, readings in traces.values()) or 1.0
+    problems = {name: _Problem(name, p, readings / unit) for name, (p, readings) in traces.items()}
     fits = {}
     with track("Fitting cells", len(traces)) as advance:
         for name, problem in problems.items():
@@ -271,7 +272,8 @@ def _stretches(misses: Floats, fitted: Floats, runs: list[Run], cell: Cell) -> l
     found: list[Stretch] = []
     for limit in (_FREE, math.inf):
         for run in runs:
-            is_free = np.abs(fitted[run.rows]) < limit
+            is_pulsed = np.diff(run.counts, prepend=0) > 0  # or else its write noise is not new
+            is_free = (np.abs(fitted[run.rows]) < limit) & is_pulsed
             counts = run.counts[is_free]
             if len(counts) > 2 and np.ptp(counts):
                 unit_walk = float(np.mean(np.diff(counts))) * cell.toward(run.sign)[0] ** 2

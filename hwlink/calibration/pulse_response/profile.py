@@ -160,9 +160,8 @@ def _noise_figures(cells: list[CellFit], half_range: float, assumed: float) -> d
     figures = {"write_noise": write_noise if write_noise >= _MIN_WRITE_NOISE else 0.0}
     may_be_misfit = noise.walk > assumed**2 and np.median([c.misfit for c in cells]) > _MAX_MISFIT
     if _shows_pulse_spread(noise, assumed) and not may_be_misfit:
-        figures["pulse_spread"] = (
-            math.sqrt(noise.walk) if noise.walk > 2 * noise.walk_error else 0.0
-        )
+        is_seen = noise.walk > max(2 * noise.walk_error, 1e-6)
+        figures["pulse_spread"] = math.sqrt(noise.walk) if is_seen else 0.0
     return figures
 
 

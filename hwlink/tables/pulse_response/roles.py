@@ -25,7 +25,7 @@ _HEADERS = {
     "unrelated": r"t|(\w+ )*times?(tamp)?( \w+)?|temp(erature)?( \w+)?|(cycle|sweep|run)( \w+)?"
     r"|(.* )?(width|std|stdev|sd|sigma|error)( \w+)?",
     "voltage": r"(.* )?(v|volts?|voltage|amplitude|bias)( \w+)?"
-    r"|v(pulse|write|read|prog|[gdstbpwr]+)\d?",
+    r"|[ab]v|v(pulse|write|read|prog|[gdstbpwr]+)\d?",
 }
 _IN_VOLTS = re.compile(r".*[(\[/] ?(m?V|[Vv]olts?)[)\]]?")
 
@@ -225,7 +225,7 @@ def _has_few_levels(values: Floats) -> bool:
     """Tell whether a column holds a few values, each for many rows together or in strict turn."""
     levels = len(np.unique(values))
     is_in_turn = len(values) > 3 * levels and np.array_equal(values[levels:], values[:-levels])
-    is_stepwise = np.count_nonzero(np.diff(values)) < len(values) / 10
+    is_stepwise = int(np.count_nonzero(np.diff(values))) < len(values) / 10
     return is_in_turn or (is_stepwise and (levels <= 4 or _are_whole(values)))
 
 
@@ -237,16 +237,13 @@ def _are_signed_pulses(values: Floats, is_voltage: bool) -> bool:
     if is_voltage and np.abs(values[values != 0]).min() > 0.15 * np.abs(values).max():
         return bool(np.abs(np.diff(values)).max() > 0.4 * np.ptp(values))
     is_level = all(np.mean(np.abs(side / np.median(side) - 1) < 0.02) > 0.98 for side in sides)
-    return is_level or len(np.unique(values)) <= min(5, len(values) / 10)
+    return bool(is_level) or len(np.unique(values)) <= min(5, len(values) / 10)
 
 
 def _is_counter(values: Floats) -> bool:
     moves = np.abs(np.diff(values))
-    return (
-        _are_whole(values)
-        and bool(np.median(moves) > 0)
-        and bool(np.mean(moves == np.median(moves)) > 0.8)
-    )
+    usual = float(np.median(moves))
+    return _are_whole(values) and usual > 0 and float(np.mean(moves == usual)) > 0.8
 
 
 def _stands_apart(values: Floats, others: list[Floats]) -> bool:

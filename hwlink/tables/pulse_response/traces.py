@@ -26,7 +26,8 @@ from hwlink.tables.usage import counted, listed, printable
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
 
-_RESISTANCE = r"r|res|.*(resistance|ohm|\u03c9).*"
+_RESISTANCE = rf"r( ?({UP}|{DOWN}|read))?|res|.*(resistance|ohm|\u03c9).*"
+_MOST_QUANTITIES = 8
 _Rows = NDArray[np.intp]
 
 
@@ -103,6 +104,7 @@ def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterat
     signs = None if roles.direction is None else signs_in(sheet, roles.direction)
     owners = np.array([""] * sheet.row_count if roles.cell is None else sheet.texts[roles.cell])
     columns = {index: _conductances(sheet, index, lines) for index in roles.readings}
+    _drop_repeats(sheet, columns, lines)
     for owner in dict.fromkeys(owners.tolist()):
         mine = np.flatnonzero(owners == owner)
         own = {i: values[mine] for i, values in columns.items() if filled_length(values[mine])}
@@ -125,6 +127,21 @@ def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterat
                     curves += _by_curve(np.abs(pulses), readings, restarts, way, common, lines)
             for number, curve in enumerate(curves, 1):
                 yield _Curve(name + f", ramp {number}" * (len(curves) > 1) + suffix, owner, *curve)
+
+
+def _drop_repeats(sheet: Sheet, columns: dict[int, Floats], lines: list[str]) -> None:
+    """Keep one of a current, a conductance and a resistance that are the same readings."""
+    firsts: dict[str, int] = {}
+    for index in columns:
+        firsts.setdefault(re.sub(r"\d", "", words(sheet.headers[index])), index)
+    for kept, other in itertools.combinations(list(firsts.values())[:_MOST_QUANTITIES], 2):
+        if kept in columns and other in columns:
+            with np.errstate(all="ignore"):
+                ratios = columns[other] / columns[kept]
+            ratios = ratios[np.isfinite(ratios)]
+            if len(ratios) >= MIN_READINGS and np.ptp(ratios) < 1e-3 * abs(ratios.mean()):
+                del columns[other]
+                lines.append(f"left out {sheet.names[other]}, which repeats {sheet.names[kept]}")
 
 
 def _filled_parts(values: Floats) -> list[slice]:

@@ -21,7 +21,8 @@ def directions(readings: Floats) -> Floats:
     readings = without_strays(readings)
     if not np.ptp(readings):
         return np.ones(len(readings))
-    smooth = smoothed(readings, 0.007 * float(np.ptp(readings)))[0]
+    readings = readings / np.ptp(readings)
+    smooth = smoothed(readings, 0.007)[0]
     far, turns = _TURN * np.ptp(smooth), [0]
     first_far = int(np.argmax(np.abs(smooth - smooth[0]) > far))
     first = sign = 1 if smooth[first_far] > smooth[0] else -1

@@ -66,6 +66,9 @@ TABLES = {
         "a": np.where(SIGNS > 0, G.astype(str), ""),
         "b": np.where(SIGNS < 0, G.astype(str), ""),
     },
+    "three quantities": {"I (A)": G * 1e-7, "G (uS)": G, "R (kOhm)": 1000 / G},
+    "resistances": {"R set": 1 / G[:150], "R reset": 1 / G[150:]},
+    "in a huge unit": {"G": G * 1e200},
     "long": {"device": np.repeat(["a", "b"], 300), "n": np.tile(COUNT, 2), "G": np.tile(G, 2)},
 }
 
