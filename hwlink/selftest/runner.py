@@ -46,7 +46,7 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
                     results.append(CheckResult(name, "skip", str(reason)))
                 except (Failed, DeviceError, LinkError, ProtocolError) as fault:
                     results.append(CheckResult(name, "fail", str(fault)))
-                    # A DeviceError with a cause comes from a lab's own code, which is not tried again.
+                    # A DeviceError with a cause is from a lab's own code, which is never retried.
                     is_rigs_fault = isinstance(fault, DeviceError) and fault.__cause__ is not None
                     is_reachable = not (isinstance(fault, LinkError) or is_rigs_fault)
                 advance(1)
