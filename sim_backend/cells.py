@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink_base.checks import Floats
-from sim_backend.maps import draw_map as draw_map
 from sim_backend.maps import map_drawer
 from sim_backend.noise import BYTE_SUM_MEAN
 from sim_backend.profile import MAX_WEIGHT, Profile

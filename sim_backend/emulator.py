@@ -39,8 +39,9 @@ from hwlink_base.errors import InputError
 from hwlink_base.streams import MAX_SEED
 from sim_backend import reference
 from sim_backend.array import ArrayState
-from sim_backend.cells import WEIGHT_BITS, Cells, draw_cells, draw_map
+from sim_backend.cells import WEIGHT_BITS, Cells, draw_cells
 from sim_backend.engine import Engine, Events, Pulses
+from sim_backend.maps import draw_map
 from sim_backend.profile import MAPS, Profile
 from sim_backend.profile_file import load_profile
 

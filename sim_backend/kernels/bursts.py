@@ -1,4 +1,6 @@
-"""How far a burst of coincidences moves a cell. `counts` are n times 2**COUNT_BITS."""
+"""How far a burst of coincidences moves a cell."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,53 +25,62 @@ from sim_backend.kernels.trains import COUNT_BITS
 assert COUNT_BITS == PULSE_BITS + NOISE_BITS - COARSE_BITS  # so counts x room is a noisy count
 
 
+class Burst(NamedTuple):
+    """What one update does to a vector of cells. Steps and slopes are those of its direction."""
+
+    weight: Value
+    step: Value
+    slope: Value
+    counts: Value  # coincidences, times 2**COUNT_BITS
+    xi: Value
+    step_shift: Value
+    pulse_noise: Value
+
+
+def move(burst: Burst, effects: Effects | None) -> Value:
+    """Return how far the cells move."""
+    if not effects:
+        return _basic_move(burst)
+    moved = Variable(burst.weight)
+    with branch(effects.has_basic_steps):
+        moved.value = _basic_move(burst)
+    with branch(effects.has_basic_steps ^ 1):
+        moved.value = _any_move(burst, effects)
+    return moved.value
+
+
 def basic_step(step: Value) -> Value:
-    """Return a step as `basic_move` takes it."""
+    """Return a step in the form that cells with `has_basic_steps` need."""
     return step & LOW_HALF
 
 
 def basic_slope(slope: Value) -> Value:
-    """Return a slope as `basic_move` takes it."""
+    """Return a slope in the form that cells with `has_basic_steps` need."""
     return (slope << (16 - COARSE_BITS)) & LOW_HALF
 
 
-def basic_move(
-    weight: Value,
-    step: Value,
-    slope: Value,
-    counts: Value,
-    xi: Value,
-    step_shift: Value,
-    pulse_noise: Value,
-) -> Value:
+def _basic_move(burst: Burst) -> Value:
     """Return the move of cells with `has_basic_steps`, whose factors all fit 16 bits.
 
     In each product, one factor's high half is zero, so the other's does not matter.
     """
+    weight, step, slope, counts, xi, step_shift, pulse_noise = burst
     room = (1 << COARSE_BITS) - multiply_high(weight >> TO_COARSE, slope, signed=True)
     sigma = tabulated(lambda each: _sigma(each, pulse_noise), counts, COUNT_BITS)
     count = (multiply_pairs(counts, room) + multiply_pairs(sigma, xi)).rounded(NOISE_BITS)
     return _rounded(multiply_pairs(count, step), step_shift)
 
 
-def any_move(
-    weight: Value,
-    step: Value,
-    slope: Value,
-    counts: Value,
-    xi: Value,
-    step_shift: Value,
-    pulse_noise: Value,
-    effects: Effects,
-) -> Value:
+def _any_move(burst: Burst, effects: Effects) -> Value:
     """Return the move of any cells. A profile's limits keep every number within 32 bits."""
+    weight, step, slope, counts, xi, step_shift, pulse_noise = burst
     room = maximum((1 << COARSE_BITS) - ((weight >> TO_COARSE) * slope >> COARSE_BITS), MIN_ROOM)
     is_linear, noisy = (effects.exact_bursts | effects.multiplied_noise) ^ 1, Variable(counts)
     with branch(is_linear):
         noisy.value = counts * room + _sigma(counts, pulse_noise) * xi
     with branch(is_linear ^ 1):
         n, pull = counts >> COUNT_BITS, step * slope
-        mean, sigma = _burst(n, room, pull, step_shift, pulse_noise, effects)
+        mean, sigma = _series(n, room, pull, step_shift, pulse_noise, effects)
         noisy.value = (mean << COUNT_BITS) + sigma * xi
     count = noisy.value.rounded(NOISE_BITS).clip(-MAX_PULSES, MAX_PULSES)
     return _rounded(count * step, step_shift)
@@ -84,7 +95,7 @@ def _rounded(values: Value, bits: Value) -> Value:
     return (values + (bits.constant(1) << bits >> 1)) >> bits
 
 
-def _burst(
+def _series(
     n: Value, room: Value, pull: Value, step_shift: Value, pulse_noise: Value, effects: Effects
 ) -> tuple[Value, Value]:
     """Do `reference._burst`."""

@@ -23,3 +23,17 @@ class Effects(NamedTuple):
     wire_shift: Any
     drift: Any
     drift_ns: Any
+
+
+class Reading(NamedTuple):
+    """What one run of products needs beside the Effects."""
+
+    side: Any  # 1 if the columns' converters read
+    compression: Any  # of each of those
+    drift_stream: Any
+    drift_start_ns: Any
+    drift: Any  # filled for each product: the keys of two draws, and the factor of each
+    seen: Any  # filled with the weights as products see them
+    drops: Any  # the rest is scratch for the wires
+    turned: Any
+    turned_drops: Any

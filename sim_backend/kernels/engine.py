@@ -15,7 +15,7 @@ from sim_backend.cells import Cells
 from sim_backend.engine import Events, State
 from sim_backend.kernels import mapping, reads, writes
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.effects import Effects, Reading
 from sim_backend.kernels.events import Schedule
 from sim_backend.kernels.jobs import Job, new_queue
 from sim_backend.kernels.simd import LANES
@@ -68,23 +68,15 @@ class FastEngine:
         ]
 
         effects = Effects(*map((cells._asdict() | planes).get, Effects._fields))
-        kind = numba.typeof(effects)
         self._write_effects = None if cells.has_basic_writes else effects
         self._read_effects = None if cells.has_basic_reads else effects
-        self._reset = _compiled(
-            writes.reset_rows,
-            writes.RESET_ARGUMENTS,
-            numba.none if cells.has_basic_writes else kind,
-        )
-        self._pulse = _compiled(
-            writes.pulse_rows,
-            writes.PULSE_ARGUMENTS,
-            numba.none if cells.has_basic_writes else kind,
-        )
-        if cells.has_basic_reads:
-            self._read = _compiled(reads.read_strips, reads.READ_ARGUMENTS)
-        else:
-            self._read = _compiled(reads.read_whole, reads.WHOLE_READ_ARGUMENTS, kind)
+        sizes = () if cells.has_basic_reads else (shape, shape, shape[::-1], shape[::-1])
+        self._scratch = [_aligned(size, np.int32) for size in sizes]
+        write_type = numba.typeof(self._write_effects)
+        self._reset = _compiled(writes.reset_rows, writes.RESET_ARGUMENTS, write_type)
+        self._pulse = _compiled(writes.pulse_rows, writes.PULSE_ARGUMENTS, write_type)
+        read_types = map(numba.typeof, (self._read_effects, self._reading(False, Events(*[0] * 7))))
+        self._read = _compiled(reads.read_strips, reads.READ_ARGUMENTS, *read_types)
         self._job: Job | None = None
         # One holds the trains of a job that is running while the other is filled.
         self._buffers = [_TrainBuffer(), _TrainBuffer()]
@@ -143,21 +135,23 @@ class FastEngine:
         codes = np.empty((len(x), _padded(outputs)), np.int16)
         # Packing the weights costs about as much as a group of products.
         work = (len(x) + PRODUCTS_PER_WORK) * x.shape[1] * outputs // PRODUCTS_PER_WORK
-        more: tuple[Any, ...] = ()
-        if self._read_effects:
-            stream, start_ns = events.drift_start(cells.drift_ns)
-            work, more = (
-                0,
-                (self._compression[side], np.uint64(stream), start_ns, self._read_effects),
-            )
         self._start(
-            work,
+            0 if self._read_effects else work,
             self._read,
             *(codes, self._weights, self._keep, np.ascontiguousarray(x), side, self._adc[side]),
-            *(cells.width_loss, cells.read_noise, cells.max_adc_code, *_timing(events), *more),
+            *(cells.width_loss, cells.read_noise, cells.max_adc_code, *_timing(events)),
+            *(self._read_effects, self._reading(side, events)),
         )
         self.wait()
         return codes[:, :outputs]
+
+    def _reading(self, transposed: bool, events: Events) -> Reading | None:
+        if not self._read_effects:
+            return None
+        stream, start_ns = events.drift_start(self.cells.drift_ns)
+        drift = np.empty((events.length if self.cells.drift else 0, 2, 2), np.int64)
+        side = int(transposed), self._compression[transposed]
+        return Reading(*side, np.uint64(stream), start_ns, drift, *self._scratch)
 
     def _start(
         self,

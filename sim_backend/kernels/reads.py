@@ -3,8 +3,6 @@
 The strip's weights are packed two inputs to a lane, and packed again only when they have leaked.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,7 +18,7 @@ from sim_backend.cells import (
     WIDTH_BITS,
 )
 from sim_backend.engine import Weights
-from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.effects import Effects, Reading
 from sim_backend.kernels.events import (
     CALM,
     EVENTS_ARGUMENTS,
@@ -45,21 +43,13 @@ from sim_backend.kernels.simd import (
     where,
 )
 from sim_backend.kernels.trains import CODES_ARGUMENT
-from sim_backend.kernels.wires import fill_apparent, pass_wires
+from sim_backend.kernels.wires import fill_seen
 
 GAIN, OFFSET = 0, 1  # the rows of `adc`
 _FRACTION = (1 << LEVEL_BITS) - 1
 GROUP = 4  # vectors that share each load of the weights
 _MAX_PAIR = 2 * (4 << COARSE_BITS) * (MAX_INPUT_CODE << WIDTH_BITS)
 _PAIRS_PER_SUM = (2**31 - 1) // _MAX_PAIR  # what a 32-bit lane can add up
-
-
-class AdcEffects(NamedTuple):
-    """What bends the codes of one side's converters, during one run of products."""
-
-    compression: Any  # for each line
-    drift: Any  # for each product: the keys of two draws, and the factor of each
-    side: Any
 
 
 @traced
@@ -106,9 +96,11 @@ def _sums(strip: Array, widths: Array, pairs: Value, vectors: list[Value]) -> li
 
 
 @traced
-def _fill_drift(
-    drift: Array, stream: Value, start_ns: Value, each_ns: Value, effects: Effects
-) -> None:
+def _fill_drift(each_ns: Value, effects: Effects | None, reading: Reading | None) -> None:
+    """Do the part of `reference._drift` that all lines share."""
+    if not (effects and reading):
+        return
+    drift, stream, start_ns = reading.drift, reading.drift_stream, reading.drift_start_ns
     one = 1 << DRIFT_BITS
     for k in span(0, drift.shape[0]):
         now_ns = start_ns + k * each_ns
@@ -119,7 +111,7 @@ def _fill_drift(
             drift[k, n, 1] = effects.drift * factor // (t * t + one * one)
 
 
-def _bent(level: Value, k: Value, output: Value, adc: AdcEffects) -> Value:
+def _bent(level: Value, k: Value, output: Value, adc: Reading) -> Value:
     """Return ADC levels after compression and drift."""
     compression = adc.compression.vector(output)
     y = (level >> COMPRESSED_BITS).clip(-MAX_COMPRESSED, MAX_COMPRESSED).to(np.int32).to(np.float32)
@@ -147,7 +139,7 @@ def _read_strip(
     output: Value,
     start: Value,
     stop: Value,
-    effects: AdcEffects | None,
+    reading: Reading | None,
 ) -> None:
     """Read the vectors from `start` to `stop`, between which nothing leaks."""
     for group in span(start, stop, GROUP):
@@ -159,8 +151,8 @@ def _read_strip(
             for n in reversed(range(GROUP - 1)):
                 total = where(k - group < n + 1, sums[n], total)
             level = total * adc.vector(GAIN, output) >> GAIN_BITS
-            if effects:
-                level = _bent(level, k, output, effects)
+            if reading:
+                level = _bent(level, k, output, reading)
             level += adc.vector(OFFSET, output) + (1 << LEVEL_BITS >> 1)
             # Whole codes and fractions are added apart, so that each fits 32 bits.
             whole, fraction = (level >> LEVEL_BITS).to(np.int32), level.to(np.int32) & _FRACTION
@@ -180,7 +172,6 @@ READ_ARGUMENTS = (
     f"i8[::1], i2[:, ::1], i4[:, ::1], u4[:, ::1], {CODES_ARGUMENT}, b1, i8[:, ::1], i4, i4, i4, "
     + EVENTS_ARGUMENTS
 )
-WHOLE_READ_ARGUMENTS = READ_ARGUMENTS + ", f4[::1], u8, i8"
 
 
 def read_strips(
@@ -199,114 +190,46 @@ def read_strips(
     elapsed_ns: int,
     each_ns: int,
     tick_ns: int,
+    effects: Effects | None,
+    reading: Reading | None,
 ) -> int:
-    """Do `ReferenceEngine.read` on cells with `has_basic_reads`."""
+    """Do `ReferenceEngine.read`. With effects it is one unit: wires tie all cells together."""
     (rows, columns), (count, inputs) = weights.shape, x.shape
-    done, strips, lines = 0, (columns if transposed else rows) // LANES, -(-inputs // LANES) * LANES
+    across, lines = columns if transposed else rows, -(-inputs // LANES) * LANES
+    size = LANES if effects is None else across  # the outputs of one unit
     strip, widths = np.empty((lines // 2, LANES), np.int32), np.empty((count, lines), np.int16)
-    schedule = np.empty((count, 3), np.int64)
-    unit = claim(queue)
-    if unit < strips:
+    schedule, seen = np.empty((count, 3), np.int64), weights if reading is None else reading.seen
+    done, units, unit = 0, across // size, claim(queue)
+    if unit < units:
         fill_schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
         _fill_widths(widths, x, np.empty(lines, np.int8), width_loss)
-    while unit < strips:
-        output = unit * LANES
-        area = (0, rows, output, LANES) if transposed else (output, LANES, 0, columns)
-        start = 0
+        _fill_drift(each_ns, effects, reading)
+    while unit < units:
+        low, start = unit * size, 0
+        area = (0, rows, low, size) if transposed else (low, size, 0, columns)
         while start < count:
             ticks, stop = schedule[start, TICKS], start + schedule[start, CALM]
             if ticks:
-                leak(weights, keep, area[0], area[1], area[2], area[3], ticks, None)
-            if output < codes.shape[1]:
-                _pack(strip, weights, output, transposed)
-                _read_strip(
-                    codes,
-                    strip,
-                    widths,
-                    inputs,
-                    adc,
-                    read_noise,
-                    max_code,
-                    schedule,
-                    output,
-                    start,
-                    stop,
-                    None,
-                )
+                leak(weights, keep, area[0], area[1], area[2], area[3], ticks, effects)
+            fill_seen(weights, effects, reading)
+            for output in range(low, low + size, LANES):
+                if output < codes.shape[1]:
+                    _pack(strip, seen, output, transposed)
+                    _read_strip(
+                        codes,
+                        strip,
+                        widths,
+                        inputs,
+                        adc,
+                        read_noise,
+                        max_code,
+                        schedule,
+                        output,
+                        start,
+                        stop,
+                        reading,
+                    )
             start = stop
         done, unit = done + 1, claim(queue)
-    is_finished: int = hand_in(queue, done, strips)
-    return is_finished
-
-
-def read_whole(
-    queue: Queue,
-    codes: AdcCodes,
-    weights: Weights,
-    keep: NDArray[np.uint32],
-    x: InputCodes,
-    transposed: bool,
-    adc: NDArray[np.int64],
-    width_loss: int,
-    read_noise: int,
-    max_code: int,
-    stream: np.uint64,
-    first: int,
-    elapsed_ns: int,
-    each_ns: int,
-    tick_ns: int,
-    compression: NDArray[np.float32],
-    drift_stream: np.uint64,
-    drift_start_ns: int,
-    effects: Effects,
-) -> int:
-    """Do the same with every effect, as one unit of work: wires tie each cell to the others."""
-    done, (rows, columns), (count, inputs) = 0, weights.shape, x.shape
-    if claim(queue) == 0:
-        lines = -(-inputs // LANES) * LANES
-        strip, widths = np.empty((lines // 2, LANES), np.int32), np.empty((count, lines), np.int16)
-        schedule = np.empty((count, 3), np.int64)
-        fill_schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
-        _fill_widths(widths, x, np.empty(lines, np.int8), width_loss)
-        is_changed, wired_rows = (
-            effects.reads_differ or effects.wire_loss > 0,
-            rows * (effects.wire_loss > 0),
-        )
-        seen = np.empty((rows, columns), np.int32) if is_changed else weights
-        drops = np.empty((wired_rows, columns), np.int32)
-        turned, turned_drops = (
-            np.empty((columns, wired_rows), np.int32),
-            np.empty((columns, wired_rows), np.int32),
-        )
-        drift = np.empty((count if effects.drift else 0, 2, 2), np.int64)
-        _fill_drift(drift, drift_stream, drift_start_ns, each_ns, effects)
-        bends = AdcEffects(compression, drift, np.int64(transposed))
-        start = 0
-        while start < count:
-            ticks, stop = schedule[start, TICKS], start + schedule[start, CALM]
-            if ticks:
-                leak(weights, keep, 0, rows, 0, columns, ticks, effects)
-            if is_changed:
-                fill_apparent(seen, weights, effects)
-            if wired_rows:
-                pass_wires(seen, drops, turned, turned_drops, effects)
-            for output in range(0, codes.shape[1], LANES):
-                _pack(strip, seen, output, transposed)
-                _read_strip(
-                    codes,
-                    strip,
-                    widths,
-                    inputs,
-                    adc,
-                    read_noise,
-                    max_code,
-                    schedule,
-                    output,
-                    start,
-                    stop,
-                    bends,
-                )
-            start = stop
-        done = 1
-    is_finished: int = hand_in(queue, done, 1)
+    is_finished: int = hand_in(queue, done, units)
     return is_finished

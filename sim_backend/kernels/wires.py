@@ -3,13 +3,14 @@
 import numpy as np
 
 from sim_backend.cells import MAX_COARSE, TO_COARSE
-from sim_backend.kernels.effects import Effects
+from sim_backend.kernels.effects import Effects, Reading
 from sim_backend.kernels.lanes import transpose
 from sim_backend.kernels.simd import (
     LANES,
     Array,
     Value,
     Variable,
+    branch,
     maximum,
     span,
     traced,
@@ -18,7 +19,15 @@ from sim_backend.kernels.simd import (
 
 
 @traced
-def fill_apparent(seen: Array, weights: Array, effects: Effects) -> None:
+def fill_seen(weights: Array, effects: Effects | None, reading: Reading | None) -> None:
+    """Fill `reading.seen`, if there is one."""
+    if effects and reading:
+        _fill_apparent(reading.seen, weights, effects)
+        with branch(effects.wire_loss > 0):
+            _pass_wires(reading, effects)
+
+
+def _fill_apparent(seen: Array, weights: Array, effects: Effects) -> None:
     """Do `reference.apparent`."""
     top = MAX_COARSE << TO_COARSE
     for row in span(0, weights.shape[0]):
@@ -31,14 +40,12 @@ def fill_apparent(seen: Array, weights: Array, effects: Effects) -> None:
             seen[row, column] = (noisy - (zero << TO_COARSE)).clip(-top, top)
 
 
-@traced
-def pass_wires(
-    seen: Array, drops: Array, turned: Array, turned_drops: Array, effects: Effects
-) -> None:
-    """Do `reference.through_wires` in place, but for its last rounding. The rest is scratch."""
-    _transpose(turned, seen)
-    _column_drops(turned_drops, turned, effects.wire_shift)
-    _transpose(drops, turned_drops)
+def _pass_wires(reading: Reading, effects: Effects) -> None:
+    """Do `reference.through_wires` in place, but for its last rounding."""
+    seen, drops = reading.seen, reading.drops
+    _transpose(reading.turned, seen)
+    _column_drops(reading.turned_drops, reading.turned, effects.wire_shift)
+    _transpose(drops, reading.turned_drops)
     _column_drops(drops, seen, effects.wire_shift, adds=True)
     for row in span(0, seen.shape[0]):
         for column in span(0, seen.shape[1], LANES):

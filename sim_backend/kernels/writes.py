@@ -10,7 +10,7 @@ from sim_backend.cells import (
     TO_COARSE,
 )
 from sim_backend.engine import Weights
-from sim_backend.kernels.bursts import any_move, basic_move, basic_slope, basic_step
+from sim_backend.kernels.bursts import Burst, basic_slope, basic_step, move
 from sim_backend.kernels.effects import Effects
 from sim_backend.kernels.events import (
     CALM,
@@ -144,22 +144,6 @@ def _fill_panel(
             panel[block, place, 0] = values
 
 
-def _move(
-    burst: tuple[Value, Value, Value, Value, Value],
-    step_shift: Value,
-    pulse_noise: Value,
-    effects: Effects | None,
-) -> Value:
-    if not effects:
-        return basic_move(*burst, step_shift, pulse_noise)
-    move = Variable(burst[0])
-    with branch(effects.has_basic_steps):
-        move.value = basic_move(*burst, step_shift, pulse_noise)
-    with branch(effects.has_basic_steps ^ 1):
-        move.value = any_move(*burst, step_shift, pulse_noise, effects)
-    return move.value
-
-
 @traced
 def _pulse_row(
     weights: Array,
@@ -188,33 +172,30 @@ def _pulse_row(
         k: Value, left: Value, blocks: Value, words: tuple[Value, Value], counted: bool
     ) -> None:
         signed_high, key = row_trains[k, HIGH, row], schedule[k, KEY]
+        # A negative row swaps each up map with its down map.
         flipped = (signed_high < 0).to(np.int64)
         seeds = Variable(lane_seeds(key, row, left))
         for block in span(0, blocks):
             column = left + block * LANES
             lines = column_trains.vector(k, LOW, column), column_trains.vector(k, HIGH, column)
             counts = overlap(words, lines, counted=counted)
+            maps_of = [panel.vector(block, flipped ^ place, 0) for place in range(_LOWER)]
             step, slope = (
-                where(
-                    lines[HIGH] < 0, *(panel.vector(block, flipped ^ (at + n), 0) for n in (1, 0))
-                )
-                for at in (_STEPS, _SLOPES)
+                where(lines[HIGH] < 0, maps_of[at + 1], maps_of[at]) for at in (_STEPS, _SLOPES)
             )
             weight, xi = weights.vector(row, column), hashed(seeds.value)
             seeds.value += NEXT_LANES
-            moved = Variable(
-                weight + _move((weight, step, slope, counts, xi), step_shift, pulse_noise, effects)
-            )
+            burst = Burst(weight, step, slope, counts, xi, step_shift, pulse_noise)
+            moved = Variable(weight + move(burst, effects))
             if effects:
                 with branch(disturbs):
                     per_row = _disturb_per_pulse(signed_high, effects)
-                    whole = column_moves.vector(k, column) + per_row * row_pulses(
-                        words, counted=counted
+                    per_pair = _disturb_per_pulse(lines[HIGH], effects) + per_row
+                    row_move = per_row * row_pulses(words, counted=counted)
+                    if_apart = column_moves.vector(k, column) + row_move
+                    moved.value += (if_apart - (counts >> COUNT_BITS) * per_pair).rounded(
+                        DISTURB_BITS
                     )
-                    met = (counts >> COUNT_BITS) * (
-                        _disturb_per_pulse(lines[HIGH], effects) + per_row
-                    )
-                    moved.value += (whole - met).rounded(DISTURB_BITS)
                 with branch(effects.reads_differ):
                     fresh = noise(key ^ WRITE_NOISE_KEY, row, column)
                     old = effects.write_draws.vector(row, column)
@@ -234,8 +215,8 @@ def _pulse_row(
                     with branch(disturbs & (is_busy ^ 1)):
                         for block in span(0, blocks):
                             column = left + block * LANES
-                            move = column_moves.vector(k, column).rounded(DISTURB_BITS)
-                            store(weights.vector(row, column) + move, block, column)
+                            alone = column_moves.vector(k, column).rounded(DISTURB_BITS)
+                            store(weights.vector(row, column) + alone, block, column)
 
 
 PULSE_ARGUMENTS = (
