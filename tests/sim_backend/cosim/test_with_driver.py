@@ -69,7 +69,7 @@ def test_selftest_passes(capsys):
     with served(gateware()) as (url, _):
         status = main(["selftest", "--device", url, "--no-effects", "--json"])
     checks = json.loads(capsys.readouterr().out)["checks"]
-    assert [check for check in checks if check["status"] == "fail"] == []
+    assert [check for check in checks if check["status"] != "pass"] == []
     assert checks and status == 0
 
 
