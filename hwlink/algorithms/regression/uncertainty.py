@@ -12,7 +12,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 
 DEVIATIONS = 3  # in a stated error
-NOISE_DOUBT = 0.5  # the relative error of a column's noise variance, which few checksums measure
+NOISE_DOUBT = 0.3  # the relative error of a column's noise variance, which few checksums measure
 OWN_GAIN = 0.1  # the part of a column's error that is a gain of its own, and does not average out
 TILTS = 5  # a part of a direction is real if it is this many times what noise would put there
 

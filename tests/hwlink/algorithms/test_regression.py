@@ -60,7 +60,6 @@ def test_fewer_rows_than_columns_and_nothing_to_fit():
     assert not flat.x.any() and flat.intercept == pytest.approx(B[:20].mean())
 
 
-@pytest.mark.filterwarnings("ignore:this fit is poorly determined")
 def test_the_shrinkage_from_noise_is_corrected():
     a, x = RANDOM.normal(size=(1000, 60)), RANDOM.normal(size=60)
     found = hwlink.sketch(
