@@ -30,7 +30,7 @@ PRINTED_EXACT_ACCURACY = 0.9833
 
 @dataclass(frozen=True, eq=False)
 class CubeTask:
-    """Rows of x, y, z and the label, which is the sign of x."""
+    """The paper's points. `train` and `test` are 4096 rows of x, y, z and the sign of x."""
 
     train: Floats
     test: Floats
@@ -52,18 +52,24 @@ class CubeTask:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One run of the experiment, beside the digital sketch with the same S."""
+    """One run of the experiment, beside the digital sketch with the same S.
+
+    The accuracies are shares of the test points: by the device's sketch, by the digital sketch and
+    by exact least squares. `sketch_error` is `|Z - SA| / |SA|`. `products_per_row` counts the
+    array's reads for each row sketched. `cosines` holds the cosine between each replica's
+    regressor and the exact one.
+    """
 
     accuracy: float
     digital_accuracy: float
     exact_accuracy: float
     sketch_error: float
     products_per_row: float
-    cosines: Floats  # of each replica's regressor with the exact one
+    cosines: Floats
 
 
 def cube_task(seed: int = 0) -> CubeTask:
-    """Draw the points, half with positive x, and split them in two at random."""
+    """Draw the 8192 points of this `seed`, half with positive x, and split them in two."""
     stream = Stream(seed, "cube")
     points = stream.uniform((POINTS, 3)) - 0.5
     labels = np.repeat([1.0, -1.0], POINTS // 2)
@@ -81,7 +87,13 @@ def regressors(matrix: Floats) -> Floats:
 def run_trial(
     device: Device = None, *, seed: int = 0, slots: int = 63, paper_recipe: bool = False
 ) -> Trial:
-    """Run the experiment, with hwlink's drained default or with the paper's single accumulation."""
+    """Run the experiment once on `device`, a Crossbar or a URL, and return the `Trial`.
+
+    seed: fixes the points and S.
+    slots: the length of a pulse train; 15, 31 or 63, or else InputError is raised.
+    paper_recipe: sum all the rows on the array at once, as the paper does, and do not drain it.
+        The array must then have at least 76x76 cells, or InputError is raised.
+    """
     task = cube_task(seed)
     with warnings.catch_warnings():
         if paper_recipe:

@@ -1,5 +1,5 @@
 """The cost model in the appendix of "Multi-Function Multi-Way Analog Technology for Sustainable
-Machine Intelligence Computation": its variables, and the primitives built from them.
+Machine Intelligence Computation" (arXiv 2401.13754): its variables, and its primitives.
 """
 
 import math
@@ -15,7 +15,7 @@ _DIGITS = 12  # hides the last bits of binary arithmetic on decimal figures
 
 @dataclass(frozen=True)
 class Range:
-    """A low and a high value."""
+    """A model's `low` and `high` value of one figure. Ranges add, and multiply by a number."""
 
     low: float
     high: float
@@ -33,7 +33,10 @@ class Range:
 
 @dataclass(frozen=True)
 class Cost:
-    """A time and an energy, by a model."""
+    """A model's time in microseconds (`time_us`) and energy in microjoules (`energy_uj`).
+
+    Each is a `Range`. Costs add, and multiply by a count.
+    """
 
     time_us: Range
     energy_uj: Range
@@ -51,7 +54,7 @@ class Cost:
 
 @dataclass(frozen=True, kw_only=True)
 class Primitive:
-    """One operation on the paper's analog accelerator, and on its GPU."""
+    """The `Cost` of one operation on the paper's accelerator (`analog`) and GPU (`digital`)."""
 
     analog: Cost
     digital: Cost
@@ -93,6 +96,7 @@ def primitives(tiles: int = PAPER_TILES, size: int = PAPER_SIZE) -> dict[str, Pr
 
     The keys are matrix_write, product, update, vector_read and matrix_read. The variables keep
     the paper's values at every size; the GPU's figures are scaled by the bytes of the matrix.
+    InputError is raised unless both arguments are whole numbers from 1 to 2^30.
     """
     tiles = whole_number(tiles, "tiles", 1, MAX_TILES)
     size = whole_number(size, "size", 1, MAX_SIZE)

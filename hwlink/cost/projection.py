@@ -25,13 +25,18 @@ _GPU_ASSUMPTIONS = (
 class Projection:
     """What a run would take by the model; never a measurement.
 
+    `digital` is the `Cost` of the same products on the paper's GPU. `array` is that of the array
+    and its board, `host` that of the host's arithmetic, and `analog` their sum. `time_gain` and
+    `energy_gain` are digital over analog, so analog loses below 1. `verdict` says that in words,
+    and `assumptions` lists what it rests on.
+
     If the run used no array, as on digital://, or ran on a rig, only `digital` has a value.
     """
 
-    digital: Cost  # the same products on the paper's GPU
-    array: Cost | None = None  # every update, product and reset, the reads of draining included
-    host: Cost | None = None  # coding, decoding, checks and solves, on that GPU
-    time_gain: Range | None = None  # digital over analog: below 1, analog loses
+    digital: Cost
+    array: Cost | None = None
+    host: Cost | None = None
+    time_gain: Range | None = None
     energy_gain: Range | None = None
     verdict: str
     assumptions: tuple[str, ...] = field(repr=False)
@@ -52,7 +57,8 @@ class Projection:
 def project(ledger: Ledger, shape: Sequence[int]) -> Projection:
     """Project the time and energy of what `ledger` counts, on an array of this shape.
 
-    The shape is `chip.shape`, or a result's `device["shape"]`.
+    The shape is `chip.shape`, or a result's `device["shape"]`. InputError is raised for a ledger
+    with negative counts, and for a shape that is not two whole numbers.
     """
     if not isinstance(ledger, Ledger):
         raise InputError(f"expected a Ledger, not {type(ledger).__name__}; pass chip.ledger")
@@ -78,7 +84,7 @@ def project(ledger: Ledger, shape: Sequence[int]) -> Projection:
             assumptions=_GPU_ASSUMPTIONS,
         )
     array, host = _array_cost(ledger, rows, columns), _gpu_cases(ledger.host_flops / 2)
-    # The host and the baseline are one GPU, so each case of it is compared with itself.
+    # The host and the baseline are one GPU: both run at its peak, or both wait for its memory.
     cases = [(digital, array + own) for digital, own in zip(baseline, host, strict=True)]
     time_gain = _gain([(digital.time_us, analog.time_us) for digital, analog in cases])
     energy_gain = _gain([(digital.energy_uj, analog.energy_uj) for digital, analog in cases])
@@ -114,7 +120,9 @@ def _array_cost(ledger: Ledger, rows: int, columns: int) -> Cost:
     share_of_lines = (rows + columns) / (2 * model.PAPER_SIZE)
     whole_tiles = math.ceil(rows / model.PAPER_SIZE) * math.ceil(columns / model.PAPER_SIZE)
     chip_us = ledger.chip_time_ns / 1000
-    return Cost(
+    # The paper's step that combines tiles' outputs adds one vector of 2048 numbers.
+    additions = model.COMBINE * (ledger.board_additions / model.PAPER_SIZE)
+    return additions + Cost(
         Range(chip_us, chip_us) + transport.time_us,
         Range(per_tile.low * share_of_lines, per_tile.high * whole_tiles),
     )
@@ -128,11 +136,16 @@ def _array_assumptions(ledger: Ledger, rows: int, columns: int) -> list[str]:
             f"The paper gives no energy for a {rows}x{columns} array. The low value scales its "
             "2048x2048 tile by the number of lines; the high value charges whole tiles."
         )
+    additions = (
+        f"The board's {ledger.board_additions:,} additions count with the array. Each 2048 of "
+        "them cost what the paper charges to combine two tiles' outputs."
+    )
     return [
         "The array's time is what the board states for its operations, plus the paper's time to "
         f"move each vector. It covers all {ledger.products:,} products, those that only drain, "
         "read or verify the array too.",
         f"{energy} A reset is charged as one update, where the paper would charge a matrix write.",
+        *([additions] if ledger.board_additions else []),
         "The host's arithmetic runs on the same GPU, and does not overlap with the array.",
         f"The link is left out. Its {ledger.payload_bytes:,} bytes would add up to "
         f"{_figure(serial_s)} s on a serial port at {DEFAULT_BAUD:,} baud.",

@@ -5,6 +5,15 @@ from dataclasses import dataclass
 
 from hwlink.cost import model
 from hwlink.cost.model import Cost, Range
+from hwlink.crossbar.accumulate.filling import SCALING_FLOPS
+from hwlink.crossbar.coding import CODING_FLOPS
+from hwlink.crossbar.ledger import Ledger
+from hwlink_base.hadamard import hadamard_order
+
+# The host's bookkeeping, as the ledger counts it: means, checksums and merging.
+_SIGN_FLOPS = 2  # for each entry of S
+_ENTRY_FLOPS = 15  # for each entry of the data
+_SUM_FLOPS = 8  # for each entry of a sum
 
 
 @dataclass(frozen=True)
@@ -14,11 +23,17 @@ class Problem:
     rows: int
     columns: int
     size: int
+    tile_size: int = model.PAPER_SIZE
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        """How many tiles the sketch covers, down and across."""
+        return math.ceil(self.size / self.tile_size), math.ceil(self.columns / self.tile_size)
 
     @property
     def tiles(self) -> int:
-        """How many of the paper's tiles hold the sketch."""
-        return math.ceil(self.size / model.PAPER_SIZE) * math.ceil(self.columns / model.PAPER_SIZE)
+        """How many tiles hold the sketch."""
+        return math.prod(self.layout)
 
 
 def _solve(rows: int, columns: int) -> Cost:
@@ -43,6 +58,15 @@ def sketched_by_rows(problem: Problem) -> Cost:
     return model.gpu_moving(cells) + _solve(problem.size, problem.columns)
 
 
+def count_sketched(problem: Problem) -> Cost:
+    """Add each row to one row of the sketch (CountSketch), and solve that.
+
+    There is one addition for each entry, so the time is that of moving both rows through memory.
+    """
+    moved = model.gpu_moving(2 * problem.rows * problem.columns)
+    return moved + _solve(problem.size, problem.columns)
+
+
 def hybrid(problem: Problem, tiles: int | None = None) -> Cost:
     """Make one update a row, read the sketch once, and solve it; `tiles` draw power."""
     table = model.primitives(tiles or problem.tiles)
@@ -51,14 +75,40 @@ def hybrid(problem: Problem, tiles: int | None = None) -> Cost:
     return on_array + _solve(problem.size, problem.columns)
 
 
-def hybrid_drained(problem: Problem, block_rows: int) -> Cost:
-    """Drain as `hwlink.sketch` does: each block twice, read by Hadamard probes, then decoded."""
-    table = model.primitives(problem.tiles)
-    probes = min(problem.size, model.PAPER_SIZE)
-    read = table["product"].analog + table["vector_read"].analog * math.ceil(problem.size / probes)
-    decoding = model.gpu_at_peak(2 * probes * problem.size * problem.columns)
-    block = (table["update"].analog * (block_rows + 1) + read * probes) * 2 + decoding
-    return block * math.ceil(problem.rows / block_rows) + _solve(problem.size, problem.columns)
+def drained_work(problem: Problem, block_rows: int, sum_rows: int) -> Ledger:
+    """Return what `hwlink.sketch` spends on all the tiles together, without its trial blocks.
+
+    Each block runs twice and is read with Hadamard probes. The board adds the readings of
+    `sum_rows` rows, and the host then decodes them once.
+    """
+    blocks, sums = (math.ceil(problem.rows / rows) for rows in (block_rows, sum_rows))
+    down, across = problem.layout
+    probes = hadamard_order(math.ceil(problem.size / down))
+    # Each tile has its own copy of a row to scale and code, and of the signs to pack.
+    coding = (SCALING_FLOPS + CODING_FLOPS) * problem.columns * down + problem.size * across
+    checking = _SIGN_FLOPS * problem.size + _ENTRY_FLOPS * problem.columns
+    decoding = (2 * probes + _SUM_FLOPS) * problem.size * problem.columns
+    return Ledger(
+        updates=2 * problem.rows * problem.tiles,
+        products=2 * blocks * probes * problem.tiles,
+        resets=2 * blocks * problem.tiles,
+        board_additions=2 * blocks * probes * problem.columns * down,
+        host_flops=problem.rows * (coding + checking) + sums * decoding,
+    )
+
+
+def hybrid_drained(problem: Problem, block_rows: int, sum_rows: int) -> Cost:
+    """Do `drained_work`, with the tiles side by side and the host after them, and solve."""
+    work, tiles = drained_work(problem, block_rows, sum_rows), problem.tiles
+    read = model.TRANSPORT + model.MULTIPLY + model.COMBINE  # the last is the board's addition
+    write = model.TRANSPORT * 2 + model.OUTER_PRODUCT
+    # Only a sum's last readings leave the board. Sums have twice the bits of codes.
+    sent = work.products / 2 * math.ceil(problem.rows / sum_rows)
+    sent /= math.ceil(problem.rows / block_rows)
+    in_turn = write * (work.updates + work.resets) + read * work.products
+    in_turn += model.TRANSPORT * (2 * sent)
+    on_array = Cost(in_turn.time_us * (1 / tiles), in_turn.energy_uj)
+    return on_array + model.gpu_at_peak(work.host_flops) + _solve(problem.size, problem.columns)
 
 
 def gains(digital: Cost, analog: Cost) -> tuple[Range, Range]:

@@ -26,6 +26,10 @@ class Ledger:
     composed_products: int = 0
     composed_resets: int = 0
 
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{key}={n:_}" for key, n in self.as_dict().items() if n)
+        return f"Ledger({counts})"
+
     def __add__(self, other: "Ledger") -> "Ledger":
         return Ledger(**{key: n + getattr(other, key) for key, n in self.as_dict().items()})
 

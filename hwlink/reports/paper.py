@@ -18,7 +18,9 @@ _STYLES = {
 
 def experiment_figure(runs: Runs) -> Figure:
     """Plot accuracy, sketch error, and the first trial's 19 regressors, against slots."""
-    figure = new_figure("The paper's experiment", 11, 3.9)
+    count = len(next(iter(runs.values())))
+    seeds = f"mean of {count} seeds" if count > 1 else "one seed"
+    figure = new_figure(f"The paper's experiment ({seeds})", 11, 3.9)
     accuracy, error, cosine = figure.subplots(1, 3)
     places = np.arange(len(SLOT_COUNTS))
 
@@ -41,7 +43,7 @@ def experiment_figure(runs: Runs) -> Figure:
     titles = (
         "accuracy",
         "sketch error, |Z - SA| / |SA|",
-        "cosine of each regressor with the exact",
+        "cosine of each regressor with the exact one\n(first seed)",
     )
     for axes, title in zip((accuracy, error, cosine), titles, strict=True):
         axes.set_xticks(places, [str(slots) for slots in SLOT_COUNTS])

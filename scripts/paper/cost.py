@@ -15,7 +15,6 @@ from hwlink.cli.terminal import say_grid
 from hwlink.cost import Cost, Range, streaming
 from hwlink.cost.model import PAPER_TILES
 from hwlink.cost.streaming import Problem
-from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 from hwlink.reports.outcome import Grid
 from hwlink.reports.plotting import DIGITAL, new_figure, save_figure
 from hwlink.tables import write_csv
@@ -33,10 +32,6 @@ CASES: dict[str, tuple[Route, Route]] = {
     "no sketch; only the tiles in use": (streaming.unsketched, streaming.hybrid),
     "the same sketch, at peak": (streaming.sketched_at_peak, streaming.hybrid),
     "the same sketch, row by row from memory": (streaming.sketched_by_rows, streaming.hybrid),
-    f"no sketch; array drained every {DEFAULT_BLOCK_ROWS} rows": (
-        streaming.unsketched,
-        partial(streaming.hybrid_drained, block_rows=DEFAULT_BLOCK_ROWS),
-    ),
 }
 
 

@@ -44,7 +44,14 @@ def test_demo_sets_both_recipes_beside_the_paper(run, run_json, tmp_path):
     )
     status, out, err = run("demo", "--device", "digital://", "--out", tmp_path / "demo.csv")
     assert (status, err) == (0, "") and "0.9833" in out and "simulated" in out
-    assert len((tmp_path / "demo.csv").read_text().splitlines()) == 6
+    assert "digital, 63 slots" in out and "analog," not in out
+    assert "one seed" in out and "--trials" in out
+    table = (tmp_path / "demo.csv").read_text()
+    assert len(table.splitlines()) == 6 and "analog" not in table
+    _, out, _ = run("demo", "--device", "digital://", "--trials", 2)
+    assert "mean of 2 seeds" in out and "one seed" not in out
+    status, _, err = run("demo", "--device", "sim://?arrays=[[10,100]]")
+    assert status and "needs 76x76 cells" in err
 
 
 def test_classify_scores_three_ways_and_repeats_itself(run_json, kinds):

@@ -3,11 +3,14 @@ import json
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import hwlink
 from hwlink import InputError
 from hwlink.cli import main
 from hwlink.cost import primitives, streaming
+from hwlink_base.hadamard import hadamard_order
 
 # Time (us) and energy (uJ), low and high, as the paper prints them.
 PRINTED = {
@@ -64,6 +67,44 @@ def test_a_long_stream_costs_one_update_a_row():
     assert streaming.unsketched(problem).time_us.low == pytest.approx(2 * 4096**2 * 1e5)
 
 
+@pytest.mark.parametrize("block_rows", [512, 4096])
+def test_the_model_of_draining_counts_what_a_sketch_spends(block_rows):
+    rows = np.random.default_rng(0).choice([-1.0, 1.0], size=(8192, 128))
+    url = "sim://?profile=roadmap&arrays=[[64,64]]"
+    short, long = (
+        hwlink.sketch(rows[:count], 128, device=url, drain_every=block_rows, details=True)
+        for count in (4096, 8192)
+    )
+    spent = long.ledger - short.ledger  # one more sum, without the trial blocks
+    sum_rows = long.plan.sum_rows(128, 128)
+    work = streaming.drained_work(streaming.Problem(4096, 128, 128, 64), block_rows, sum_rows)
+    for key in ("updates", "products", "resets", "board_additions", "host_flops"):
+        assert getattr(work, key) == pytest.approx(getattr(spent, key), rel=0.02), key
+
+
+def test_draining_costs_two_updates_a_row_its_reads_and_one_decoding_a_sum():
+    problem = streaming.Problem(rows=2**24, columns=4096, size=8192)
+    probes = hadamard_order(2048)
+    one_sum, two_sums = (streaming.hybrid_drained(problem, 2**14, n) for n in (2**24, 2**23))
+    decoding_us = 2 * probes * 8192 * 4096 / 1e7
+    assert two_sums.time_us.low - one_sum.time_us.low == pytest.approx(decoding_us, rel=0.05)
+
+    host_us = streaming.drained_work(problem, 2**14, 2**24).host_flops / 1e7
+    host_us += streaming.unsketched(streaming.Problem(8192, 4096, 0)).time_us.low
+    operations = 2 * 2**24 + 2 * 2**10 * probes
+    assert one_sum.time_us.low - host_us == pytest.approx(0.11 * operations, rel=1e-3)
+    assert one_sum.energy_uj.high - 48 * host_us == pytest.approx(8 * 0.52 * operations, rel=1e-3)
+
+
+def test_count_sketch_moves_two_rows_for_each_row_whatever_its_size():
+    for size in (8192, 65536):
+        short, long = (
+            streaming.count_sketched(streaming.Problem(rows, 16384, size)) for rows in (0, 16384)
+        )
+        assert long.time_us.low - short.time_us.low == pytest.approx(2 * 250)
+        assert short == streaming.unsketched(streaming.Problem(size, 16384, size))
+
+
 def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):
     runpy.run_path(str(Path(__file__).parents[3] / "scripts/paper/cost.py"))["run"](tmp_path)
     assert (tmp_path / "sketch-cost.png").stat().st_size < 150_000
@@ -71,4 +112,3 @@ def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):
         rows = {(case, n): [*map(float, gains)] for case, n, *gains in list(csv.reader(file))[1:]}
     time_low, _, energy_low, energy_high = rows["no sketch; all 64 tiles powered", "4096"]
     assert 20 < time_low < 25 and energy_low < 10 < energy_high
-    assert max(rows["no sketch; array drained every 96 rows", "4096"]) < 1

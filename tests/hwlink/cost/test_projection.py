@@ -34,6 +34,22 @@ def test_the_hosts_arithmetic_can_take_the_win_away():
     assert found.verdict.count("loses") == 2 and "host alone" in found.verdict
 
 
+def test_the_boards_additions_are_charged_to_the_array():
+    without = project(TILE_RUN, (2048, 2048))
+    found = project(TILE_RUN + Ledger(board_additions=1000 * 2048), (2048, 2048))
+    assert dataclasses.astuple(found.array.time_us) == pytest.approx((110 + 5, 140 + 20))
+    assert dataclasses.astuple(found.array.energy_uj) == pytest.approx((203 + 1, 530 + 10))
+    assert found.host == without.host and found.time_gain.low < without.time_gain.low
+    assert "2,048,000 additions" in " ".join(found.assumptions)
+    assert "additions" not in " ".join(without.assumptions)
+
+
+def test_a_ledger_prints_only_what_was_spent():
+    ledger = Ledger(updates=12_345, host_flops=7)
+    assert repr(ledger) == "Ledger(updates=12_345, host_flops=7)"
+    assert repr(Ledger()) == "Ledger()"
+
+
 def test_a_range_that_straddles_is_called_neither():
     found = project(TILE_RUN + Ledger(chip_time_ns=2_000_000), (2048, 2048))
     assert found.time_gain.low < 1 < found.time_gain.high
