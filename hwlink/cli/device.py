@@ -64,7 +64,7 @@ _OPTIONS = (
     click.option(
         "--dry-run",
         is_flag=True,
-        help="Count the calls and pulses that the rig would get, on ideal cells in its place.",
+        help="Count the calls and pulses that the rig would get, on a model in its place.",
         callback=_keep,
         expose_value=False,
     ),
@@ -134,7 +134,7 @@ def device_usage(chip: Crossbar, ledger: Ledger | None = None) -> tuple[dict[str
         calls, scale = device.backend.calls, device.backend.scale
         data["rig"] = {"dry_run": device.dry_run, "calls": calls.as_dict(), "scale": vars(scale)}
         if device.dry_run:
-            cells = f"ideal cells of {scale.steps:g} steps"
+            cells = f"modelled cells of {scale.steps:g} steps"
             lines.append(f"Dry run, on {cells}. The rig would get about {calls}.")
         else:
             lines += [f"The rig got {calls}.", f"Its scale: {scale}"]

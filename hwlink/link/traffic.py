@@ -14,7 +14,7 @@ from hwlink.link.driver import Driver
 from hwlink.link.stats import LinkStats
 
 UART_BYTES_PER_S = DEFAULT_BAUD / BITS_PER_BYTE
-FIFO_BYTES_PER_S = 4e6
+FIFO_BYTES_PER_S = 6e6  # the slower direction, in the gateware's co-simulation
 
 
 class TrafficMeter:

@@ -44,7 +44,7 @@ def primitives_grid(table: Mapping[str, Primitive], title: str) -> Grid:
 def ledger_lines(ledger: Ledger) -> list[str]:
     """Return what a task has spent, for the terminal."""
     if not (ledger.updates or ledger.products or ledger.resets):
-        return [f"Ledger: {ledger.host_flops:,} flops on the host, and no analog array."]
+        return [f"Ledger: {ledger.host_flops:,} flops on the host, and no array."]
     counts = [
         f"{ledger.updates:,} updates",
         f"{ledger.products:,} products",

@@ -11,7 +11,7 @@ import numpy as np
 
 from hwlink.algorithms.pca.exact import Comparison
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.reports.outcome import Grid
+from hwlink.reports.outcome import Grid, device_label
 from hwlink.tables.usage import counted
 
 if TYPE_CHECKING:
@@ -42,13 +42,20 @@ def comparison_data(comparison: Comparison) -> dict[str, Any]:
     return {**data, "settings": analog.settings, "tiles": dataclasses.asdict(analog.tiles)}
 
 
+def _names(comparison: Comparison) -> dict[str, str]:
+    """Return what each result is called. That of the device is "analog" only if it is."""
+    return {key: key for key in comparison.results} | {
+        "analog": device_label(comparison.results["analog"].device)
+    }
+
+
 def comparison_grids(comparison: Comparison) -> list[Grid]:
     """Return a table of the components one by one, and one of them all together."""
-    results = comparison.results
-    columns = {f"singular value\n{key}": each.singular_values for key, each in results.items()}
-    columns["share of variance\nanalog"] = results["analog"].explained_variance_ratio
+    results, names = comparison.results, _names(comparison)
+    columns = {f"singular value\n{names[key]}": results[key].singular_values for key in results}
+    columns[f"share of variance\n{names['analog']}"] = results["analog"].explained_variance_ratio
     for key in ("analog", "digital") if comparison.shares else ():
-        columns[f"cosine to exact\n{key}"] = comparison.cosines(key)
+        columns[f"cosine to exact\n{names[key]}"] = comparison.cosines(key)
     rows = [(number, *row) for number, row in enumerate(zip(*columns.values(), strict=True), 1)]
     title = "Components"
     if len(rows) > MAX_SHOWN_COMPONENTS:
@@ -56,7 +63,7 @@ def comparison_grids(comparison: Comparison) -> list[Grid]:
     grids = [Grid(title, ("", *columns), rows[:MAX_SHOWN_COMPONENTS], digits=5)]
     if comparison.shares:
         header = ("", "share of\nvariance", "over the\nexact", "reconstruction\nerror")
-        totals = [(key, *comparison.figures(key).values()) for key in results]
+        totals = [(names[key], *comparison.figures(key).values()) for key in results]
         grids.append(Grid("Together", (*header, "over the\noptimum"), totals, digits=5))
     return grids
 
@@ -117,7 +124,7 @@ def scores_figure(
                 )
             axes.set(xlabel=names[across] if k > 1 else "row", ylabel=names[up if k > 1 else 0])
             axes.spines[["top", "right"]].set_visible(False)
-        panels[0, column].set_title(key)
+        panels[0, column].set_title(_names(comparison)[key])
     if labels is not None:
         handles, texts = panels[0, 0].get_legend_handles_labels()
         figure.legend(handles, texts, loc="outside right center", frameon=False, markerscale=2)
@@ -146,7 +153,8 @@ def spectrum_figure(comparison: Comparison) -> Figure:
     styles = {"analog": (ANALOG, "o"), "digital": (DIGITAL, "x"), "exact": (EXACT, "-")}
     for key, result in comparison.results.items():
         values, (colour, style) = result.singular_values, styles[key]
-        axes.plot(np.arange(1, len(values) + 1), values, style, color=colour, label=key)
+        name = _names(comparison)[key]
+        axes.plot(np.arange(1, len(values) + 1), values, style, color=colour, label=name)
     axes.set(xlabel="component", yscale="log" if 0 < 30 * values[-1] < values[0] else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False)
@@ -159,7 +167,7 @@ def loadings_figure(found: PrincipalComponents, names: Sequence[str]) -> Figure:
 
     components = found.components[:MAX_SHOWN_COMPONENTS]
     kept = np.sort(np.argsort(-np.abs(components).max(axis=0), kind="stable")[:MAX_NAMED_COLUMNS])
-    title = "Analog components"
+    title = f"Components ({device_label(found.device)})"
     if len(kept) < len(names):
         title += f", on the {len(kept)} columns that weigh most"
     figure = new_figure(title, height_in=1.4 + 0.18 * len(kept))

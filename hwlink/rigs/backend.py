@@ -47,7 +47,7 @@ def adapt(
     optional methods. Unless `scale` is given, it is measured now, by sweeping up to eight cells.
     With `differential`, each weight is the difference of two neighbouring columns. `max_pulses`
     limits the pulses of all cells together. `name` is the chip's id, to which calibrations are
-    tied; it defaults to the name of the rig's class. With `dry_run`, ideal cells take the rig's
+    tied; it defaults to the name of the rig's class. With `dry_run`, modelled cells take the rig's
     place and none of its methods is called, so that `.calls` tells what a job would cost.
 
     An unusable argument raises InputError. A rig that fails raises DeviceError, with the rig's own
@@ -64,10 +64,9 @@ def adapt(
         raise InputError(
             f"name must be printable text of up to {CHIP_ID_BYTES} bytes, not {name!r}"
         )
-    if dry_run:
-        rig = StandIn(shape, optional_methods(rig), scale or ASSUMED_SCALE)
-    access = RigAccess(rig, _checked_budget(max_pulses))
-    return RigBackend(access, scale or measure_scale(access), differential, name, dry_run)
+    stand_in = StandIn(shape, optional_methods(rig), scale or ASSUMED_SCALE) if dry_run else None
+    access = RigAccess(stand_in or rig, _checked_budget(max_pulses))
+    return RigBackend(access, scale or measure_scale(access), differential, name, stand_in)
 
 
 class RigBackend:
@@ -78,10 +77,16 @@ class RigBackend:
     """
 
     def __init__(
-        self, rig: RigAccess, scale: Scale, is_differential: bool, name: str, is_dry_run: bool
+        self,
+        rig: RigAccess,
+        scale: Scale,
+        is_differential: bool,
+        name: str,
+        stand_in: StandIn | None,
     ) -> None:
         self.scale = scale
-        self.is_dry_run = is_dry_run
+        self.is_dry_run = stand_in is not None
+        self._stand_in = stand_in
         self.composed = tuple(what for by, what in _OPERATIONS.items() if by not in rig.methods)
         self._rig = rig
         self._weights = weights = Weights(rig, scale, is_differential)
@@ -93,7 +98,7 @@ class RigBackend:
         self._info = BoardInfo(
             chip_id=name,
             arrays=(weights.shape,),
-            simulated=is_dry_run,
+            simulated=self.is_dry_run,
             adc_bits=ADC_BITS,
             adc_range=min(RANGE_PER_LINE * lines, MAX_RANGE),
             update_ns=0,  # a rig's times are not known
@@ -171,6 +176,8 @@ class RigBackend:
             self._weights.update(operation)
         elif isinstance(operation, Reset):
             self._weights.reset()
+            if self._stand_in:
+                self._stand_in.clear()  # a simulated array must repeat itself after a reset
         elif isinstance(operation, Wait) and not self.is_dry_run:
             time.sleep(operation.duration_ns * 1e-9)
 

@@ -87,15 +87,15 @@ class Weights:
         return results
 
     def _parallel_product(self, x: Floats, transposed: bool) -> Floats:
-        pair = np.array(self._signs) / self.cells_per_weight
         driven = x if transposed else np.outer(x, self._signs).ravel()
         inputs = np.zeros(self._rig.shape[not transposed])
         inputs[: len(driven)] = driven
         readings = self._rig.product(inputs, transposed)
         levels: Floats = (readings - self._zero * inputs.sum()) / self._unit
-        if not transposed:
-            return levels / self.cells_per_weight
-        return levels[: self.shape[1] * len(pair)].reshape(-1, len(pair)) @ pair
+        if transposed:
+            levels = levels[: self.shape[1] * len(self._signs)].reshape(self.shape[1], -1)
+            levels = levels @ np.array(self._signs, np.float64)
+        return levels / self.cells_per_weight
 
     def _reset_cell(self, row: int, column: int) -> None:
         """Read, pulse towards zero, and repeat, learning the cell's own step on the way."""

@@ -80,6 +80,7 @@ chip, A = hwlink.connect({board!r}), np.random.default_rng(0).normal(size=(200, 
         "chip.write_matrix(np.eye(8) / 4, tolerance=0.1)",
         "hwlink.lstsq(A[:, 1:], A[:, 0], device='digital://')",
         "hwlink.classify(A, A[:, 0] > 0, device='digital://')",
+        "run_selftest(chip, effects=False)",
         "hwlink.calibration.calibrate(chip.backend, repeats=2)",
     ):
         kind, text = cell(code)[-1]

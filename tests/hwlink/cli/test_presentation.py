@@ -20,8 +20,7 @@ def table(tmp_path):
     return tmp_path / "t.csv"
 
 
-@pytest.mark.parametrize("edition", [1, 2])
-@pytest.mark.parametrize("command", ["classify", "pca"])
+@pytest.mark.parametrize(("command", "edition"), [("sketch", 1), ("classify", 2), ("pca", 2)])
 def test_the_link_time_on_the_emulator_is_of_the_bytes_that_a_board_gets(
     run_json, table, command, edition
 ):
@@ -38,6 +37,12 @@ def test_the_link_time_on_the_emulator_is_of_the_bytes_that_a_board_gets(
 def test_the_bench_commands_give_their_link_time_too(run, command):
     out = run(*command.split(), "--device", "sim://?arrays=[[8,8]]")[1]
     assert re.search(r"about [\d,]+ bytes: [\d.]+ m?s on a UART, [\d.]+ m?s on the FIFO", out)
+
+
+@pytest.mark.parametrize("command", ["classify", "lstsq", "pca", "sketch", "demo"])
+def test_a_digital_run_is_not_labelled_analog(run, table, command):
+    status, out, _ = run(command, *[table] * (command != "demo"), "--device", "digital://")
+    assert status == 0 and "analog" not in out.replace(str(table), "").lower()
 
 
 def test_the_projection_takes_one_line_unless_more_is_asked_for(run, table):

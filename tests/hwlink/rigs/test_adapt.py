@@ -203,7 +203,7 @@ def test_a_program_that_would_pass_the_budget_does_not_start_and_the_budget_can_
 
 @pytest.mark.parametrize(("kind", "method"), [(Cells, "pulse"), (ParallelCells, "pulse_lines")])
 def test_a_dry_run_counts_a_job_and_touches_nothing(kind, method):
-    rig, rows, counts = kind((6, 6)), np.random.default_rng(0).normal(size=(100, 3)), []
+    rig, rows, counts = kind((6, 6)), np.random.default_rng(0).normal(size=(30, 3)), []
     for dry_run in (True, False):
         assert rig.touches == 0
         backend = hwlink.adapt(rig, dry_run=dry_run)

@@ -59,6 +59,11 @@ def test_the_bench_commands_take_a_rig(run):
         assert (status, err) == (0, "") and "not analog" in out and "Scale(low=1e-05" in out
 
 
+def test_a_dry_run_passes_the_selftest(run):
+    status, out, _ = run("selftest --rig lab.py --dry-run --no-effects")
+    assert status == 0 and "Self-test of a dry run" in out and "would get about" in out
+
+
 def test_a_dry_run_prints_only_the_count_and_a_budget_stops_the_job(run):
     status, out, _ = run("classify t.csv --size 6 --rig lab.py --dry-run")
     assert (status, Path("closed").read_text()) == (0, "0")
