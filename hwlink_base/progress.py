@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import NamedTuple
 
 from hwlink_base.text import plain
 
@@ -22,6 +23,12 @@ def track(label: str, total: float | None) -> AbstractContextManager[Advance]:
     """Open a task of `total` units (None if unknown); the value yielded advances it."""
     display = _display.get()
     return display(label, total) if display else nullcontext(lambda _units: None)
+
+
+def refresh() -> None:
+    """Say that work goes on, so that the bar of a task which seldom advances appears in time."""
+    if isinstance(display := _display.get(), _Inside):
+        display.advance(0)
 
 
 @contextmanager
@@ -51,9 +58,18 @@ def where_watched(label: str, total: float | None, delay_s: float = DELAY_S) -> 
             draw(done)
             due = time.monotonic() + REDRAW_S
 
-    with ExitStack() as bars, shown_by(lambda *_: nullcontext(lambda _units: advance(0))):
+    with ExitStack() as bars, shown_by(_Inside(advance)):
         advance(0)
         yield advance
+
+
+class _Inside(NamedTuple):
+    """The display of tasks inside a drawn one, which is advanced by `advance`."""
+
+    advance: Advance
+
+    def __call__(self, _label: str, _total: float | None) -> AbstractContextManager[Advance]:
+        return nullcontext(lambda _units: self.advance(0))
 
 
 def _bar_for_this_process() -> Display | None:
@@ -90,7 +106,7 @@ def _notebook_bar(label: str, total: float | None) -> Iterator[Advance]:
 
     def draw(done: float) -> None:
         share = min(done / total, 1) if total else None
-        amount = f"{done:,.0f}" if share is None else f"{share:.0%}"
+        amount = f"{share:.0%}" if share is not None else f"{done:,.0f}" if done else "..."
         bar = "<progress></progress>" if share is None else f'<progress value="{share}"></progress>'
         views = {"text/plain": f"{label} {amount}"}
         handle.update(views | {"text/html": f"{html.escape(label)} {bar} {amount}"}, raw=True)

@@ -31,6 +31,7 @@ from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_nu
 from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.norms import column_norms
+from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream
 
 MAX_READ_REPEATS = 1000
@@ -181,7 +182,7 @@ class Crossbar(CellCalls):
         one_of(method, "method", METHODS)
         repeats = whole_number(repeats, "repeats", 1, MAX_READ_REPEATS)
         self._ledger.digital_cells += self._shape[0] * self._shape[1]
-        with self.reserved():
+        with self.reserved(), track("Reading the matrix", None):
             return self._read_matrix(method, repeats, transposed)
 
     def write_matrix(
@@ -202,7 +203,7 @@ class Crossbar(CellCalls):
         tolerance = real_number(tolerance, "tolerance", 1e-6, 1)
         max_rounds = whole_number(max_rounds, "max_rounds", 1)
         self._ledger.digital_cells += target.size
-        with self.reserved():
+        with self.reserved(), track("Writing the matrix", None):
             return self._write_matrix(target, tolerance, max_rounds)
 
     def plan_accumulation(
@@ -289,7 +290,7 @@ class Crossbar(CellCalls):
         units = np.ones(u.shape[1]) if plan.independent else column_norms(u) / math.sqrt(len(u))
         if not plan.independent:
             u = u / np.where(units > 0, units, 1)
-        with self.reserved():
+        with self.reserved(), track("Accumulating", None):
             found = accumulate(self._drain, u, v, plan, first_row, self._ledger)
         self.count(digital_cells=u.size * v.shape[1])
         found.matrix[...] *= units[:, None]
@@ -324,7 +325,7 @@ class Crossbar(CellCalls):
                 f"not {x.shape}; for a smaller matrix use chip.region(rows, columns)"
             )
         one_of(rounding, "rounding", ROUNDINGS)
-        with self.reserved():
+        with self.reserved(), track("Multiplying", None):
             result = self._multiply(np.atleast_2d(x.T), transposed, rounding)
         self.count(digital_cells=len(result) * self._shape[0] * self._shape[1])
         return result.T if x.ndim == 2 else result.ravel()

@@ -24,6 +24,7 @@ from firmware_protocol.program import (
     work_of,
 )
 from hwlink.crossbar.session import Session
+from hwlink_base import progress
 from hwlink_base.editions import Edition
 from hwlink_base.errors import warn
 
@@ -141,6 +142,7 @@ class Runner(Session[Operation]):
             self._count_composed(program)
         for observe in self.observers:
             observe(program)
+        progress.refresh()
         return codes
 
     def _count_composed(self, program: Program) -> None:

@@ -71,6 +71,13 @@ _ = hwlink.sketch(blocks(), 4, device="digital://")"""
     assert cell("_ = hwlink.sketch(np.eye(3), 4, device='digital://')") == []
 
 
+def test_a_call_that_waits_for_a_slow_link_shows_progress(cell):
+    emulator = Emulator(load_profile("capacitor").replace(arrays=[(8, 8)]))
+    with serve(emulator, latency_ms=300) as url:
+        outputs = cell(f"with hwlink.connect({url!r}) as slow: slow.read_matrix()")
+    assert outputs[0] == ("display_data", "Reading the matrix")
+
+
 def test_results_have_short_reprs(cell, board):
     cell(f"""
 from hwlink.selftest import run_selftest
