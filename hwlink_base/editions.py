@@ -14,13 +14,26 @@ class Edition:
     compact: bool  # the board unpacks operands and sums codes, and methods are shaped to suit
     measures_chip: bool  # jobs probe the chip and cancel what they can, in place of trusting it
     takes_wild_rows: bool  # the host keeps a few rows that would swamp the rest of a fit
+    ignores_rounding: bool  # scaling leaves out a column that varies by rounding alone
 
 
 EDITIONS = (
     Edition(
-        1, batches_raw_programs=False, compact=False, measures_chip=False, takes_wild_rows=False
+        1,
+        batches_raw_programs=False,
+        compact=False,
+        measures_chip=False,
+        takes_wild_rows=False,
+        ignores_rounding=False,
     ),
-    Edition(2, batches_raw_programs=True, compact=True, measures_chip=True, takes_wild_rows=True),
+    Edition(
+        2,
+        batches_raw_programs=True,
+        compact=True,
+        measures_chip=True,
+        takes_wild_rows=True,
+        ignores_rounding=True,
+    ),
 )
 NEWEST = EDITIONS[-1]
 
