@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from hwlink.algorithms.pca.api import pca, pca_from_sketch
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.algorithms.pca.subspace import DEFAULT_PASSES
 from hwlink.algorithms.regression.examples import in_memory
 from hwlink.algorithms.regression.fitting import Recipe, Training
 from hwlink.algorithms.regression.labels import class_targets, classes_of, warn_of_slips
@@ -223,7 +222,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
         n_components: int = 2,
         *,
         size: int | None = None,
-        passes: int = DEFAULT_PASSES,
+        passes: int | None = None,
         device: Device = None,
         random_state: Any = 0,
     ) -> None:

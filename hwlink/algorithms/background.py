@@ -1,6 +1,6 @@
 """Background subtraction: the background is each frame's projection on the top components."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from hwlink.algorithms.pca.api import pca
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.algorithms.pca.subspace import DEFAULT_PASSES
 from hwlink.connection import Device
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Separation:
-    """Frames, and the components of their pixels. Results have the frames' shape and units."""
+    """`frames`, and the `pca` of their pixels. Results have the frames' shape and units."""
 
-    frames: NDArray[Any] = field(repr=False)
+    frames: NDArray[Any]
     pca: PrincipalComponents
+
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, self.frames.shape[1:]))
+        rank = len(self.pca.components)
+        return f"<Separation of {len(self.frames):,} frames of {size}, background of rank {rank}>"
 
     @property
     def background(self) -> Floats:
@@ -49,11 +53,11 @@ def subtract_background(
     device: Device = None,
     seed: int = 0,
     size: int | None = None,
-    passes: int = DEFAULT_PASSES,
+    passes: int | None = None,
 ) -> Separation:
     """Split frames x height x width (x channels) into a background of rank `k`, and the rest.
 
-    The options are those of `pca`. `hwlink.files.read_video(path).frames` reads a file.
+    The options and errors are those of `pca`. `hwlink.files.read_video(path).frames` reads a file.
     """
     array = frames if isinstance(frames, np.ndarray) else real_array(frames, "frames", (3, 4))
     if array.ndim not in (3, 4) or not array.size:

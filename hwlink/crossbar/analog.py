@@ -23,7 +23,7 @@ from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.model import ArrayModel, stated_model
 from hwlink.crossbar.runner import CountedBackend, Runner
 from hwlink.crossbar.tiles.analog import AnalogTiles
-from hwlink.crossbar.tiles.interface import Tiles
+from hwlink.crossbar.tiles.interface import Matrix, Tiles
 from hwlink.crossbar.updating import Updater
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
@@ -48,7 +48,7 @@ class AnalogCrossbar(Crossbar):
         return facts | ({"composed": list(self._runner.composed)} if self._runner.composed else {})
 
     def reset(self) -> None:
-        self._runner.run([self._array.reset(self._stream)])
+        reading.run_alike(self._array, writing.zeroing(self._array, self._stream))
 
     def _cell_access(self) -> AnalogCells:
         return AnalogCells(self._array)
@@ -68,7 +68,7 @@ class AnalogCrossbar(Crossbar):
     ) -> AccumulationPlan:
         return Probe(self._array, self._shape, size, entries).tuned(plan, keeps_length)
 
-    def _tile(self, matrix: Floats, seed: int) -> Tiles:
+    def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles:
         info, own = self.info, self._array
         # A region keeps to its own array.
         is_whole = self._shape == info.arrays[own.index]
@@ -77,7 +77,7 @@ class AnalogCrossbar(Crossbar):
             for index, shape in enumerate(info.arrays)
             if is_whole and shape == self._shape and index != own.index
         ]
-        return AnalogTiles([own, *others], self._shape, matrix, seed)
+        return AnalogTiles([own, *others], self._shape, matrix, seed, tolerance)
 
     def _wait(self, duration_ns: int) -> None:
         self._runner.run([Wait(duration_ns)])

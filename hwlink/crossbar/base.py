@@ -25,7 +25,7 @@ from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.reading import METHODS, Method
 from hwlink.crossbar.session import Session
-from hwlink.crossbar.tiles.interface import Tiles
+from hwlink.crossbar.tiles.interface import MIN_TOLERANCE, Matrix, Tiles
 from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
 from hwlink_base.editions import Edition
@@ -299,12 +299,15 @@ class Crossbar(CellCalls):
             found.audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
         return found if details else found.matrix
 
-    def tile(self, matrix: Floats, *, seed: int = 0) -> Tiles:
+    def tile(self, matrix: Matrix, *, seed: int = 0, tolerance: float | None = None) -> Tiles:
         """Take a matrix of any size, with entries of the order of 1, for products. `W` is lost.
 
-        It is not copied. `hwlink.TiledMatrix` builds on this, and takes any matrix.
+        It is not copied. `tolerance` is the relative error to aim for with typical vectors.
+        `hwlink.TiledMatrix` builds on this, and takes any matrix.
         """
-        return self._tile(matrix, seed)
+        if tolerance is not None:
+            tolerance = real_number(tolerance, "tolerance", MIN_TOLERANCE, 1)
+        return self._tile(matrix, whole_number(seed, "seed", 0, MAX_SEED), tolerance)
 
     def count(self, *, host_flops: int = 0, digital_cells: int = 0) -> None:
         """Add an algorithm's own work to the ledger.
@@ -344,7 +347,7 @@ class Crossbar(CellCalls):
     def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]: ...
 
     @abstractmethod
-    def _tile(self, matrix: Floats, seed: int) -> Tiles: ...
+    def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles: ...
 
     @abstractmethod
     def _wait(self, duration_ns: int) -> None: ...

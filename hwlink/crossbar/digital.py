@@ -11,7 +11,7 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.reading import Method
 from hwlink.crossbar.session import Session
-from hwlink.crossbar.tiles.interface import TileReport, Tiles
+from hwlink.crossbar.tiles.interface import Matrix, TileReport, Tiles
 from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats
 from hwlink_base.editions import Edition
@@ -61,7 +61,7 @@ class DigitalCrossbar(Crossbar):
         self.count(host_flops=sum(2 * block.u.size * block.v.shape[1] for block in blocks))
         return [block.u.T @ block.v for block in blocks]
 
-    def _tile(self, matrix: Floats, seed: int) -> Tiles:
+    def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles:
         return _ExactTiles(matrix, self, self._writes)
 
     def _wait(self, duration_ns: int) -> None:
@@ -128,13 +128,20 @@ class _ExactTiles:
 
     report = TileReport()
 
-    def __init__(self, matrix: Floats, chip: Crossbar, writes: _Writes) -> None:
+    def __init__(self, matrix: Matrix, chip: Crossbar, writes: _Writes) -> None:
         self._matrix, self._chip, self._writes = matrix, chip, writes
+        self.last_errors: Floats = np.zeros(0)
 
-    def multiply(self, x: Floats, transposed: bool) -> Floats:
+    def multiply(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> Floats:
         self._writes.flush()
         self._chip.count(host_flops=2 * len(x) * self._matrix.size)
-        return x @ (self._matrix if transposed else self._matrix.T)
+        self.last_errors = np.zeros(len(x))
+        return x @ self._matrix if transposed else (self._matrix @ x.T).T
+
+    def least_tolerance(self) -> float:
+        return 0.0
 
     def follow(self, u: Floats, v: Floats) -> None:
         self._writes.require_open()

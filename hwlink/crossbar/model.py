@@ -1,6 +1,7 @@
 """What the host knows of an array. A board's own statement is a calibration that knows little."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
@@ -43,14 +44,17 @@ class ArrayModel:
     pulse_spread: float = 0.0
     lean: float = 0.0  # (up - down) / (up + down) of the whole array, if it is worth undoing
     asymmetry: float = 0.0  # the rms of (up - down) / 2 that is left then, in typical steps
+    disturb: Pair[float] = (0.0, 0.0)  # of a pulse on one line alone: fixed, and with its sign
     # Each cell:
     works: Mask  # neither stuck nor on a dead line
     up_step: Floats
     down_step: Floats
-    shrink: Floats
+    up_shrink: Floats
+    down_shrink: Floats
     upper: Floats
     lower: Floats
     leak_rate_per_s: Floats
+    leak_level: Floats
     reset_level: Floats
     stuck_cells: Pair[Indices]  # those on live lines that hold charge
     stuck_levels: Floats
@@ -61,6 +65,8 @@ class ArrayModel:
     read_noise: float
     pwm_loss_codes: float = 0.0
     output_range: float  # the largest output that no live line clips
+    limit_codes: float = math.inf  # from its offset, if an ADC flattens before its last code
+    linear_codes: Callable[..., Floats] | None = None  # undoes the ADCs' curve
 
     @cached_property
     def output_noise(self) -> float:
@@ -95,15 +101,24 @@ class ArrayModel:
     def clipped(self, codes: AdcCodes, transposed: bool) -> Mask:
         """Say which codes (vectors x outputs) are at the ADC's limit, on lines that are alive."""
         clips: Mask = np.abs(codes) >= self.info.max_adc_code
+        if self.limit_codes < self.info.max_adc_code:
+            offsets = self.offset_codes[transposed][: codes.shape[1]]
+            clips |= np.abs(codes - offsets) >= self.limit_codes
         clips &= self.live[transposed][: codes.shape[1]]
         return clips
 
     def outputs(self, codes: AdcCodes, transposed: bool) -> Floats:
         """Turn codes (vectors x outputs) into weights times full-scale inputs."""
-        count, info = codes.shape[1], self.info
-        values: Floats = codes - self.offset_codes[transposed][:count]
-        values *= info.adc_range / info.max_adc_code / self.gain[transposed][:count]
-        return values
+        offsets = self.offset_codes[transposed][: codes.shape[1]]
+        return self.centred_outputs(codes - offsets, transposed)
+
+    def centred_outputs(self, codes: Floats, transposed: bool) -> Floats:
+        """Do the same for codes that are free of the ADCs' offsets. It may overwrite them."""
+        if self.linear_codes:
+            codes = self.linear_codes(codes, transposed=transposed)
+        info = self.info
+        codes *= info.adc_range / info.max_adc_code / self.gain[transposed][: codes.shape[1]]
+        return codes
 
     def remove_stuck(self, outputs: Floats, x: Floats, transposed: bool) -> int:
         """Take what stuck cells gave out of the products with `x`; return the flops."""
@@ -132,10 +147,12 @@ def stated_model(info: BoardInfo, array: int) -> ArrayModel:
         works=np.broadcast_to(True, shape),
         up_step=np.broadcast_to(step, shape),
         down_step=np.broadcast_to(step, shape),
-        shrink=np.broadcast_to(info.step_shrink, shape),
+        up_shrink=np.broadcast_to(info.step_shrink, shape),
+        down_shrink=np.broadcast_to(info.step_shrink, shape),
         upper=np.broadcast_to(1.0, shape),
         lower=np.broadcast_to(-1.0, shape),
         leak_rate_per_s=np.broadcast_to(1 / info.leak_time_s, shape),
+        leak_level=np.broadcast_to(0.0, shape),
         reset_level=np.broadcast_to(0.0, shape),
         stuck_cells=(np.arange(0), np.arange(0)),
         stuck_levels=np.zeros(0),
@@ -165,10 +182,9 @@ def measured_model(found: "Calibration", info: BoardInfo) -> ArrayModel:
         np.where(live[1], found.column_gain.values * width, 1),
     )
     offsets = found.row_offset_codes.values, found.column_offset_codes.values
-    codes_left = min(
-        np.min(((board.max_adc_code - np.abs(offsets[side])) / gain[side])[live[side]])
-        for side in (0, 1)
-    )
+    limit_codes = float(found.adc_limit_codes.values)
+    room = [np.minimum(board.max_adc_code - np.abs(each), limit_codes) for each in offsets]
+    codes_left = min(np.min((room[side] / gain[side])[live[side]]) for side in (0, 1))
     stuck_rows, stuck_columns = np.nonzero(found.stuck_level.values * np.outer(*live))
     return ArrayModel(
         info=info,
@@ -182,13 +198,19 @@ def measured_model(found: "Calibration", info: BoardInfo) -> ArrayModel:
         pulse_spread=float(found.pulse_spread.values),
         lean=lean,
         asymmetry=float(np.sqrt(np.mean(uneven**2))),
+        disturb=(
+            step * float(found.disturb_drift.values),
+            step * float(found.disturb_signed.values),
+        ),
         works=works,
         up_step=up,
         down_step=down,
-        shrink=found.step_shrink.values,
+        up_shrink=found.up_shrink.values,
+        down_shrink=found.down_shrink.values,
         upper=upper,
         lower=lower,
         leak_rate_per_s=1 / found.leak_time_s.values,
+        leak_level=found.leak_level.values * works,
         reset_level=found.reset_level.values * works,
         stuck_cells=(stuck_rows, stuck_columns),
         stuck_levels=found.stuck_level.values[stuck_rows, stuck_columns],
@@ -198,4 +220,6 @@ def measured_model(found: "Calibration", info: BoardInfo) -> ArrayModel:
         read_noise=found.read_noise,
         pwm_loss_codes=found.pwm_loss_codes,
         output_range=float(codes_left) * board.adc_range / board.max_adc_code,
+        limit_codes=limit_codes,
+        linear_codes=found.linear_codes if found.effects_measured else None,
     )

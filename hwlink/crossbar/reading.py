@@ -1,14 +1,19 @@
 """Products, and reads of a whole matrix through probes, with the retry after the ADC clips."""
 
 from collections.abc import Callable
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from firmware_protocol.backend import BoardInfo
-from firmware_protocol.codes import InputCodes, round_codes
+from firmware_protocol.codes import AdcCodes, InputCodes, round_codes
+from firmware_protocol.lowering import lowered, plain_size
+from firmware_protocol.operands import OneHot, Operand, Packed
+from firmware_protocol.operations import ClearSums, MappedUpdate, ReadSums, SumProduct
 from firmware_protocol.packing import Job, piece_size
-from firmware_protocol.program import Product
+from firmware_protocol.program import Operation, Product, Program
+from firmware_protocol.sums import TOO_WIDE
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.coding import CODING_FLOPS, TINY, Rounding, peaks, rounded
 from hwlink.crossbar.model import Indices, Mask
@@ -21,6 +26,7 @@ Method = Literal["hadamard", "one-hot", "random"]
 METHODS: tuple[Method, ...] = ("hadamard", "one-hot", "random")
 RANDOM_PROBES_PER_LINE = 10
 RETRIES = 3  # each halves the inputs; a fourth would leave them two bits
+MIN_SUMMED_VECTORS = 16  # at a time; with fewer, the instructions outweigh the codes
 ADC_HEADROOM = 6  # deviations of an output that must fit the ADC
 
 
@@ -50,13 +56,26 @@ class ClipRetry:
 
 
 def multiply(
-    array: Array, x: Floats, outputs: int, transposed: bool, rounding: Rounding, stream: Stream
+    array: Array,
+    x: Floats,
+    outputs: int,
+    transposed: bool,
+    rounding: Rounding,
+    stream: Stream,
+    both_signs: bool = False,
 ) -> Floats:
-    """Return the array's products (vectors x outputs) with the rows of `x`."""
+    """Return the array's products (vectors x outputs) with the rows of `x`.
+
+    With `both_signs` or a calibration, their negatives are read too, which cancels ADC offsets.
+    """
     model, info, retry = array.model, array.info, ClipRetry(array.info)
     if model.calibration:
         x = x * model.live[not transposed][: x.shape[1]]
-    result = np.empty((len(x), outputs))
+    signs = 2 if both_signs or _cancels_offsets(array) else 1
+    result, products_before = np.empty((len(x), outputs)), np.arange(len(x))
+    size = piece_size(info, signs * x.shape[1], signs * outputs)
+    if signs > 1:
+        size = min(size, info.sum_count // (outputs + 1) or size)
 
     def multiply_part(part: Floats, out: Floats) -> None:
         peak = np.maximum(peaks(part), TINY)[:, None]
@@ -66,16 +85,18 @@ def multiply(
         def code(rows: slice | Indices, top: int) -> InputCodes:
             return rounded(part[rows] * (top / peak[rows]), rounding, stream)
 
-        values = _read_in_range(array, code, outputs, transposed, retry)
-        np.multiply(values, np.where(peak > TINY, peak, 0), out=out)
+        is_summed = signs > 1 and _can_sum(array, len(part), outputs, signs)
+        reader = _Reader(array, outputs, transposed, signs, 1 if is_summed else None)
+        np.multiply(reader.in_range(code, retry), np.where(peak > TINY, peak, 0), out=out)
 
-    size = piece_size(info, x.shape[1], outputs)
     for start in range(0, len(x), size):
-        multiply_part(x[start : start + size], result[start : start + size])
+        part = slice(start, start + size)
+        multiply_part(x[part], result[part])
+        products_before[part] += (signs - 1) * (start + len(x[part]) // 2)
     retry.report()
     if model.calibration:
         array.count_host(model.remove_stuck(result, x, transposed) + 2 * (x.size + result.size))
-        result *= model.live[transposed][:outputs] / model.kept(np.arange(len(x)) * info.product_ns)
+        result *= model.live[transposed][:outputs] / model.kept(products_before * info.product_ns)
     return result
 
 
@@ -94,17 +115,26 @@ def read_matrix(
     """
     lines, outputs = shape if transposed else shape[::-1]
     model, top, retry = array.model, array.info.max_input_code, ClipRetry(array.info)
+    # The other methods are blind to offsets as they are.
+    signs = 2 if method == "one-hot" and _cancels_offsets(array) else 1
     if method == "random":
-        count = (RANDOM_PROBES_PER_LINE * lines + 2) * repeats
+        count, is_summed = (RANDOM_PROBES_PER_LINE * lines + 2) * repeats, False
         probes = np.rint(top * (2 * stream.uniform((count, lines)) - 1)) / top
     else:
         once = hadamard_signs(lines) if method == "hadamard" else np.eye(lines)
-        probes = np.tile(once, (repeats, 1))
+        count = len(once) * repeats * signs
+        is_summed = _can_sum(array, len(once), outputs, repeats * signs)
+        probes = once if is_summed else np.tile(once, (repeats, 1))
 
-    def code(rows: slice | Indices, top: int) -> InputCodes:
+    def code(rows: slice | Indices, top: int) -> Operand:
+        if is_summed and method == "hadamard":
+            return Packed.signs(top, probes[rows] < 0)
+        if is_summed and isinstance(rows, slice):
+            return OneHot(lines, top)
         return round_codes(probes[rows] * top)
 
-    values = _read_in_range(array, code, outputs, transposed, retry, before)
+    reader = _Reader(array, outputs, transposed, signs, repeats if is_summed else None)
+    values = reader.in_range(code, retry, before)
     retry.report()
     if method == "random":
         widths = np.maximum(np.abs(probes) * top - model.pwm_loss_codes, 0)
@@ -113,7 +143,7 @@ def read_matrix(
         weights = np.linalg.solve(centred.T @ centred, centred.T @ values)
         array.count_host(2 * probes.size * (lines + outputs))
     else:
-        weights = values.reshape(repeats, -1, outputs).mean(axis=0)
+        weights = values.reshape(-1, len(once), outputs).mean(axis=0)
         if method == "hadamard":
             weights = once.T @ weights / len(once)
             array.count_host(2 * once.size * outputs)
@@ -122,43 +152,111 @@ def read_matrix(
         from hwlink.calibration.curve import kept_while_read
 
         used = np.s_[: shape[0], : shape[1]]
-        duration_s = len(probes) * array.info.product_ns * 1e-9
+        duration_s = count * array.info.product_ns * 1e-9
         found *= model.works[used] / kept_while_read(duration_s, model.leak_rate_per_s[used])
     return found
 
 
-def _read_in_range(
-    array: Array,
-    code: Callable[[slice | Indices, int], InputCodes],
-    outputs: int,
-    transposed: bool,
-    retry: ClipRetry,
-    before: Job = (),
-) -> Floats:
-    """Read the vectors that `code(which, top_code)` gives, as for inputs at full scale."""
-    model, top = array.model, array.info.max_input_code
+def run_alike(array: Array, job: Job) -> list[AdcCodes]:
+    """Run a job in the programs that an old board would need, so that all give the same bits."""
+    info = array.info
 
-    def read(x: InputCodes, first: Job = ()) -> tuple[Floats, Mask]:
-        (codes,) = array.runner.run(
-            [*first, Product(array.index, x, outputs, transposed=transposed)]
+    def fits(operations: Job) -> bool:
+        memory_bytes, codes = plain_size(operations)
+        return memory_bytes <= info.memory_bytes and codes <= info.result_codes
+
+    if Program(job).protocol == 1:
+        return array.runner.run(job)
+    groups: list[list[Operation]] = [[]]
+    for operation in job:
+        if isinstance(operation, MappedUpdate) and not fits([operation]):
+            operation = lowered(operation)
+        if groups[-1] and not fits([*groups[-1], operation]):
+            groups.append([])
+        groups[-1].append(operation)
+    return [codes for group in groups for codes in array.runner.run(group)]
+
+
+def _cancels_offsets(array: Array) -> bool:
+    return bool(array.model.calibration) and array.runner.edition.measures_chip
+
+
+def _can_sum(array: Array, vectors: int, outputs: int, reads: int) -> bool:
+    """Say whether the board is to sum this many reads of each vector."""
+    runner = array.runner
+    # A batch that must be cut is sent plainly, so that the Runner sees that and warns.
+    is_cut_batch = runner.holds_charge and vectors * outputs * reads > array.info.result_codes
+    fits = min(vectors, MIN_SUMMED_VECTORS) * (outputs + 1) <= array.info.sum_count
+    return runner.edition.compact and fits and not is_cut_batch
+
+
+class _Reader(NamedTuple):
+    """Reads vectors, and their negatives too if `signs` is 2."""
+
+    array: Array
+    outputs: int
+    transposed: bool
+    signs: int
+    summed_repeats: int | None  # if the board is to sum the reads
+
+    def in_range(
+        self, code: Callable[[slice | Indices, int], Operand], retry: ClipRetry, before: Job = ()
+    ) -> Floats:
+        """Read the vectors that `code(which, top_code)` gives, as for inputs at full scale."""
+        array, top = self.array, self.array.info.max_input_code
+        read = self._summed if self.summed_repeats else self._plain
+        is_batched, halvings = array.runner.holds_charge, 0
+        values, clips = read(code(slice(None), top), before)
+        while clips.any() and len(again := retry.again(clips.sum(1), halvings, top).nonzero()[0]):
+            if is_batched and not halvings:
+                warn(
+                    f"{np.count_nonzero(clips)} outputs of this batch clipped, and are read again "
+                    "in later programs, after the cells have leaked; store smaller weights or "
+                    "drive fewer lines",
+                    ClippingWarning,
+                )
+            halvings += 1
+            retried, still = read(code(again, top >> halvings), ())
+            # Outputs that were in range keep their first, finer reading.
+            retried *= array.model.input_gain(top >> halvings)
+            values[again] = np.where(clips[again], retried, values[again])
+            clips[again] &= still
+        return values
+
+    def _plain(self, x: Operand, before: Job) -> tuple[Floats, Mask]:
+        assert isinstance(x, np.ndarray)
+        array, transposed = self.array, self.transposed
+        x = np.concatenate([x, -x]) if self.signs > 1 else x
+        (codes,) = run_alike(
+            array, [*before, Product(array.index, x, self.outputs, transposed=transposed)]
         )
         array.count_host(CODING_FLOPS * (x.size + codes.size))
-        return model.outputs(codes, transposed), model.clipped(codes, transposed)
+        values, clips = (
+            array.model.outputs(codes, transposed),
+            array.model.clipped(codes, transposed),
+        )
+        if self.signs > 1:
+            return np.subtract(*np.split(values, 2)) / 2, np.logical_or(*np.split(clips, 2))
+        return values, clips
 
-    is_batched, halvings = array.runner.holds_charge, 0
-    values, clips = read(code(slice(None), top), before)
-    while clips.any() and len(again := np.flatnonzero(retry.again(clips.sum(1), halvings, top))):
-        if is_batched and not halvings:
-            warn(
-                f"{np.count_nonzero(clips)} outputs of this batch clipped, and are read again in "
-                "later programs, after the cells have leaked; store smaller weights or drive fewer "
-                "lines",
-                ClippingWarning,
-            )
-        halvings += 1
-        retried, still = read(code(again, top >> halvings))
-        # Outputs that were in range keep their first, finer reading.
-        retried *= model.input_gain(top >> halvings)
-        values[again] = np.where(clips[again], retried, values[again])
-        clips[again] &= still
-    return values
+    def _summed(self, x: Operand, before: Job) -> tuple[Floats, Mask]:
+        assert self.summed_repeats
+        array, model, transposed = self.array, self.array.model, self.transposed
+        reads, top = self.signs * self.summed_repeats, array.info.max_adc_code
+        job, size = list(before), array.info.sum_count // (self.outputs + 1)
+        for part in [x] if len(x) <= size else (x[at : at + size] for at in range(0, len(x), size)):
+            product = partial(SumProduct, array.index, part, self.outputs, 0, transposed=transposed)
+            once = [product(negate=sign, subtract=sign) for sign in (False, True)[: self.signs]]
+            job += [ClearSums(0, once[0].count), *once * self.summed_repeats]
+            job.append(ReadSums(0, once[0].count, wide=reads * top >= -TOO_WIDE))
+        codes, clip_counts = array.split_sums(np.concatenate(run_alike(array, job)), len(x))
+        array.count_host(CODING_FLOPS * (len(x) * x.shape[1] + codes.size))
+        codes /= reads
+        # The board only counts a vector's clipped codes, so its largest outputs are suspected.
+        sizes = np.abs(codes) * model.live[transposed][: self.outputs]
+        clips = (clip_counts[:, None] > 0) & (sizes >= (top if reads == 1 else top / 2))
+        if self.signs == 1:
+            codes -= model.offset_codes[transposed][: self.outputs]
+        if model.limit_codes < top:
+            clips |= (np.abs(codes) >= model.limit_codes) & (sizes > 0)
+        return model.centred_outputs(codes, transposed), clips

@@ -2,61 +2,111 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_protocol.program import Operation, Update
+from firmware_protocol.operands import OneHot, Packed
+from firmware_protocol.operations import MappedUpdate, Operation, Update
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.reading import read_matrix
-from hwlink.crossbar.tracking import CurveTracker, GainTracker
+from hwlink.crossbar.coding import peaks
+from hwlink.crossbar.model import MIN_GAIN
+from hwlink.crossbar.placement import Placement
+from hwlink.crossbar.reading import multiply, read_matrix
+from hwlink.crossbar.tracking import CurveTracker, GainTracker, cell_counts
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order
 from hwlink_base.streams import Stream
 
 SLOTS = 63
+NIBBLE = 7
+SPOT_OUTPUTS = 400  # of each kind, in the products that stand for the next program
+SIGNIFICANT = 3  # standard errors
+MIN_MADE_UP = 0.85  # if more leaks before the next program, writing larger cannot make up for it
 MAX_READ_REPEATS = 16
 WRITE_FLOPS = 30  # for each cell and round
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class WriteReport:
-    """How a write went, as its last read saw it. Errors are in fractions of full scale."""
+    """How a write went. Errors are in fractions of full scale.
 
-    rms_error: float  # with the read's own noise taken out
-    max_error: float  # with the read's own noise left in
+    rms_error: what the next program will see, if it follows at once and is short.
+    max_error: of any cell in the last read, with that read's own noise left in.
+    rounds: of pulses, each followed by a read.
+    converged: whether `rms_error` is within the tolerance.
+    dead_cells: known to the calibration. They count as 0, in the errors too.
+    """
+
+    rms_error: float
+    max_error: float
     rounds: int
     converged: bool
-    dead_cells: int = 0  # known to the calibration; they count as 0, in the errors too
+    dead_cells: int = 0
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "not converged"
+        return f"<WriteReport: rms error {self.rms_error:.2g}, {outcome}, rounds: {self.rounds}>"
+
+
+class _Later(NamedTuple):
+    """How the weights that a later program sees differ from those that a read saw."""
+
+    noise: float  # of one output
+    kept: float = 1.0
+    scatter: float = 0.0  # rms, beside that loss
 
 
 def row_updates(array: Array, pulses: NDArray[np.integer], stream: Stream) -> list[Operation]:
     """Return updates that give each cell exactly its signed count of pulses."""
     updates: list[Operation] = []
-    remaining = pulses.astype(np.int32)
+    remaining, count = pulses.astype(np.int32), len(pulses)
     # With a row firing in every slot, each pulse of a column is one coincidence.
-    every_slot = SLOTS * np.eye(len(pulses), dtype=np.int8)
+    every_slot = OneHot(count, SLOTS)
+    plain = None if array.runner.edition.compact else every_slot[:]
     while (rows := np.flatnonzero(remaining.any(axis=1))).size:
         part = np.clip(remaining, -SLOTS, SLOTS)
-        u = every_slot if len(rows) == len(pulses) else every_slot[rows]
-        updates.append(
-            Update(array.index, u, part[rows].astype(np.int8), first_train=stream.word())
-        )
+        v, train = part[rows].astype(np.int8), stream.word()
+        if plain is not None:
+            u = plain if len(rows) == count else plain[rows]
+            updates.append(Update(array.index, u, v, first_train=train))
+        else:
+            lines = None if len(rows) == count else Placement(rows[None]).line_map
+            hot = OneHot(len(rows), SLOTS) if lines else every_slot
+            packed = Packed.nibbles(1, v) if np.abs(v).max() <= NIBBLE else v
+            updates.append(MappedUpdate(array.index, hot, packed, rows=lines, first_train=train))
         remaining -= part
     return updates
+
+
+def zeroing(array: Array, stream: Stream) -> list[Operation]:
+    """Return a reset, and pulses that take away the level that it is known to leave."""
+    model, job = array.model, list[Operation]([array.reset(stream)])
+    if model.calibration and array.runner.edition.measures_chip:
+        level = math.sqrt(np.mean(model.reset_level**2))
+        if level > max(model.reset_noise, model.step):
+            most = level / (MIN_GAIN * model.step) + SLOTS
+            pulses = np.clip(cell_counts(model, np.zeros(model.works.shape)), -most, most)
+            job += row_updates(array, np.rint(pulses).astype(np.int32), stream)
+    return job
 
 
 def write_matrix(
     array: Array, target: Floats, tolerance: float, max_rounds: int, stream: Stream
 ) -> WriteReport:
-    """Reset the array, and pulse it toward `target` until a read is within `tolerance` rms."""
-    rows, columns = target.shape
-    order = hadamard_order(columns)
-    once_variance = array.model.output_noise**2 / order
-    repeats = min(max(math.ceil(3 * once_variance / tolerance**2), 1), MAX_READ_REPEATS)
-    read_variance = once_variance / repeats
-    works = array.model.works[:rows, :columns]
+    """Reset the array, and pulse it toward `target` until its error is within `tolerance` rms."""
+    shape = rows, columns = target.shape
+    order, works = hadamard_order(columns), array.model.works[:rows, :columns]
+    later, size = _Later(array.model.output_noise), math.sqrt(np.mean(target**2))
+
+    def reads() -> tuple[int, float]:
+        once_variance = later.noise**2 / order
+        repeats = min(max(math.ceil(3 * once_variance / tolerance**2), 1), MAX_READ_REPEATS)
+        return repeats, once_variance / repeats
+
+    repeats, read_variance = reads()
     tracker = (
         CurveTracker(array, target, read_variance, repeats * order * array.info.product_ns * 1e-9)
         if array.model.calibration
@@ -66,20 +116,40 @@ def write_matrix(
     error, rounds = math.inf, 0
     while rounds < max_rounds:
         job += row_updates(array, tracker.next_pulses(), stream)
-        seen = read_matrix(array, (rows, columns), "hadamard", repeats, False, stream, job)
+        seen = read_matrix(array, shape, "hadamard", repeats, False, stream, job)
         array.count_host(WRITE_FLOPS * target.size)
-        job, rounds, previous = [], rounds + 1, error
-        squares = (seen - target)[works] ** 2
-        error = math.sqrt(max(float(squares.mean()) - read_variance, 0)) if squares.size else 0
+        job, rounds, previous, kept = [], rounds + 1, error, later.kept
+        if rounds == 1 and array.runner.edition.measures_chip:
+            later = _try_later(array, seen, order * repeats, stream)
+            kept = later.kept**2  # that program has cost one more gap
+        read_variance = tracker.read_variance = later.noise**2 / order / repeats
+        squares = (kept * seen - target)[works] ** 2
+        error = max(float(squares.mean()) - kept**2 * read_variance, 0) if squares.size else 0
+        # What is made up for depends on when the next program comes.
+        doubt = (1 - kept) * size / 2 if tracker.target is not target else 0
+        error = math.hypot(math.sqrt(error), later.scatter, doubt)
         if error <= tolerance or (error > 0.97 * previous and rounds >= tracker.least_rounds):
             break
         tracker.learn(seen)
+        repeats = reads()[0]
+        if rounds == 1 and later.kept < 1:
+            if isinstance(tracker, GainTracker):
+                tracker.expect_leak(later.kept)
+            if later.kept > MIN_MADE_UP and (1 - later.kept) * size > tolerance:
+                tracker.target = target / later.kept
     # Over a few cells, the read's own noise cannot be taken out exactly.
-    if error**2 > (2 * tolerance) ** 2 + 4 * read_variance * math.sqrt(2 / target.size):
-        warn(
-            f"write_matrix reached an rms error of {error:.3f}, not {tolerance:g}: cells are "
-            "stuck, at their bounds or leaking; use smaller weights or a wider tolerance"
+    chance = read_variance * (4 * math.sqrt(2 / target.size) + 20 / target.size)
+    if error**2 > (2 * tolerance) ** 2 + chance:
+        cause = (
+            "cells are stuck, at their bounds or leaking, or reads are bent; "
+            "use smaller weights, a calibration or a wider tolerance"
         )
+        if (1 - later.kept) * size > error / 3:
+            cause = (
+                f"the cells lose {1 - later.kept:.0%} between programs, while they wait for the "
+                "link; use a faster link, or hwlink.TiledMatrix, which writes and reads at once"
+            )
+        warn(f"write_matrix reached an rms error of {error:.3f}, not {tolerance:g}: {cause}")
     if dead := int(np.count_nonzero(~works)):
         missed = target[~works]
         error = math.sqrt((error**2 * (target.size - dead) + missed @ missed) / target.size)
@@ -89,3 +159,38 @@ def write_matrix(
                 f"makes the rms error {error:.3f}; hwlink.sketch works around such cells"
             )
     return WriteReport(error, float(np.abs(seen - target).max()), rounds, error <= tolerance, dead)
+
+
+def _try_later(array: Array, seen: Floats, probes: int, stream: Stream) -> _Later:
+    """Compare a few products, in a program of their own, with a read through so many probes.
+
+    Vectors of signs are like those probes, and differ from them by the leak alone. Graded vectors
+    also show what bends a read. They are sent twice, which shows the noise.
+    """
+    (rows, columns), info = seen.shape, array.info
+    count, top = math.ceil(SPOT_OUTPUTS / rows), info.max_input_code
+    graded = 2 * stream.uniform((count, columns)) - 1
+    graded = np.rint(top * graded / peaks(graded)[:, None]) / top
+    x = np.vstack([stream.signs((count, columns)), graded, graded])
+    found = multiply(array, x, rows, False, "nearest", stream, both_signs=True).reshape(
+        3, count, -1
+    )
+    expected, squares = (x @ seen.T).reshape(found.shape), np.vecdot(x, x).reshape(3, count, 1)
+    array.count_host(2 * len(x) * seen.size)
+    slack = SIGNIFICANT * math.sqrt(2 / (count * rows))  # of a variance
+
+    noise = math.sqrt(np.mean((found[1] - found[2]) ** 2))
+    noise = max(noise, info.adc_range / info.max_adc_code / 2.5)
+    if abs((noise / array.model.output_noise) ** 2 - 1) < slack:
+        noise = array.model.output_noise
+    # Of one product, and of one cell in the read. The cells' errors recur in every product.
+    own, blur, samples = noise**2 / 2, noise**2 / probes, count * rows
+    kept = 1.0
+    if (power := np.vdot(expected[0], expected[0]) - blur * columns * samples) > 0:
+        doubt = math.sqrt((own + blur * max(columns, count)) / power)
+        found_kept = max(float(np.vdot(found[0], expected[0]) / power), 0)
+        kept = round(found_kept, 4) if 1 - found_kept > SIGNIFICANT * doubt else 1
+    excess = np.mean(((found - kept * expected) ** 2 - own) / squares, axis=(1, 2)) - blur
+    chance = 2 * slack * np.mean(own / squares, axis=(1, 2))
+    chance += 2 * SIGNIFICANT * blur * math.sqrt(2 / min(samples, seen.size))
+    return _Later(round(noise, 6), kept, math.sqrt(np.max(excess * (excess > chance))))

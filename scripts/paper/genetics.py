@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import hwlink
-from hwlink.algorithms.pca.centring import Centred, Loaded
+from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare, exact_pca
+from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.pca.subspace import Settings, find_range, leading_vectors
 from hwlink.cli.terminal import say_grid
 from hwlink.files import read_genotypes

@@ -135,12 +135,14 @@ def test_updates_even_out_lines_and_leak():
 @pytest.mark.parametrize("gap_s", [0, 0.03])
 def test_writing_is_closer_and_quicker(gap_s):
     url, target = SOUND.replace("gap_s=0", f"gap_s={gap_s}"), 0.25 * normal(32, 24).clip(-2, 2)
-    errors, reports = [], []
+    errors, later, reports = [], [], []
     for chip in (calibrated(url), hwlink.connect(url)):
         reports.append(chip.write_matrix(target))
         errors.append(np.sqrt(np.mean((chip.backend.true_weights() - target) ** 2)))
+        chip.wait(0)  # the next program
+        later.append(np.sqrt(np.mean((chip.backend.true_weights() - target) ** 2)))
+    assert reports[0].rms_error == pytest.approx(later[0], rel=0.25)
     assert errors[0] < min(0.015, 0.7 * errors[1])
-    assert reports[0].rms_error == pytest.approx(errors[0], abs=0.004)
     assert gap_s or (reports[0].converged and reports[0].rounds <= 2)
 
 

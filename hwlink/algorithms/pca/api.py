@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hwlink.algorithms.pca.centring import Centred, Loaded, Scale
+from hwlink.algorithms.columns import some_of
+from hwlink.algorithms.pca.centring import Centred, Scale
+from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.pca.result import PrincipalComponents, peak_signs, spanned_by
 from hwlink.algorithms.pca.subspace import (
-    DEFAULT_PASSES,
     Settings,
     checked_rank,
     find_range,
@@ -40,24 +41,34 @@ def pca(
     seed: int = 0,
     scale: Scale = False,
     size: int | None = None,
-    passes: int = DEFAULT_PASSES,
+    passes: int | None = None,
     qr: bool = True,
+    tolerance: float | None = None,
 ) -> PrincipalComponents:
     """Return the top `k` principal components of the rows of `A`, by the paper's Algorithm 2.
 
-    `A` is a matrix of any size, or a `TiledMatrix`, whose tiles are used where they lie. `seed`
-    fixes the random start, which is the same on every device. The arrays' weights are overwritten.
+    `A` is an array, a DataFrame or a SciPy sparse matrix of any size, or a `TiledMatrix`, whose
+    tiles are used where they lie. The arrays' weights are overwritten. Bad arguments raise
+    InputError, and an array that does not answer raises DeviceError.
 
+    device: a URL, a Crossbar or a Backend.
+    seed: fixes the random start, which is the same on every device.
     scale: True divides each column by its standard deviation; an array gives the divisors.
     size: vectors that are iterated; by default `k + max(k, 10)`.
-    passes: products with `A A^T`. More help where the singular values fall slowly.
-    qr: False leaves out the QR between products, as the algorithm is printed.
+    passes: products with `A A^T`; by default 3, or 4 without `qr` or in edition 1. More help where
+        the singular values fall slowly.
+    qr: False leaves out the QR and the shift between products, as the algorithm is printed.
+    tolerance: the relative error of the array's products, as for a `TiledMatrix`.
     """
     loaded = getattr(A, "_loaded", None)
     if isinstance(loaded, Loaded):
-        if scale is not False or device not in (None, loaded.chip):
-            raise InputError("a TiledMatrix has its device and its units; omit device and scale")
-        settings = Settings.checked(loaded.centred.values.shape, k, seed, size, passes, qr)
+        same = device in (None, loaded.chip) and tolerance in (None, loaded.tolerance)
+        if scale is not False or not same:
+            raise InputError("a TiledMatrix has its own device, scale and tolerance; omit those")
+        settings = Settings.checked(
+            loaded.centred.shape, k, seed, size, passes, qr, loaded.tolerance
+        )
+        _require_variance(loaded.centred)
         return _decompose(loaded, settings, loaded.chip.ledger)
     if is_stream(A):
         raise InputError(
@@ -65,31 +76,42 @@ def pca(
             "hwlink.pca_from_sketch(hwlink.sketch(blocks, size, details=True), k)"
         )
     centred = Centred.of(A, scale)
-    settings = Settings.checked(centred.values.shape, k, seed, size, passes, qr)
+    settings = Settings.checked(centred.shape, k, seed, size, passes, qr, tolerance)
     with using(device) as chip:
         return decompose(chip, centred, settings)
 
 
 def decompose(chip: Crossbar, centred: Centred, settings: Settings) -> PrincipalComponents:
     """Do `pca` on checked arguments."""
+    if chip.edition.ignores_rounding:
+        centred.drop_rounding()
+    elif len(columns := np.flatnonzero(centred.is_rounding)):
+        warn(
+            f"scaling makes signal of the rounding in column {some_of(columns.tolist())}, counted "
+            "from 0; leave it out, or leave edition= out of the URL"
+        )
+    _require_variance(centred)
     before = chip.ledger
-    return _decompose(Loaded(chip, centred, settings.seed), settings, before)
+    return _decompose(Loaded(chip, centred, settings.seed, settings.tolerance), settings, before)
+
+
+def _require_variance(centred: Centred) -> None:
+    if not centred.squared_length():
+        raise InputError(_NO_VARIANCE)
 
 
 def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalComponents:
-    values, k = loaded.centred.values, settings.k
-    if not values.any():
-        raise InputError(_NO_VARIANCE)
+    centred, k, settings = loaded.centred, settings.k, settings.in_edition(loaded.chip.edition)
     _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
-    found = spanned_by(directions, loaded.centred)
-    loaded.count_both(k * (values.size + 4 * found.scores.size + directions.size))
-    tiles = loaded.tiles.report
+    found = spanned_by(directions, centred)
+    loaded.count_both(k * (centred.values.size + 4 * found.scores.size + directions.size))
+    tiles = loaded.report
     if tiles.product_error > NOISY_ERROR:
         warn(
             f"the array's products are off by about {tiles.product_error:.0%}, so the components "
-            "may be poor; calibrate the chip, or tame the data's outliers"
+            "may be poor; calibrate the chip, ask for a tolerance, or tame the data's outliers"
         )
-    _warn_of_rank(found.singular_values, max(values.shape))
+    _warn_of_rank(found.singular_values, max(centred.shape))
     return dataclasses.replace(
         found,
         settings={"method": "subspace iteration", **dataclasses.asdict(settings)},
@@ -102,7 +124,9 @@ def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalC
 def pca_from_sketch(sketch: Sketch, k: int) -> PrincipalComponents:
     """Return the top `k` components of the rows that went into a sketch, with no second pass.
 
-    The singular values are estimates, and `scores` has no rows: `transform` gives them.
+    `sketch` comes from `hwlink.sketch(..., details=True)`, and has at least `k` rows; if not, that
+    raises InputError. The singular values are estimates, and `scores` has no rows: `transform`
+    gives them.
     """
     if not isinstance(sketch, Sketch):
         raise InputError(
@@ -130,6 +154,7 @@ def pca_from_sketch(sketch: Sketch, k: int) -> PrincipalComponents:
         mean=sketch.mean.copy(),
         scale=np.ones(columns),
         rows=sketch.rows,
+        column_names=sketch.column_names,
         settings={"method": "one pass", "k": k, **sketch.settings},
         device=sketch.device,
         ledger=sketch.ledger,

@@ -21,7 +21,7 @@ _ROUNDING = 1e-6  # a reconstruction error below this is lost in the rounding of
 
 
 def exact_pca(A: ArrayLike | Centred, k: int) -> PrincipalComponents:
-    """Return the top `k` components by LAPACK or, for a matrix large both ways, by ARPACK."""
+    """Return the top `k` components of dense data: by LAPACK, or by ARPACK if they are large."""
     centred = A if isinstance(A, Centred) else Centred.of(A)
     values = centred.values
     rows, columns = values.shape
@@ -84,7 +84,9 @@ def compare(chip: Crossbar, centred: Centred, settings: Settings) -> Comparison:
     """Run Algorithm 2 on `chip` and on digital://, from the same start, and the exact PCA."""
     results = {
         "analog": decompose(chip, centred, settings),
-        "digital": decompose(connect("digital://"), centred, settings),
+        "digital": decompose(
+            connect(f"digital://?edition={chip.edition.number}"), centred, settings
+        ),
         "exact": exact_pca(centred, settings.k),
     }
     shares = {key: float(each.explained_variance_ratio.sum()) for key, each in results.items()}

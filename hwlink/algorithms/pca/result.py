@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hwlink.algorithms.columns import Names, in_order, stored_names
 from hwlink.algorithms.pca.centring import Centred
+from hwlink.algorithms.sketching.rows import is_sparse
+from hwlink.algorithms.sparse import checked_sparse
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.interface import TileReport
 from hwlink_base.archive import load_archive, reading, save_archive
@@ -15,25 +18,42 @@ from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "pca"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PrincipalComponents:
-    """The top k components of `(A - mean) / scale`, with what is needed to repeat them."""
+    """The top k components of `(A - mean) / scale`, with what is needed to repeat them.
 
-    components: Floats = field(repr=False)  # k x columns, orthonormal; each one's peak is positive
-    scores: Floats = field(repr=False)  # transform(A); it has no rows after one pass over a stream
-    singular_values: Floats  # the lengths of the scores' columns, falling
-    explained_variance_ratio: Floats  # each component's share of the whole variance
-    mean: Floats = field(repr=False)
-    scale: Floats = field(repr=False)  # ones, unless scaling was asked for
+    components: k x columns, orthonormal. Each one's largest entry is positive.
+    scores: `transform(A)`. It has no rows after one pass over a stream.
+    singular_values: the lengths of the scores' columns, falling.
+    explained_variance_ratio: each component's share of the whole variance.
+    mean, scale: of each column, in the data's units. `scale` is ones unless it was asked for.
+    rows, column_names: of `A`. Only a DataFrame or a table has names.
+    settings, device, ledger, tiles: how and where they were found, and at what cost.
+    """
+
+    components: Floats
+    scores: Floats
+    singular_values: Floats
+    explained_variance_ratio: Floats
+    mean: Floats
+    scale: Floats
     rows: int
     settings: dict[str, Any]
     device: dict[str, Any] = field(default_factory=dict)
-    ledger: Ledger = field(default_factory=Ledger, repr=False)
-    tiles: TileReport = field(default_factory=TileReport, repr=False)
+    ledger: Ledger = field(default_factory=Ledger)
+    tiles: TileReport = field(default_factory=TileReport)
+    column_names: Names | None = None
+
+    def __repr__(self) -> str:
+        k, columns = self.components.shape
+        return (
+            f"<PrincipalComponents: {k} of {self.rows:,} x {columns:,} data, with "
+            f"{self.explained_variance_ratio.sum():.1%} of the variance>"
+        )
 
     @property
     def explained_variance(self) -> Floats:
@@ -41,8 +61,16 @@ class PrincipalComponents:
         return self.singular_values**2 / (self.rows - 1)
 
     def transform(self, A: ArrayLike) -> Floats:
-        """Return the scores of new rows, or of one. The host computes them."""
-        return ((_checked(A, "A", len(self.mean)) - self.mean) / self.scale) @ self.components.T
+        """Return the scores of new rows, dense or sparse, or of one. The host computes them.
+
+        A DataFrame's columns are matched by name. Missing columns raise InputError.
+        """
+        if not is_sparse(A):
+            rows = _checked(in_order(A, self.column_names), "A", len(self.mean))
+            return ((rows - self.mean) / self.scale) @ self.components.T
+        given, weights = checked_sparse(A, "A"), (self.components / self.scale).T
+        _require_columns(given.shape, "A", len(self.mean))
+        return np.asarray(given @ weights - self.mean @ weights)
 
     def inverse_transform(self, scores: ArrayLike) -> Floats:
         """Return the rows that these scores stand for, in the data's units."""
@@ -50,9 +78,13 @@ class PrincipalComponents:
         return rows * self.scale + self.mean
 
     def save(self, path: PathLike, *, notes: dict[str, Any] | None = None) -> None:
-        """Write an .npz with each array under its own name. `notes` must suit JSON."""
+        """Write an .npz with each array under its own name. `notes` must suit JSON.
+
+        A file that cannot be written raises FileError.
+        """
         header = {
             "rows": self.rows,
+            "column_names": self.column_names,
             "settings": self.settings,
             "device": self.device,
             "ledger": self.ledger.as_dict(),
@@ -64,7 +96,7 @@ class PrincipalComponents:
 
     @staticmethod
     def load(path: PathLike) -> "PrincipalComponents":
-        """Read what `save` or `hwlink pca --out` wrote."""
+        """Read what `save` or `hwlink pca --out` wrote. Any other file raises FileError."""
         header, arrays = load_archive(path, _KIND, FORMAT_VERSION)
         with reading(path, _KIND):
             k, columns = arrays["components"].shape
@@ -76,6 +108,7 @@ class PrincipalComponents:
                 mean=arrays["mean"].reshape(columns),
                 scale=arrays["scale"].reshape(columns),
                 rows=int(header["rows"]),
+                column_names=stored_names(header.get("column_names"), columns),
                 settings=header["settings"],
                 device=header["device"],
                 ledger=Ledger(**header["ledger"]),
@@ -85,18 +118,18 @@ class PrincipalComponents:
 
 def spanned_by(directions: Floats, centred: Centred) -> PrincipalComponents:
     """Return components with the span of these orthonormal rows, and uncorrelated scores."""
-    values = centred.values
-    scores = values @ directions.T
+    scores = centred.times(directions.T)
     _, lengths, turn = np.linalg.svd(scores, full_matrices=False)
     turn *= peak_signs(turn @ directions)[:, None]
     return PrincipalComponents(
         components=turn @ directions,
         scores=scores @ turn.T * centred.unit,
         singular_values=lengths * centred.unit,
-        explained_variance_ratio=lengths**2 / np.einsum("ij,ij->", values, values),
+        explained_variance_ratio=lengths**2 / centred.squared_length(),
         mean=centred.mean.copy(),
         scale=centred.scale.copy(),
-        rows=len(values),
+        rows=len(scores),
+        column_names=centred.names,
         settings={"method": "exact", "k": len(directions)},
     )
 
@@ -109,6 +142,10 @@ def peak_signs(components: Floats) -> Floats:
 
 def _checked(given: ArrayLike, name: str, columns: int) -> Floats:
     array = real_array(given, name, (1, 2))
-    if array.shape[-1] != columns:
-        raise InputError(f"{name} must have {columns} columns, but has shape {array.shape}")
+    _require_columns(array.shape, name, columns)
     return array
+
+
+def _require_columns(shape: tuple[int, ...], name: str, columns: int) -> None:
+    if shape[-1] != columns:
+        raise InputError(f"{name} must have {columns} columns, but has shape {shape}")

@@ -1,17 +1,22 @@
 """Algorithm 2: randomized subspace iteration on the device, then a small SVD on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hwlink.algorithms.pca.centring import Loaded
-from hwlink_base.checks import Floats, whole_number
+from hwlink.algorithms.pca.loaded import Loaded
+from hwlink.crossbar.tiles.interface import MIN_TOLERANCE
+from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream
 
 OVERSAMPLING = 10
-DEFAULT_PASSES = 4
+PLAIN_PASSES = 4
+SHIFTED_PASSES = 3  # converge as far as four plain ones
+FINE_PRODUCTS = 2  # the last ones; they damp the error of those before them
+SHIFT = 0.65  # of the block's least eigenvalue
 MAX_PASSES = 1000
 
 
@@ -22,8 +27,10 @@ class Settings:
     k: int
     seed: int
     size: int
-    passes: int
+    passes: int | None  # None leaves it to the edition
     qr: bool
+    tolerance: float | None = None
+    shifted: bool = False
 
     @classmethod
     def checked(
@@ -32,8 +39,9 @@ class Settings:
         k: int,
         seed: int = 0,
         size: int | None = None,
-        passes: int = DEFAULT_PASSES,
+        passes: int | None = None,
         qr: bool = True,
+        tolerance: float | None = None,
     ) -> "Settings":
         """Return the settings for a matrix of this shape; a bad one raises InputError."""
         k = checked_rank(k, *shape)
@@ -43,9 +51,21 @@ class Settings:
             k=k,
             seed=whole_number(seed, "seed", 0, MAX_SEED),
             size=min(whole_number(size, "the sketch size", k), *shape),
-            passes=whole_number(passes, "passes", 0, MAX_PASSES),
+            passes=None if passes is None else whole_number(passes, "passes", 0, MAX_PASSES),
             qr=bool(qr),
+            tolerance=checked_tolerance(tolerance),
         )
+
+    def in_edition(self, edition: Edition) -> "Settings":
+        """Return the settings with the edition's way of iterating, and its passes by default."""
+        shifted = edition.compact and self.qr
+        usual = SHIFTED_PASSES if shifted else PLAIN_PASSES
+        return replace(self, shifted=shifted, passes=usual if self.passes is None else self.passes)
+
+
+def checked_tolerance(tolerance: float | None) -> float | None:
+    """Return a relative error of products as a float, or None."""
+    return None if tolerance is None else real_number(tolerance, "tolerance", MIN_TOLERANCE, 1)
 
 
 def checked_rank(k: int, rows: int, columns: int) -> int:
@@ -62,16 +82,26 @@ def checked_rank(k: int, rows: int, columns: int) -> int:
 
 
 def find_range(loaded: Loaded, settings: Settings) -> Floats:
-    """Return Q: an orthonormal basis of `(A A^T)^passes A R`, whose products the device forms."""
-    columns, products = loaded.centred.values.shape[1], 2 * settings.passes + 1
-    block = Stream(settings.seed, "pca start").normal((settings.size, columns)).T
+    """Return Q: an orthonormal basis of `(A A^T)^passes A R`, whose products the device forms.
+
+    If `shifted`, each pass has `A A^T - shift I` in place of `A A^T`.
+    """
+    assert settings.passes is not None
+    products = 2 * settings.passes + 1
+    block = Stream(settings.seed, "pca start").normal((settings.size, loaded.centred.shape[1])).T
+    left = triangle = block
     with track("Multiplying tiles", products) as advance:
         for number in range(products):
-            block = loaded.multiply(block, transposed=number % 2 == 1)
+            is_back, is_early = number % 2 == 1, number < products - FINE_PRODUCTS
+            left = block if is_back else left
+            block = loaded.multiply(block, is_back, coarse=settings.shifted and is_early)
+            if settings.shifted and number and not is_back:
+                block = _shifted(block, left, triangle, settings.k)
+                loaded.count_both(2 * block.size * settings.size)
             if settings.qr or number == products - 1:
                 # Without this, every column turns toward the first component, and what is left
                 # of the others sinks below the array's noise.
-                block = np.linalg.qr(block)[0]
+                block, triangle = np.linalg.qr(block)
                 loaded.count_both(2 * block.size * settings.size)
             else:
                 block /= np.abs(block).max() or 1
@@ -79,9 +109,24 @@ def find_range(loaded: Loaded, settings: Settings) -> Floats:
     return block
 
 
+def _shifted(block: Floats, left: Floats, triangle: Floats, k: int) -> Floats:
+    """Take a shift out of `A A^T left = block @ triangle`.
+
+    The unwanted eigenvalues lie between 0 and about the block's least. With those moved to either
+    side of 0, they fade faster. Half the k-th is the most that leaves it ahead of them all.
+    """
+    small = left.T @ block @ triangle
+    squares = np.linalg.eigvalsh(small + small.T) / 2
+    shift = min(SHIFT * squares[0], squares[-k] / 2)
+    if shift <= 1e-12 * squares[-1]:
+        return block
+    shifted: Floats = block - left @ (shift * np.linalg.inv(triangle))
+    return shifted
+
+
 def leading_vectors(loaded: Loaded, basis: Floats, k: int) -> tuple[Floats, Floats]:
     """Return the top left (rows x k) and right (k x columns) singular vectors of `Q Q^T A`."""
-    small = basis.T @ loaded.centred.values
+    small = loaded.centred.under(basis.T)
     left, _, right = np.linalg.svd(small, full_matrices=False)
-    loaded.count_both(small.size * (len(basis) + 3 * len(small)))
+    loaded.count_both(len(small) * (loaded.centred.values.size + 3 * small.size))
     return basis @ left[:, :k], right[:k]

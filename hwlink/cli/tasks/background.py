@@ -47,7 +47,7 @@ def command(
     frames: int | None,
     grey: bool,
     size: int | None,
-    passes: int,
+    passes: int | None,
     task: Task,
 ) -> None:
     """Split VIDEO into background and foreground. It may be a folder of frames, or an .npy."""

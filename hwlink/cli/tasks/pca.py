@@ -11,7 +11,7 @@ import click
 from hwlink.algorithms.pca.centring import Centred, Scale
 from hwlink.algorithms.pca.exact import Comparison, compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
-from hwlink.algorithms.pca.subspace import DEFAULT_PASSES, Settings
+from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, Settings
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.table_options import table_options
 from hwlink.crossbar.base import Crossbar
@@ -31,9 +31,8 @@ size_option = click.option(
 passes_option = click.option(
     "--passes",
     type=int,
-    default=DEFAULT_PASSES,
     metavar="N",
-    help=f"Products with A A^T; more help if the spectrum is flat. [default: {DEFAULT_PASSES}]",
+    help=f"Products with A A^T; more help if the spectrum is flat. [default: {SHIFTED_PASSES}]",
 )
 
 
@@ -62,6 +61,12 @@ class _Source:
 @passes_option
 @click.option("--qr/--no-qr", default=True, help="--no-qr is the algorithm as the paper prints it.")
 @click.option(
+    "--tolerance",
+    type=float,
+    metavar="X",
+    help="The relative error of the array's products, such as 0.02; it costs chip time.",
+)
+@click.option(
     "--one-pass",
     is_flag=True,
     help="Stream a table of any length through a sketch of --size rows. There are no scores.",
@@ -78,8 +83,9 @@ def command(
     label_file: str | None,
     label: str | None,
     size: int | None,
-    passes: int,
+    passes: int | None,
     qr: bool,
+    tolerance: float | None,
     one_pass: bool,
     task: Task,
     table_options: TableOptions,
@@ -92,10 +98,11 @@ def command(
         raise InputError(
             "--scale-alleles and --labels are for a .bed file; for a table use --scale and --label"
         )
-    if one_pass and (is_bed or scale or plot or label or passes != DEFAULT_PASSES or not qr):
+    iterates = passes not in (None, PLAIN_PASSES) or not qr or tolerance is not None
+    if one_pass and (is_bed or scale or plot or label or iterates):
         raise InputError(
             "--one-pass streams a table once and has no scores; "
-            "it takes no .bed, --scale, --plot, --label, --passes or --no-qr"
+            "it takes no .bed, --scale, --plot, --label, --passes, --no-qr or --tolerance"
         )
     if plot:
         check_picture(plot)
@@ -111,7 +118,7 @@ def command(
             )
         else:
             centred, source = _table(file, scale, label, table_options)
-        settings = Settings.checked(centred.values.shape, k, task.seed, size, passes, qr)
+        settings = Settings.checked(centred.shape, k, task.seed, size, passes, qr, tolerance)
         with task.connect() as chip:
             comparison = compare(chip, centred, settings)
     _finish(task, chip, comparison, source, out, plot)

@@ -1,259 +1,156 @@
-"""Products and updates of a tiled matrix.
+"""Products of a tiled matrix, as they come or to a tolerance."""
 
-A tile's reset, write and products share one program, so no charge waits for the link. A tile that
-is still on its array is used again, but only if the check products of the same program find it
-unchanged; if they do not, the reading is thrown away and the tile is written anew.
-"""
-
-import dataclasses
-import itertools
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from firmware_protocol.codes import AdcCodes
-from firmware_protocol.packing import Job
-from firmware_protocol.program import Operation, Product, Update
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.checksums import Audit
-from hwlink.crossbar.coding import CODING_FLOPS, PulseSettings, code_pairs, peaks
-from hwlink.crossbar.model import Indices
-from hwlink.crossbar.reading import ClipRetry
-from hwlink.crossbar.tiles.interface import TileReport
-from hwlink.crossbar.tiles.layout import MAX_AGE, cuts, usable_lines
-from hwlink.crossbar.tiles.residence import Residence
-from hwlink.crossbar.tiles.tile import CHECKSUMS, Tile, both_ways, weights_of
-from hwlink.crossbar.writing import SLOTS
+from hwlink.crossbar.model import Pair
+from hwlink.crossbar.tiles.grid import Grid
+from hwlink.crossbar.tiles.interface import AIM, MET, Matrix, TileReport
+from hwlink.crossbar.tiles.layout import cells_of
+from hwlink.crossbar.tiles.mapped import MappedTile
+from hwlink.crossbar.tiles.precision import Noise, Tally, efforts, gain_and_errors, variance_left
+from hwlink.crossbar.tiles.tile import Effort, Part
+from hwlink.crossbar.tiles.visiting import Visitor
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
-MAX_UPDATED_PEAK = 0.9  # of the cells' reach
-MAX_SATURATION = 0.02  # the rms of what passes that peak, of the tile's: far below a write's error
-MIN_UPDATED_RMS = 0.5  # of the tile's when it was written; the errors of that write do not shrink
-
-Audits = dict[tuple[int, int], Audit]  # of check products, by array and direction
-
-
-@dataclass(frozen=True, eq=False)
-class _Visit:
-    """Some vectors' turn on one tile."""
-
-    place: int
-    vectors: Indices
-    halvings: int = 0
-    must_write: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class _Sent:
-    """What it takes to decode a visit's job."""
-
-    visit: _Visit
-    tile: Tile
-    residence: Residence
-    was_written: bool
-    levels: Floats
-    divisors: Floats
+TRIAL_VECTORS = 8
+SPARE = 1.2  # on a tolerance that is offered, since its own trial will differ a little
 
 
 class AnalogTiles:
-    """A matrix on the arrays behind `arrays`. With too few, the last is shared in turns."""
+    """A matrix on the first `shape` cells of `arrays`."""
 
     def __init__(
-        self, arrays: Sequence[Array], shape: tuple[int, int], matrix: Floats, seed: int
+        self,
+        arrays: Sequence[Array],
+        shape: Pair[int],
+        matrix: Matrix,
+        seed: int,
+        tolerance: float | None,
     ) -> None:
-        self._matrix = matrix
-        self._runner = arrays[0].runner
-        self._stream = Stream(seed, "tiles")
-        self._homes = [(array, usable_lines(array, shape)) for array in arrays]
-        most = (min(len(usable[axis]) for _, usable in self._homes) for axis in (0, 1))
-        self._windows = list(itertools.product(*map(cuts, matrix.shape, most)))
-        self._tiles: dict[int, Tile | None] = {}
-        self._residents: dict[int, Residence] = {}  # by array
-        self._writes_seen: tuple[int, int] | None = None
-        self._counts = Counter[str]()
+        self._grid = Grid(arrays, shape, matrix, seed, tolerance)
+        self._visitor = Visitor(self._grid, arrays[0].runner)
+        self._seed, self._tolerance = seed, tolerance
+        self._noises: dict[bool, dict[Part, Noise]] = {}  # by direction
+        self._floor = 0.0  # the relative error that no effort takes away
+        self._goes_back = False
         self._product_error = 0.0
+        self.last_errors: Floats = np.zeros(0)
 
     @property
     def report(self) -> TileReport:
         return TileReport(
-            tiles=len(self._windows),
-            arrays=min(len(self._windows), len(self._homes)),
+            tiles=len(self._grid.windows),
+            arrays=self._grid.arrays,
             product_error=self._product_error,
-            **self._counts,
+            **self._visitor.counts,
         )
 
-    def multiply(self, x: Floats, transposed: bool) -> Floats:
-        result = np.zeros((len(x), self._matrix.shape[transposed]))
-        retry, error_squared = ClipRetry(self._runner.info), 0.0
-        audits: Audits = defaultdict(lambda: Audit.empty(1))
-        visits: Iterable[_Visit] = self._first_visits(len(x))
-        with self._using_arrays():
-            while visits:
-                jobs = (self._job(visit, x, transposed) for visit in visits)
-                again = []
-                for (*checks, codes), sent in self._runner.run_each(jobs):
-                    if not self._held_its_charge(sent, checks, audits):
-                        again.append(dataclasses.replace(sent.visit, must_write=True))
-                        continue
-                    visit = sent.visit
-                    redo = retry.again(sent.tile.clips(codes, transposed), visit.halvings)
-                    error_squared += self._add(sent, codes, ~redo, transposed, result)
-                    if redo.any():
-                        again.append(_Visit(visit.place, visit.vectors[redo], visit.halvings + 1))
-                if audits:
-                    (index, _), worst = max(
-                        audits.items(), key=lambda each: each[1].scatter_share()
-                    )
-                    worst.judge_products(index)
-                visits = again
-        self._counts["clipped_outputs"] += retry.still_clipped
-        retry.report()
+    def multiply(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> Floats:
+        with self._visitor.using_arrays():
+            self._grid.measure()
+            places = range(len(self._grid.windows))[:: -1 if self._goes_back else 1]
+            # The tiles that were sent last are still in the board's memory.
+            self._goes_back = self._grid.is_mapped and not self._goes_back
+            chosen: dict[Part, Effort] = {}
+            if self._tolerance:
+                aim = AIM * self._tolerance * finer
+                share = max(aim**2 - self._floor**2, aim**2 / 4)
+                chosen = efforts(self._measured(transposed), len(x), share)
+            usual = Effort(coarse=coarse)
+            result, self.last_errors = self._products(
+                x, transposed, places, lambda part: chosen.get(part, usual), coarse
+            )
+        counts = self._visitor.counts
+        counts["copies"] = max((each.copies for each in chosen.values()), default=1)
+        counts["reads"] = max((each.reads for each in chosen.values()), default=1)
+        counts["slices"] = max((number + 1 for _, number in chosen), default=1)
         length = float(np.linalg.norm(result))
-        self._product_error = math.sqrt(error_squared) / length if length else 0.0
+        self._product_error = float(np.linalg.norm(self.last_errors)) / length if length else 0.0
         return result
 
+    def least_tolerance(self) -> float:
+        assert self._tolerance
+        with self._visitor.using_arrays():
+            self._grid.measure()
+            least = max(self._least_error(each, self._tolerance) for each in (False, True))
+        return self._tolerance if least <= MET * self._tolerance else SPARE * least / MET
+
     def follow(self, u: Floats, v: Floats) -> None:
-        with self._using_arrays():
-            old, self._tiles = self._tiles, {}
-            jobs: list[tuple[Job, tuple[int, Tile, Tile]]] = []
-            for place, tile in old.items():
-                rows, columns = self._windows[place]
-                if not np.any(u[:, rows].any(axis=1) & v[:, columns].any(axis=1)):
-                    self._tiles[place] = tile
-                elif tile and self._resident(place, tile):
-                    if planned := self._in_place(place, tile, u, v):
-                        update, new = planned
-                        jobs.append(([*tile.checks, update, *new.checks], (place, tile, new)))
-                    else:
-                        self._evict(tile, "reloads_after_update")
-                elif tile and self._is_on_array(place, tile):
-                    self._evict(tile, "reloads_after_decay")
-            for reads, (place, tile, new) in self._runner.run_each(jobs):
-                residence = self._residents[tile.array.index]
-                if not residence.is_intact(tile, tile.read_checks(reads[:2])):
-                    self._evict(tile, "reloads_after_decay")
-                elif not residence.note_update(new, new.read_checks(reads[2:])):
-                    self._evict(tile, "reloads_after_update")
-                else:
-                    self._tiles[place] = new
-                    self._counts["updates_in_place"] += 1
+        with self._visitor.using_arrays():
+            self._noises = {}
+            self._visitor.follow(u, v)
 
-    @contextmanager
-    def _using_arrays(self) -> Iterator[None]:
-        """Forget what the arrays held if others have written since, or if a call broke off."""
-        ledger = self._runner.ledger
-        with self._runner.lock:
-            if self._writes_seen != (ledger.resets, ledger.updates):
-                self._residents.clear()
-            self._writes_seen = None
-            yield
-            self._writes_seen = (ledger.resets, ledger.updates)
-
-    def _tile(self, place: int) -> Tile | None:
-        if place not in self._tiles:
-            array, usable = self._homes[min(place, len(self._homes) - 1)]
-            rows, columns = self._windows[place]
-            self._tiles[place] = Tile.planned(
-                array, usable, self._matrix, (rows, columns), self._stream
-            )
-        return self._tiles[place]
-
-    def _is_on_array(self, place: int, tile: Tile) -> bool:
-        residence = self._residents.get(tile.array.index)
-        return residence is not None and residence.place == place
-
-    def _resident(self, place: int, tile: Tile) -> bool:
-        """Say whether the tile is on its array, and young enough by the chip's clock."""
-        if not self._is_on_array(place, tile):
-            return False
-        age_ns = self._runner.ledger.chip_time_ns - self._residents[tile.array.index].written_ns
-        return age_ns * 1e-9 <= MAX_AGE * tile.array.model.leak_time_s
-
-    def _evict(self, tile: Tile, reason: str) -> None:
-        del self._residents[tile.array.index]
-        self._counts[reason] += 1
-
-    def _first_visits(self, count: int) -> Iterator[_Visit]:
-        for place in range(len(self._windows)):
-            if tile := self._tile(place):
-                for batch in cuts(count, tile.vectors_per_job):
-                    yield _Visit(place, np.arange(batch.start, batch.stop))
-
-    def _job(self, visit: _Visit, x: Floats, transposed: bool) -> tuple[Job, _Sent]:
-        tile = self._tile(visit.place)
-        assert tile is not None
-        array, job = tile.array, list[Operation]()
-        if visit.must_write or not self._resident(visit.place, tile):
-            job = [array.reset(self._stream), *tile.write]
-            self._counts["loads"] += 1
-            if visit.must_write or self._is_on_array(visit.place, tile):
-                self._counts["reloads_after_decay"] += 1
-            self._residents[array.index] = Residence(visit.place, self._runner.ledger.chip_time_ns)
-        levels, divisors = tile.levels(x[visit.vectors], transposed)
-        levels, divisors = levels / 2**visit.halvings, divisors * 2**visit.halvings
-        codes = both_ways(array, levels, self._stream)
-        product = Product(
-            array.index, codes, tile.edges[transposed].on.width, transposed=transposed
-        )
-        sent = _Sent(visit, tile, self._residents[array.index], bool(job), levels, divisors)
-        return [*job, *tile.checks, product], sent
-
-    def _held_its_charge(self, sent: _Sent, checks: list[AdcCodes], audits: Audits) -> bool:
-        seen = sent.tile.read_checks(checks)
-        if sent.was_written:
-            sent.residence.note_write(sent.tile, seen)
-        elif not sent.residence.is_intact(sent.tile, seen):
-            return False
-        for direction, (true, read) in enumerate(zip(sent.tile.expected, seen, strict=True)):
-            audits[sent.tile.array.index, direction] += Audit.of_vector(true, read)
-        return True
-
-    def _add(
+    def _products(
         self,
-        sent: _Sent,
-        codes: AdcCodes,
-        good: NDArray[np.bool_],
+        x: Floats,
         transposed: bool,
-        result: Floats,
-    ) -> float:
-        """Add the good vectors' outputs to `result`; return their squared error by checksums."""
-        tile = sent.tile
-        inputs, outputs = tile.edges if transposed else tile.edges[::-1]
-        read = tile.read(codes, sent.levels, transposed)[good]
-        factors = sent.divisors[good, None] / len(inputs.on.lines)
-        cells = np.ix_(sent.visit.vectors[good], outputs.index)
-        result[cells] += outputs.on.gather(read) / len(outputs.on.lines) * outputs.scale * factors
-        checksums = tile.checksums[transposed]
-        miss = (read @ checksums.signs.T - sent.levels[good] @ checksums.sums.T) * factors
-        numbers = sent.levels.size + read.size
-        self._runner.ledger.host_flops += (2 * CODING_FLOPS + 4 * CHECKSUMS) * numbers
-        per_output = np.mean(outputs.scale**2) / len(outputs.on.lines) ** 2
-        return float(np.sum(miss * miss) / CHECKSUMS * per_output)
+        places: Iterable[int],
+        effort: Callable[[Part], Effort],
+        coarse: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Return the products with some windows, and the length of each one's error."""
+        result, vectors = np.zeros((len(x), self._grid.matrix.shape[transposed])), np.arange(len(x))
+        tallies: dict[int, Tally] = defaultdict(lambda: Tally(len(x)))
+        visits = (
+            each for at in places for each in self._visitor.visits(at, vectors, effort, coarse)
+        )
+        for visit, tile, reading in self._visitor.readings(x, transposed, visits):
+            result[cells_of(visit.vectors, tile.sides(transposed)[1])] += reading.values
+            tallies[tile.array.index].add(visit.vectors, reading)
+        if is_mapped := self._grid.is_mapped:
+            for index, tally in tallies.items():
+                tally.judge(index)
+        gain, errors = gain_and_errors(list(tallies.values()), result, corrects=is_mapped)
+        result /= gain
+        return result, errors
 
-    def _in_place(self, place: int, tile: Tile, u: Floats, v: Floats) -> tuple[Update, Tile] | None:
-        """Return the update of a resident tile and what it becomes, unless a write is better."""
-        array, (rows, columns) = tile.array, tile.edges
-        weights = weights_of(self._matrix, tile.edges)
-        window = self._windows[place]
-        left, right = u[:, rows.index] / rows.scale, v[:, columns.index] / columns.scale
-        updates = np.ceil(peaks(left) * peaks(right) / (SLOTS * array.model.step)).sum()
-        rms = math.sqrt(np.mean(weights**2))
-        beyond = np.maximum(np.abs(weights) - MAX_UPDATED_PEAK * array.model.reach, 0)
-        if (
-            np.count_nonzero(weights) < np.count_nonzero(self._matrix[window[0], window[1]])
-            or math.sqrt(np.mean(beyond**2)) > MAX_SATURATION * rms
-            or rms < MIN_UPDATED_RMS * self._residents[array.index].first_rms
-            or updates > len(tile.write) * rows.on.lines.size
-        ):
-            return None
-        on_lines = rows.on.spread(left), columns.on.spread(right)
-        codes = code_pairs(*on_lines, array.model.step, PulseSettings(), self._stream)
-        self._runner.ledger.host_flops += CODING_FLOPS * (codes[0].size + codes[1].size)
-        update = Update(array.index, *codes, first_train=self._stream.word())
-        return update, Tile(array, tile.edges, weights, self._stream)
+    def _trial_vectors(self, transposed: bool) -> Floats:
+        shape = TRIAL_VECTORS, self._grid.matrix.shape[not transposed]
+        return Stream(self._seed, "tile trial").normal(shape)
+
+    def _measured(self, transposed: bool) -> dict[Part, Noise]:
+        """Return each tile's noise. Reading each trial vector twice tells the kinds apart."""
+        if transposed in self._noises:
+            return self._noises[transposed]
+        x = np.repeat(self._trial_vectors(transposed), 2, axis=0)
+        visits = (
+            each
+            for place in range(len(self._grid.windows))
+            for each in self._visitor.visits(place, np.arange(len(x)), lambda _: Effort())
+        )
+        noises: dict[Part, Noise] = {}
+        for visit, tile, reading in self._visitor.readings(x, transposed, visits):
+            assert isinstance(tile, MappedTile)
+            twice = np.diff(reading.values, axis=0)[np.diff(visit.vectors // 2) == 0]
+            whole = float(np.sum((reading.seen - reading.true) ** 2)) / len(x)
+            read = float(np.sum(twice**2)) / (2 * max(len(twice), 1)) * len(visit.vectors) / len(x)
+            # A write's noise is a difference here, so it is never taken to be nothing.
+            found = max(whole - read, read / 10), read, float(reading.typical.sum()) / len(x)
+            if before := noises.get(visit.part):
+                found = found[0] + before.write, read + before.read, found[2] + before.signal
+            noises[visit.part] = Noise(*found, len(tile.edges[0].index) * tile.rounds, tile.room)
+        self._noises[transposed] = noises
+        return noises
+
+    def _least_error(self, transposed: bool, tolerance: float) -> float:
+        """Return the least relative error in reach, from a trial of the heaviest window."""
+        noises = self._measured(transposed)
+        if not noises:
+            return 0.0
+        most = variance_left(noises, efforts(noises, TRIAL_VECTORS, 1e-30))
+        place, _ = max(noises, key=lambda part: noises[part].signal)
+        own = {part: noise for part, noise in noises.items() if part[0] == place}
+        chosen = efforts(own, TRIAL_VECTORS, max((AIM * tolerance) ** 2, most))
+        x = self._trial_vectors(transposed)
+        _, errors = self._products(x, transposed, [place], lambda part: chosen.get(part, Effort()))
+        found = np.mean(errors**2) / sum(noise.signal for noise in own.values())
+        self._floor = max(self._floor, math.sqrt(max(found - 1.2 * variance_left(own, chosen), 0)))
+        return math.sqrt(self._floor**2 + most / AIM**2 * MET**2)

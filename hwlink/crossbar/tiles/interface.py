@@ -1,23 +1,79 @@
 """What algorithms see of a matrix that a Crossbar holds in tiles."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from hwlink_base.checks import Floats
+from hwlink_base.errors import InputError
+
+Window = tuple[slice, slice]
+MAX_COPIES = 2048
+MIN_TOLERANCE = 1e-15
+AIM = 0.72  # of a tolerance, since the error differs from one vector to the next
+MET = 0.88  # of a tolerance: an error estimate up to here shows that it is met
 
 
 @dataclass(frozen=True, kw_only=True)
 class TileReport:
-    """How a tiled matrix has fared on the board so far. On digital:// all of it is 0."""
+    """How a tiled matrix has fared on the board so far. On digital:// all of it is 0.
+
+    tiles, arrays: the pieces into which the matrix is cut, and the arrays that hold them.
+    loads: writes of a whole tile, its copies and the reloads below included.
+    reloads_after_decay: of a tile that was too old, or failed its check products.
+    reloads_after_update: of a tile that could not take an update in place.
+    updates_in_place: one for each tile that took an update.
+    clipped_outputs: those that no retry brought into the ADC's range.
+    product_error: the relative error of the last products, as checksums estimate it.
+    reads, copies, slices: the most of each that a tile needed for the last products.
+    """
 
     tiles: int = 0
     arrays: int = 0
-    loads: int = 0  # writes of a whole tile, the reloads below included
-    reloads_after_decay: int = 0  # of a tile that was too old, or failed its check product
-    reloads_after_update: int = 0  # of a tile that could not take an update in place
-    updates_in_place: int = 0  # one for each tile that took an update
-    clipped_outputs: int = 0  # that no retry brought into range
-    product_error: float = 0.0  # of the last products, relative, as checksums estimate it
+    loads: int = 0
+    reloads_after_decay: int = 0
+    reloads_after_update: int = 0
+    updates_in_place: int = 0
+    clipped_outputs: int = 0
+    product_error: float = 0.0
+    reads: int = 0
+    copies: int = 0
+    slices: int = 0
+
+    def __repr__(self) -> str:
+        return (
+            f"<TileReport: {self.tiles:,} tiles on {self.arrays} arrays, {self.loads:,} loads, "
+            f"product error {self.product_error:.2g}>"
+        )
+
+
+class SparseMatrix(Protocol):
+    """A matrix that is mostly zeros, and is made dense only one window at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its rows and columns."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+
+    @property
+    def size(self) -> int:
+        """The multiply-adds of one exact product."""
+
+    def __getitem__(self, window: Window) -> Floats: ...
+
+    def __matmul__(self, x: Floats) -> Floats: ...
+
+    def __rmatmul__(self, y: Floats) -> Floats: ...
+
+    def occupied(self, rows: Sequence[slice], columns: Sequence[slice]) -> list[Window]:
+        """Return, row by row, the windows of this grid that may hold more than zeros."""
+
+
+Matrix = Floats | SparseMatrix
 
 
 class Tiles(Protocol):
@@ -27,8 +83,31 @@ class Tiles(Protocol):
     def report(self) -> TileReport:
         """How it has fared so far."""
 
-    def multiply(self, x: Floats, transposed: bool) -> Floats:
-        """Return the products (vectors x outputs) with the rows of `x`."""
+    @property
+    def last_errors(self) -> Floats:
+        """The estimated length of the error of each of the last products."""
+
+    def multiply(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> Floats:
+        """Return the products (vectors x outputs) with the rows of `x`.
+
+        A tolerance holds for typical vectors, as far as the chip can reach it; `finer` multiplies
+        it. Without one, `coarse` allows a third more error, for half the bytes.
+        """
+
+    def least_tolerance(self) -> float:
+        """Try the tolerance. Return no more than it if it is in reach, or else one that is."""
 
     def follow(self, u: Floats, v: Floats) -> None:
         """Catch up with the host's matrix, to which `u.T @ v` has just been added."""
+
+
+def require_tolerance(tiles: Tiles, tolerance: float, name: str) -> None:
+    """Raise InputError, with a tolerance that is in reach, unless the tiles reach their own."""
+    if (least := tiles.least_tolerance()) > tolerance:
+        digit = 10.0 ** (math.floor(math.log10(least)) - 1)
+        raise InputError(
+            f"this chip cannot reach {name}={tolerance:g} on this matrix; "
+            f"ask for {math.ceil(least / digit) * digit:.2g} or more, or calibrate it"
+        )

@@ -45,7 +45,7 @@ def test_json_sets_the_three_results_side_by_side(run_json):
         assert data["variance_over_exact"][key] == pytest.approx(1, abs=1e-3)
     error = np.linalg.norm(lengths[2:]) / np.linalg.norm(lengths)
     assert data["reconstruction_error"]["exact"] == pytest.approx(error)
-    assert data["ledger"]["resets"] == data["tiles"]["loads"] > 0
+    assert data["ledger"]["resets"] >= data["tiles"]["loads"] > 0
     assert np.shape(data["components"]) == (2, 5)
 
 

@@ -1,0 +1,264 @@
+"""A tile whose operands the board spreads over the lines, and whose codes it sums.
+
+The weights are uploaded once. A copy on other lines then costs only two line maps, and one sum
+comes back for each output, however many codes went into it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_protocol.backend import BoardInfo
+from firmware_protocol.codes import AdcCodes, InputCodes
+from firmware_protocol.operands import OneHot
+from firmware_protocol.operations import ClearSums, MappedUpdate, Operation, ReadSums, SumProduct
+from firmware_protocol.packing import Job
+from firmware_protocol.program import INSTRUCTION_BYTES
+from firmware_protocol.sums import TOO_WIDE
+from hwlink.crossbar.array import Array
+from hwlink.crossbar.checksums import Checksums
+from hwlink.crossbar.coding import CODING_FLOPS, TINY
+from hwlink.crossbar.model import Pair
+from hwlink.crossbar.placement import Placement
+from hwlink.crossbar.reading import ADC_HEADROOM
+from hwlink.crossbar.tiles.checks import CHECKSUMS, Checks
+from hwlink.crossbar.tiles.layout import CALIBRATED_PEAK, MAX_AGE, PEAK, Edge, cuts, on_cells
+from hwlink.crossbar.tiles.pulsing import WEAK_CELLS, Pulses, Response
+from hwlink.crossbar.tiles.tile import PLANNING_FLOPS, Effort, Reading, Tile, Turn, Visit
+from hwlink.crossbar.tracking import cell_counts
+from hwlink.crossbar.writing import SLOTS
+from hwlink_base.checks import Floats
+from hwlink_base.streams import Stream
+
+MAX_READS = 64
+SHARED_ROUNDING_ERROR = 0.07
+_MAPPED_BYTES = 2 * INSTRUCTION_BYTES
+
+
+class Room(NamedTuple):
+    """What fits a job beside a tile's write, also on a board that must be sent a code a line."""
+
+    info: BoardInfo
+    width: int
+    free_bytes: int
+    pairs: int  # of a vector and its negative
+    vectors: int
+
+    @classmethod
+    def beside(cls, array: Array, widths: Pair[int], rounds: int) -> "Room":
+        """Return the room beside a tile on this many rows and columns, and its check products."""
+        info, (rows, columns) = array.info, widths
+        width, check_codes = max(widths), 2 * (rows + columns)
+        free_bytes = info.memory_bytes - rows * (rows + 2 * columns) - 2 * check_codes
+        free_bytes -= _MAPPED_BYTES * (rounds + 3)
+        in_time = MAX_AGE * array.model.leak_time_s * 1e9 / max(info.product_ns, 1)
+        pairs = int(min((info.result_codes - check_codes) / width, in_time)) // 2
+        in_sums = (info.code_limit(reads_sums=True) - check_codes) // (2 * (width + 1))
+        in_memory = (free_bytes - 2 * _MAPPED_BYTES) // (2 * width)
+        return cls(info, width, free_bytes, pairs, max(min(pairs, in_sums, in_memory), 1))
+
+    def reads(self, vectors: int) -> int:
+        """Return how often one job can read this many vectors."""
+        in_memory = self.free_bytes // (2 * (vectors * self.width + _MAPPED_BYTES))
+        return max(min(self.pairs // vectors, in_memory, MAX_READS), 1)
+
+
+class MappedTile(Tile):
+    """`weights`, written as `response` says.
+
+    checksums: how many judge each product.
+    stays: it has its array to itself, so it may be used again without a write.
+    with_coarse: it is also packed at four bits a weight.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        edges: Pair[Edge],
+        weights: Floats,
+        stream: Stream,
+        *,
+        checksums: int = CHECKSUMS,
+        stays: bool = False,
+        with_coarse: bool = False,
+    ) -> None:
+        array, model = response.array, response.array.model
+        super().__init__(array, edges, weights)
+        self._response, self._count = response, checksums
+        self.step = response.step
+        self.reach = response.peak / (CALIBRATED_PEAK if response.per_cell else PEAK)
+        array.count_host((PLANNING_FLOPS + 4 * checksums) * weights.size)
+        drives = response.drives(weights)
+        # Copies average the cells' errors, but they share the rounding.
+        self._error = response.error / math.sqrt(len(edges[0].on.lines) * len(edges[1].on.lines))
+        if response.per_cell:
+            cells = on_cells(drives, edges)
+            most = WEAK_CELLS * float(model.travel(np.array(response.top))) / model.step
+            self._pulses = {
+                sign: Pulses(cell_counts(model, sign * cells), most, response.error, with_coarse)
+                for sign in response.polarities
+            }
+        else:
+            pulses = Pulses(drives / model.step, math.inf, self._error, with_coarse)
+            self._pulses = dict.fromkeys(response.polarities, pulses)
+        self.rounds = max(each.rounds for each in self._pulses.values())
+        self._writes: dict[tuple[int, bool], list[Operation]] = {}
+        self._note_checksums(weights, stream)
+        stays = stays and len(response.polarities) == 1
+        self.checks = Checks(array, edges, on_cells(weights, edges), stream) if stays else None
+        self.room = Room.beside(array, (edges[0].on.width, edges[1].on.width), self.rounds)
+        self.vectors_per_job = self.room.vectors
+
+    def loads(self, effort: Effort) -> int:
+        return effort.copies * len(self._pulses)
+
+    def holding(self, weights: Floats, stream: Stream) -> Tile:
+        tile = MappedTile(
+            self._response, self.edges, weights, stream, checksums=self._count, stays=True
+        )
+        tile.needs_new_scales = True  # its weights may have passed the peak
+        return tile
+
+    def missed(self, weights: Floats) -> Floats:
+        """Return what whole pulses miss of the tile's `weights`, in the matrix's units."""
+        counts = next(iter(self._pulses.values())).counts()
+        held = self._response.left_by(counts * self.array.model.step)
+        return (weights - held) * np.outer(*(edge.scale for edge in self.edges))
+
+    def expect_less(self, weights: Floats, missed: Floats, stream: Stream) -> None:
+        """Have the checksums leave out what was `missed`, since another slice holds it."""
+        self._note_checksums(weights - missed / np.outer(*(e.scale for e in self.edges)), stream)
+
+    def turn(self, x: Floats, transposed: bool, visit: Visit, stream: Stream) -> Turn:
+        array, (inputs, outputs) = self.array, self.sides(transposed)
+        sums, signs, squares = self._checksums[transposed]
+        scaled = x * inputs.scale
+        both = scaled @ sums
+        true, sizes = both[:, : self._count], both[:, self._count :]
+        divisors = np.maximum(np.abs(scaled).max(axis=1), np.sqrt(np.vecdot(sizes, sizes)))
+        divisors = divisors[:, None] * 2**visit.halvings
+        levels = scaled / np.maximum(divisors, TINY)
+        codes_in_sum = 2 * self.loads(visit.effort) * visit.effort.reads
+        copies = len(inputs.on.lines) * len(outputs.on.lines)
+
+        def decode(codes: AdcCodes) -> Reading:
+            values, clips = array.split_sums(codes, len(x))
+            if self._response.per_cell:
+                values = self._corrected(values / codes_in_sum, levels, transposed)
+                values *= divisors / copies
+            else:
+                per_code = array.info.adc_range / array.info.max_adc_code
+                values *= divisors * (per_code / (codes_in_sum * copies))
+            values *= outputs.scale
+            array.count_host((CODING_FLOPS + 2 * sums.shape[1]) * (x.size + values.size))
+            seen = values @ signs / math.sqrt(self._count)
+            clips = -(-clips // codes_in_sum)  # outputs, and not their codes
+            return Reading(values, clips, true, seen, (scaled * scaled) @ squares)
+
+        return Turn(self._jobs(levels, transposed, visit, stream), decode)
+
+    def _jobs(
+        self, levels: Floats, transposed: bool, visit: Visit, stream: Stream
+    ) -> Iterator[Job]:
+        array, effort, loads = self.array, visit.effort, self.loads(visit.effort)
+        inputs, outputs = self.sides(transposed)
+        lines_in_sum = 1 if self._response.per_cell else len(outputs.on.lines)
+        count = len(levels) * (outputs.on.lines.size // lines_in_sum + 1)
+        largest = 2 * loads * effort.reads * lines_in_sum * array.info.max_adc_code
+        roundings = self._roundings(levels, len(inputs.on.lines), loads * effort.reads, effort)
+        for load, (edges, sign) in enumerate(self._copies(effort, stream), 1):
+            job: list[Operation] = []
+            if visit.writes:
+                job = [array.reset(stream), *self._write(edges, sign, effort.coarse)]
+            if load == 1:
+                job.append(ClearSums(0, count))
+            if self.checks and loads == 1:
+                job += self.checks.products
+            inputs, outputs = edges if transposed else edges[::-1]
+            # A calibration corrects each line, so the host then adds up an entry's lines.
+            gather = (outputs.apart if self._response.per_cell else outputs.on).line_map
+            job += [
+                SumProduct(
+                    array.index, x, gather, 0, inputs=inputs.apart.line_map, transposed=transposed,
+                    negate=negate, subtract=negate != (sign < 0),
+                )
+                for negate, x in zip([False, True] * effort.reads, roundings, strict=False)
+            ]  # fmt: skip
+            if load == loads:
+                job.append(ReadSums(0, count, wide=largest >= -TOO_WIDE))
+            yield job
+
+    def _copies(self, effort: Effort, stream: Stream) -> Iterator[tuple[Pair[Edge], int]]:
+        """Yield the lines and the polarity of each write."""
+        edges, usable = self.edges, self._response.usable
+        for copy in range(effort.copies):
+            if copy:
+                edges = edges[0].moved(usable[0], stream), edges[1].moved(usable[1], stream)
+            yield from ((edges, sign) for sign in self._pulses)
+
+    def _write(self, edges: Pair[Edge], sign: int, coarse: bool) -> list[Operation]:
+        """Return the updates that write the tile, or its negative, on a reset array."""
+        if edges is self.edges and (sign, coarse) in self._writes:
+            return self._writes[sign, coarse]
+        pulses, (rows, columns) = self._pulses[sign], (edge.on for edge in edges)
+        first, second = pulses.coarse if coarse else pulses.fine
+        invert = sign < 0
+        if self._response.per_cell:  # the counts are of the cells as they lie, with their sign
+            rows, columns = (Placement(np.arange(each.width)[None]) for each in (rows, columns))
+            invert = False
+        # With a row firing in every slot, each pulse of a column is one coincidence.
+        update = partial(MappedUpdate, self.array.index, OneHot(len(first), SLOTS))
+        negated = replace(columns, signs=-columns.signs).line_map
+        # Half the rounds negate both lines. That writes the same, but disturbs the other way.
+        updates: list[Operation] = [
+            update(second, rows=rows.line_map, columns=negated, invert=not invert),
+            update(first, rows=rows.line_map, columns=columns.line_map, invert=invert),
+        ] * (pulses.rounds // 2)
+        if edges is self.edges:
+            self._writes[sign, coarse] = updates
+        return updates
+
+    def _roundings(
+        self, levels: Floats, copies: int, pairs: int, effort: Effort
+    ) -> Iterator[InputCodes]:
+        """Yield each read's codes. Reads and an input's copies round at evenly spaced levels."""
+        widths = self.array.model.pulse_widths(levels, self.array.info.max_input_code)
+        # A vector and its negative share an upload, unless the cells are good enough to show it.
+        is_shared = effort.coarse or self._error > SHARED_ROUNDING_ERROR
+        reads, kinds = 2 * pairs, math.isqrt(pairs) * (1 if is_shared else 2)
+        for share in cuts(reads, math.ceil(reads / kinds)):
+            middle = (share.start + share.stop) / (2 * reads)
+            if copies == 1:
+                exact = widths + middle
+            else:
+                exact = widths[:, None, :] + (np.arange(copies)[:, None] + middle) / copies
+            codes = np.floor(exact).astype(np.int8).reshape(len(levels), -1)
+            yield from [codes] * (share.stop - share.start)
+
+    def _corrected(self, codes: Floats, levels: Floats, transposed: bool) -> Floats:
+        """Return each entry's output from its lines' mean codes, by the calibration."""
+        model, (inputs, outputs) = self.array.model, self.sides(transposed)
+        on_lines = model.centred_outputs(outputs.apart.spread(codes), transposed)
+        if len(self._pulses) == 1:  # else the stuck cells have cancelled
+            self.array.count_host(
+                model.remove_stuck(on_lines, inputs.on.spread(levels), transposed)
+            )
+        return outputs.on.gather(on_lines)
+
+    def _note_checksums(self, weights: Floats, stream: Stream) -> None:
+        """Keep, for each direction, what judges a product and what predicts its ADC codes."""
+        self._checksums = []
+        for transposed, matrix in enumerate((weights, weights.T)):
+            inputs, outputs = self.sides(bool(transposed))
+            entries = matrix * outputs.scale[:, None]
+            found = Checksums.of(entries, np.arange(len(entries)), self._count, stream)
+            # A checksum's square is, on average, the sum of the squares of the outputs.
+            gain = ADC_HEADROOM * len(inputs.on.lines) / self.array.model.output_range
+            sizes = found.signs[:CHECKSUMS] @ matrix * (gain / math.sqrt(CHECKSUMS * len(matrix)))
+            sums = np.vstack([found.sums / math.sqrt(self._count), sizes]).T
+            squares = np.einsum("ij,ij->j", entries, entries)
+            self._checksums.append((sums, found.signs.T.astype(np.int8), squares))
