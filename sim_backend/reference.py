@@ -95,10 +95,10 @@ def pulse(cells: Cells, state: State, pulses: Pulses, events: Events) -> None:
         column = pulses.column_trains[k], pulses.column_negative[k]
         n = _wide(coincidences(pulses.row_trains[k], pulses.column_trains[k]))
         is_down = row[1] ^ column[1]
-        step = _wide(np.where(is_down, -cells.down_step[used], cells.up_step[used]))
-        slope = _wide(np.where(is_down, -cells.down_slope[used], cells.up_slope[used]))
+        step = np.where(is_down, -cells.down_step[used], cells.up_step[used])
+        slope = np.where(is_down, -cells.down_slope[used], cells.up_slope[used])
         room = np.maximum((1 << COARSE_BITS) - ((w >> TO_COARSE) * slope >> COARSE_BITS), MIN_ROOM)
-        mean, sigma = _burst(cells, _single(n), _single(room), _single(step * slope))
+        mean, sigma = _burst(cells, _single(n), _single(room), _single(step) * slope)
         count = _rounded(mean + sigma * noise(key, rows, columns), NOISE_BITS)
         w += _rounded(np.clip(count, -MAX_PULSES, MAX_PULSES) * step, cells.step_shift)
         if disturbs:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from machine import describe_machine, has_avx512
 
 HERE = Path(__file__).resolve().parent
 CHIP_UPDATE_S, CHIP_PRODUCT_S = 6.35e-6, 4.485e-6
@@ -131,6 +132,15 @@ def large_array(sides: Sides, rounds: int) -> None:
     beside_peer(sides, rounds, "product", "product", 512, lines=LARGE, count=512)
 
 
+def profiles(sides: Sides, rounds: int) -> None:
+    """What the further effects cost, in raw operations at 100x100."""
+    show("100x100, us each", "update", "product")
+    for name in ("capacitor", "rough", "ecram", "reram"):
+        work = [{"profile": name, "reads": reads, "count": 256} for reads in (False, True)]
+        answers = race(rounds, *((sides.ours, "raw", each) for each in work))
+        show(name, *(answer["seconds"] * 1e6 for answer in answers))
+
+
 def numpy_loops(sides: Sides, rounds: int) -> None:
     """The same updates, one at a time in NumPy."""
     work = {"count": 256, "coincidences": 63, "coding": "counted"}
@@ -196,16 +206,11 @@ def save_operands(folder: str) -> None:
         )
 
 
-def has_avx512() -> bool:
-    """Say whether there is any AVX-512 to turn off."""
-    from llvmlite import binding
-
-    return bool(binding.get_host_cpu_features().get("avx512f"))
-
-
 def main() -> None:
     """Run the parts that were asked for."""
-    parts = {f.__name__: f for f in (small_array, numpy_loops, writing, threads, large_array)}
+    parts = {
+        f.__name__: f for f in (small_array, profiles, numpy_loops, writing, threads, large_array)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--aihwkit", metavar="PYTHON", help="an interpreter that has aihwkit")
     parser.add_argument("--only", choices=parts, action="append")
@@ -218,6 +223,7 @@ def main() -> None:
         if "threads" in (flags.only or ()):
             parser.error("threads need --clock wall")
         del parts["threads"]
+    print(f"{describe_machine()}\nTimes and ratios depend on the CPU.\n")
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         save_operands(folder)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 import hwlink
 from firmware_protocol.codes import pwm_codes
-from firmware_protocol.program import Update
+from firmware_protocol.program import Product, Reset, Update
 from firmware_protocol.pulses import Coding
 from hwlink_base.errors import ClippingWarning
 from sim_backend import Emulator, Profile
@@ -80,6 +80,17 @@ def product(lines: int, count: int, threads: int = 1) -> dict[str, float]:
     return {"seconds": min(times) / count, "digest": zlib.crc32(y.tobytes())}
 
 
+def raw(lines: int, count: int, profile: str, reads: bool) -> dict[str, float]:
+    """Time a batch of updates or of products on a shipped profile, without the Crossbar."""
+    backend = Emulator(profile, threads=1)
+    u, v = (pwm_codes(operands(lines)[name][:count]) for name in "uv")
+    operation = Product(1, v, lines) if reads else Update(1, u, v)
+    backend.execute([Reset(1), operation])
+    start = now()
+    backend.execute([operation])
+    return {"seconds": (now() - start) / count}
+
+
 def write(lines: int) -> dict[str, float]:
     """Time writing a matrix, three times: so short a task would mostly measure cold caches."""
     target, times = operands(lines)["w"], []
@@ -117,7 +128,7 @@ def numpy_loop(lines: int, count: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ClippingWarning)  # cells saturate on both sides, at no cost
-    TASKS: dict[str, Any] = {f.__name__: f for f in (update, product, write, numpy_loop)}
+    TASKS: dict[str, Any] = {f.__name__: f for f in (update, product, raw, write, numpy_loop)}
     for line in sys.stdin:
         task, arguments = json.loads(line)
         print(json.dumps(TASKS[task](**arguments)), flush=True)

@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 
+from machine import describe_machine
+
 NUMPY = 'python -c "import numpy"'
 PRODUCT = "import hwlink; chip = hwlink.connect({!r}); chip.matvec([1] * chip.shape[1])"
 COMMANDS = {
@@ -18,6 +20,7 @@ COMMANDS = {
     "first product, cold": ["-c", PRODUCT.format("sim://")],
     "first product, cached": ["-c", PRODUCT.format("sim://")],
     "first product, cached, 2048x2048": ["-c", PRODUCT.format("sim://?profile=roadmap")],
+    "first product on rough, cold": ["-c", PRODUCT.format("sim://?profile=rough")],
     "hwlink demo, cold": ["-m", "hwlink", "demo"],
     "hwlink demo, cached": ["-m", "hwlink", "demo"],
 }
@@ -45,6 +48,7 @@ def main() -> None:
                 if label.endswith("cold"):  # it fills the cache for those after it
                     cache = tempfile.mkdtemp(dir=folder)
                 times[label].append(seconds(arguments, cache))
+    print(describe_machine())
     print(f"{'':36}{'seconds':>10}{'over numpy':>12}")
     for label, taken in times.items():
         print(f"{label:36}{min(taken):10.3f}{min(taken) / min(times[NUMPY]):12.1f}")
