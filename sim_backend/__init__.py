@@ -1,4 +1,4 @@
-"""A seeded, fixed-point emulator of the chip. docs/emulator.md states its model."""
+"""A seeded, bit-accurate emulator of the chip. docs/emulator.md states its model."""
 
 from sim_backend.emulator import Emulator
 from sim_backend.profile import Profile

@@ -52,8 +52,10 @@ MAX_LOWERED_CODES = 2**22
 class Emulator:
     """A chip drawn from `profile` by `seed`. The same operations always give the same codes.
 
-    `engine` is "fast" or "reference", and `threads` defaults to NUMBA_NUM_THREADS or to all cores;
-    neither changes a bit.
+    `profile` is a Profile, a shipped profile's name or a TOML file's path, and `seed` is from 0 to
+    2**64 - 1. `engine` is "fast" or "reference", and `threads` defaults to NUMBA_NUM_THREADS or to
+    all cores; neither changes a bit. A bad profile raises ProfileError, and any other bad argument
+    InputError. Where `array` is optional it counts from 0, and defaults to the profile's.
     """
 
     def __init__(
@@ -88,7 +90,7 @@ class Emulator:
         return getattr(self.execute, "__func__", None) is Emulator.execute
 
     def run(self, program: Program) -> AdcCodes:
-        """Run `program`, within the limits of a real board, and return its codes."""
+        """Return the ADC codes of `program`, flat; raise ProtocolError if it does not fit."""
         # Our own `execute` checks each operation, and once is enough.
         if not (
             self.takes_protocol_2 and isinstance(program, Program) and program.fits(self._info)
@@ -103,7 +105,11 @@ class Emulator:
                 state.engine.wait()
 
     def execute(self, operations: Iterable[Operation]) -> AdcCodes:
-        """Run operations as one program, whether or not a board's memories would hold them."""
+        """Run `operations` as one program, whether or not a board's memories would hold them.
+
+        Return the ADC codes, flat. An operation that does not fit its array raises ProtocolError,
+        and then none runs.
+        """
         operations = tuple(operations)
         for operation in operations:
             check_operation(operation, self._info)  # the kernels check no index
@@ -181,7 +187,7 @@ class Emulator:
             self._array(operation.array).reset(operation.tag, self._clock_ns)
 
     def apply_pulses(self, array: int, slots: int, pulses: Pulses) -> None:
-        """Drive an array's lines with the given trains."""
+        """Drive the lines of `array` with the trains of `pulses`, of `slots` time slots each."""
         engine, events = self._spend(
             array, len(pulses.row_trains), self._info.update_time_ns(slots)
         )
@@ -192,31 +198,34 @@ class Emulator:
         engine, events = self._spend(array, len(x), self._info.product_ns)
         return reference.convert(engine.cells, engine.state, x, outputs, transposed, events)
 
-    # For debugging and tests: what no real board can tell. `array` defaults to the default array.
+    # For debugging and tests: what no real board can tell.
 
     @property
     def clock_s(self) -> float:
-        """The emulated time since power-up."""
+        """The emulated time since power-up, in seconds."""
         return self._clock_ns * 1e-9
 
     def true_weights(self, array: int | None = None) -> Floats:
-        """Return the cells' weights now, in fractions of full scale."""
+        """Return the weights of `array` now, in fractions of full scale, with any write noise."""
         with self._lock:
             weights = self._array(self._index(array)).weights_at(self._clock_ns)
         return weights.astype(np.float64) * 2.0**-WEIGHT_BITS
 
     def true_map(self, key: str, array: int | None = None) -> Floats:
-        """Return a property of each cell or line, by its key in a profile's `maps`."""
+        """Return a property of each cell or line of `array`, by its `key` in a profile's `maps`.
+
+        It has that map's unit. An unknown key raises InputError.
+        """
         return draw_map(self.profile, self.seed, self._index(array), one_of(key, "key", MAPS))
 
     def last_trains(self) -> tuple[Words, Words]:
-        """Return the row and column trains (updates x lines) of the last Update operation."""
+        """Return the last update's row and column trains (updates x lines), or raise InputError."""
         if self._last_update is None:
             raise InputError("there are no pulse trains yet; run an update first")
         return self._last_update.trains()
 
     def last_coincidences(self) -> NDArray[np.uint8]:
-        """Return the coincidence counts (updates x rows x columns) of the last Update operation."""
+        """Return the last update's coincidences (updates x rows x columns), or raise InputError."""
         return coincidences(*self.last_trains())
 
     def _link_times_ns(self, operations: tuple[Operation, ...]) -> tuple[int, int]:
