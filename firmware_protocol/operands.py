@@ -225,6 +225,16 @@ class LineMap:
         chosen = items & idle
         if ((chosen >= entries) & (chosen != idle)).any():
             raise ProtocolError(f"a line map names an entry beyond its {entries}")
+        return cls._of(items, entries)
+
+    @classmethod
+    def several(cls, entry: Indices, entries: int, negate: NDArray[np.bool_]) -> list[Self]:
+        """Return a map for each row of `entry` and `negate`, at about the cost of one."""
+        items = cls(entry.ravel(), entries, negate.ravel()).items.reshape(entry.shape)
+        return [cls._of(row, entries) for row in items]
+
+    @classmethod
+    def _of(cls, items: NDArray[Any], entries: int) -> Self:
         made = cls.__new__(cls)
         made.items, made.entries = items, entries
         return made
@@ -243,6 +253,12 @@ class LineMap:
     def tobytes(self) -> bytes:
         """Return it as it lies on the board."""
         return self.items.tobytes()
+
+    @cached_property
+    def used_lines(self) -> int:
+        """How many lines are not idle."""
+        idle = self.item_type(self.entries)[1] - 1
+        return int(np.count_nonzero(self.items & idle != idle))
 
     @cached_property
     def entry(self) -> Indices:

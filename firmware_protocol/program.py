@@ -1,6 +1,5 @@
 """Programs: operations that a board runs back to back, and what each of them takes."""
 
-import copy
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +11,7 @@ from firmware_protocol.codes import MAX_INPUT_CODE, AdcCodes
 from firmware_protocol.operands import (
     LineMap,
     OneHot,
+    Packed,
     Stored,
     check_field,
     checked_operand,
@@ -38,6 +38,9 @@ __all__ = ["MAX_WAIT_NS", "Operation", "Product", "Program", "Reset", "Update", 
 
 INSTRUCTION_BYTES = 28
 _MAX_PRINTED_OPERATIONS = 12
+# Tuples, since every operation passes these tests several times, and unions are slower.
+_UPDATES, _PRODUCTS = (Update, MappedUpdate), (Product, SumProduct)
+_STORED = (np.ndarray, Packed, LineMap)
 _Cut = TypeVar("_Cut", bound=ArrayOperation)
 
 
@@ -51,31 +54,37 @@ class Work(NamedTuple):
 
 
 def _vector_fields(operation: ArrayOperation) -> tuple[str, ...]:
-    if isinstance(operation, (Product, SumProduct)):
+    if isinstance(operation, _PRODUCTS):
         return ("x",)
     return ("rows", "columns") if isinstance(operation, Pattern) else ("u", "v")
 
 
 def vector_count(operation: Operation) -> int:
     """Return how many updates or products an operation does."""
-    if not isinstance(operation, ArrayOperation):
-        return 0
-    return len(getattr(operation, _vector_fields(operation)[0]))
+    if isinstance(operation, _UPDATES):
+        return len(operation.v)
+    if isinstance(operation, _PRODUCTS):
+        return len(operation.x)
+    return len(operation.rows) if isinstance(operation, Pattern) else 0
+
+
+def varied(operation: _Cut, **changes: object) -> _Cut:
+    """Return a changed copy that is not checked again: the caller knows that it is sound."""
+    twin = object.__new__(type(operation))
+    vars(twin).update(vars(operation), **changes)
+    return twin
 
 
 def piece_of(operation: _Cut, start: int, stop: int) -> _Cut:
     """Return the operation that does just vectors `start` to `stop` of another."""
     if start == 0 and stop >= vector_count(operation):
         return operation
-    piece = copy.copy(operation)  # and not checked again
-    fields = vars(piece)
-    for name in _vector_fields(operation):
-        fields[name] = fields[name][start:stop]
-    if isinstance(operation, Update | MappedUpdate):
-        fields["first_train"] = (operation.first_train + start) % 2**64
+    changes = {name: getattr(operation, name)[start:stop] for name in _vector_fields(operation)}
+    if isinstance(operation, _UPDATES):
+        changes["first_train"] = (operation.first_train + start) % 2**64
     elif isinstance(operation, SumProduct):
-        fields["first"] = operation.first + start * operation.sums_per_vector
-    return piece
+        changes["first"] = operation.first + start * operation.sums_per_vector
+    return varied(operation, **changes)
 
 
 def lines_used(operation: ArrayOperation) -> tuple[int, int]:
@@ -110,11 +119,14 @@ def operands_of(operation: Operation) -> tuple[Stored, ...]:
         return operation.u, operation.v
     if isinstance(operation, Product):
         return (operation.x,)
-    if not isinstance(operation, ArrayOperation):
-        return ()
-    parts = [getattr(operation, name) for name in _vector_fields(operation)]
-    parts += maps_of(operation)
-    return tuple([each for each in parts if each is not None and not isinstance(each, OneHot)])
+    parts: tuple[Stored | OneHot | int | None, ...] = ()
+    if isinstance(operation, MappedUpdate):
+        parts = operation.u, operation.v, operation.rows, operation.columns
+    elif isinstance(operation, SumProduct):
+        parts = operation.x, *maps_of(operation)
+    elif isinstance(operation, Pattern):
+        parts = operation.rows, operation.columns
+    return tuple([each for each in parts if isinstance(each, _STORED)])
 
 
 def instruction_bytes(operation: Operation) -> int:
@@ -134,8 +146,8 @@ def work_of(operation: Operation) -> Work:
     count = vector_count(operation)
     if isinstance(operation, SumProduct):
         outputs = operation.outputs
-        lines = np.count_nonzero(outputs.signs) if isinstance(outputs, LineMap) else outputs
-        return Work(products=count, additions=count * int(lines))
+        lines = outputs.used_lines if isinstance(outputs, LineMap) else outputs
+        return Work(products=count, additions=count * lines)
     if isinstance(operation, Product):
         return Work(products=count)
     return Work(updates=count, resets=int(isinstance(operation, Reset)))
@@ -194,6 +206,8 @@ class Program:
         self.result_codes, self.protocol, self.reads_sums = 0, 1, False
         self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
         for operation in self.operations:
+            if isinstance(operation, Reset):
+                continue
             if not isinstance(operation, PlainOperation):
                 if not isinstance(operation, Operation):
                     raise ProtocolError(

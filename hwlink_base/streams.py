@@ -40,11 +40,11 @@ class Stream:
         size = int(math.prod(shape))
         return self.words((size + 3) // 4).view("<u2")[:size].reshape(shape)
 
-    def signs(self, shape: tuple[int, ...]) -> Floats:
-        """Return independent values of +1 and -1."""
+    def signs(self, shape: tuple[int, ...], kept: int | None = None) -> Floats:
+        """Return independent values of +1 and -1; given `kept`, only the first of each row."""
         size = int(math.prod(shape))
         bits = np.unpackbits(self.words((size + 63) // 64).view(np.uint8), count=size)
-        return (1.0 - 2.0 * bits).reshape(shape)
+        return (1 - 2 * bits.view(np.int8).reshape(shape)[..., :kept]).astype(np.float64)
 
     def uniform(self, shape: tuple[int, ...]) -> Floats:
         """Return uniform values strictly between 0 and 1, one word each."""

@@ -94,11 +94,20 @@ def code_signed_pairs(
     return Packed.signs(magnitudes, negative), codes
 
 
+def pairs_needed(weights: Floats, step: float, settings: PulseSettings) -> NDArray[np.intp]:
+    """Return how many updates it takes to add each of these weights."""
+    parts = np.ceil(_code_product(weights, step, settings) / settings.slots**2 - 1e-9)
+    return np.maximum(parts, 1).astype(np.intp)
+
+
+def _code_product(weights: Floats, step: float, settings: PulseSettings) -> Floats:
+    return weights * (code_product_per_coincidence(settings.slots, settings.coding) / step)
+
+
 def _in_parts(weights: Floats, step: float, settings: PulseSettings) -> tuple[Floats, _Repeats]:
-    """Return the product of codes that adds each weight, and how many updates must repeat it."""
-    code_product = weights * (code_product_per_coincidence(settings.slots, settings.coding) / step)
-    parts = np.maximum(np.ceil(code_product / settings.slots**2 - 1e-9), 1)
-    return code_product / parts, parts.astype(np.intp) if parts.max() > 1 else None
+    """Return the product of codes in each update of each weight, and how many those are."""
+    parts = pairs_needed(weights, step, settings)
+    return _code_product(weights, step, settings) / parts, parts if parts.max() > 1 else None
 
 
 def _coded(

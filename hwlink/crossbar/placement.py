@@ -124,6 +124,20 @@ class BestLines:
             ),
         )
 
+    def maps(self, count: int, stream: Stream) -> list[Pair[LineMap]]:
+        """Return `count` shuffles with random signs and no spares, as a board takes them."""
+        rows = _fresh_maps(self._rows, self._size[0], count, stream)
+        return list(
+            zip(rows, _fresh_maps(self._columns, self._size[1], count, stream), strict=True)
+        )
+
+
+def _fresh_maps(lines: Indices, entries: int, count: int, stream: Stream) -> list[LineMap]:
+    entry = np.full((count, lines.max() + 1), IDLE)
+    words = stream.words(entry.size).reshape(entry.shape)
+    entry[:, lines] = words[:, : len(lines)].argsort(axis=1, kind="stable") % entries
+    return LineMap.several(entry, entries, words & 1 == 1)
+
 
 def _response(model: ArrayModel, shape: Pair[int], probes: int, wait_s: float) -> Pair[Floats]:
     """Return each cell's gain, and the variance of its reading for a signal of variance 1."""

@@ -125,16 +125,18 @@ class Runner(Session[Operation]):
         ledger.chip_time_ns += program.duration_ns(self.info)
         ledger.payload_bytes += program.memory_bytes + codes.nbytes
         ledger.link_bytes += self._link_bytes() - link_bytes
-        reads = iter(program.split(codes))
         for operation in program:
             work = work_of(operation)
             ledger.updates += work.updates
             ledger.products += work.products
             ledger.resets += work.resets
             ledger.board_additions += work.additions
+        if codes.size:
+            reads = zip(
+                program.split(codes), (op for op in program if isinstance(op, _Reads)), strict=True
+            )
             # Whoever reads sums adds the clipped codes that those count.
-            read = next(reads) if isinstance(operation, _Reads) else None
-            if read is not None and isinstance(operation, Product):
+            for read in (read for read, operation in reads if isinstance(operation, Product)):
                 ledger.clipped_codes += int(
                     np.count_nonzero(np.abs(read) >= self.info.max_adc_code)
                 )

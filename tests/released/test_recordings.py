@@ -31,13 +31,7 @@ def test_edition_1_sends_the_released_programs_to_the_emulator(case, tmp_path):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.startswith("resume")])
-@pytest.mark.parametrize(
-    "option",
-    [
-        pytest.param("", marks=pytest.mark.xfail(reason="resume")),
-        pytest.param("&edition=1", marks=pytest.mark.xfail(reason="resume")),
-    ],
-)
+@pytest.mark.parametrize("option", ["", "&edition=1"])
 def test_a_half_finished_checkpoint_resumes_to_the_released_result(case, option):
     assert_released_results(case, scenarios.run(case, scenarios.url_of(case) + option))
 

@@ -20,7 +20,8 @@ from firmware_protocol.lowering import plain_size
 from firmware_protocol.operands import IDLE, LineMap, Packed
 from firmware_protocol.operations import ClearSums, Operation, Product, SumProduct
 from firmware_protocol.packing import Job, vectors_that_fit
-from hwlink.crossbar.accumulate.filling import Updates, coded, cut_and_scaled
+from firmware_protocol.program import varied
+from hwlink.crossbar.accumulate.filling import Coded, Updates, cut_and_scaled
 from hwlink.crossbar.accumulate.layout import Layout, Part, entries
 from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.array import Array
@@ -94,11 +95,10 @@ def _sum_on_board(
         room = vectors_that_fit(array.info, 1, instructions=JOB_INSTRUCTIONS) - probe_bytes
         length = max(min(plan.block_rows, room // row_bytes), 1)
         weights, scale, blocks = cut_and_scaled(array, part.block, plan, length, len(part.probes))
-        halvings = 0
+        coded, halvings = Coded(array, dataclasses.replace(part.block, v=weights), plan), 0
         while True:
-            jobs = _summing_jobs(array, part, plan, weights, blocks, fixed, halvings)
-            clear = ClearSums(0, len(part.probes) * (outputs + 1))
-            for _ in array.runner.run_each((job, None) for job in itertools.chain([[clear]], jobs)):
+            jobs = _summing_jobs(array, part, coded, blocks, fixed, halvings)
+            for _ in array.runner.run_each((job, None) for job in jobs):
                 pass
             sums, clips = array.read_sums(0, len(part.probes), outputs)
             if not retry.again(clips, halvings, part.top_code).any():
@@ -116,30 +116,25 @@ def _sum_on_board(
 def _summing_jobs(
     array: Array,
     part: Part,
-    plan: AccumulationPlan,
-    weights: Floats,
+    coded: Coded,
     blocks: list[slice],
     fixed: Pair[Placement] | None,
     halvings: int,
 ) -> Iterator[Job]:
     stream, waiting = part.block.stream, blocks[::-1]
+    maps = (
+        [(fixed[0].line_map, fixed[1].line_map)] if fixed else part.lines.maps(len(blocks), stream)
+    )
     probes = Packed.signs(part.top_code >> halvings, part.probes < 0)
-    apart = _lines_apart(fixed[1]) if fixed else None
-    while waiting:
-        rows = waiting.pop()
-        if not weights[rows].any():
-            continue
-        on = fixed or part.lines.place(stream, signed=True)
-        inputs, outputs = on[0].line_map, apart or on[1].line_map
-        reads = [
-            SumProduct(
-                array.index, probes, outputs, 0, inputs=inputs, transposed=True, subtract=each
-            )
-            for each in (False, True)
-        ]
-        updates = coded(array, part.block.cut(rows, weights), on, plan)
-        job = _job(array, updates, reads, stream)
-        if rows.stop - rows.start == 1 or _fits(array, job):
+    outputs = _lines_apart(fixed[1]) if fixed else maps[0][1]
+    read = SumProduct(array.index, probes, outputs, 0, inputs=maps[0][0], transposed=True)
+    yield [ClearSums(0, read.count)]
+    for on in itertools.cycle(maps):
+        if not waiting:
+            return
+        rows, read = waiting.pop(), read if fixed else varied(read, inputs=on[0], outputs=on[1])
+        job = _job(array, coded.updates(rows, on), [read, varied(read, subtract=True)], stream)
+        if coded.is_plain(rows) or rows.stop - rows.start == 1 or _fits(array, job):
             yield job
         else:
             waiting += _halves(rows)[::-1]
@@ -168,7 +163,8 @@ def _sum_on_host(
             while waiting:
                 block = part.block.cut(rows := waiting.pop())
                 weights, scale, _ = cut_and_scaled(array, block, plan, len(u), len(part.probes))
-                updates = coded(array, dataclasses.replace(block, v=weights), on, plan)
+                on_lines = Block(on[0].spread(block.u), on[1].spread(weights), stream, False)
+                updates = Coded(array, on_lines, plan).updates(slice(0, len(weights)))
                 job = _job(array, updates, [read, read], stream)
                 if len(block.u) == 1 or _fits(array, job):
                     yield job, (job, part, on, scale)

@@ -2,18 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from firmware_protocol.operands import Operand
+from firmware_protocol.operands import LineMap
 from firmware_protocol.operations import MappedUpdate, Operation, Update
+from firmware_protocol.program import piece_of, varied
 from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.coding import CODING_FLOPS, TINY, code_pairs, code_signed_pairs
+from hwlink.crossbar.coding import (
+    CODING_FLOPS,
+    TINY,
+    code_pairs,
+    code_signed_pairs,
+    pairs_needed,
+    peaks,
+)
 from hwlink.crossbar.model import Pair, evened
-from hwlink.crossbar.placement import Placement
 from hwlink_base.checks import Floats
 
 MAX_DECAY = 0.3  # of a block's first row, through the shrinking steps of those after it
@@ -101,38 +108,50 @@ def _edges(energy: Floats, most: Floats, length: int) -> list[int]:
     return edges
 
 
-def coded(array: Array, rows: Block, on: Pair[Placement], plan: AccumulationPlan) -> Updates:
-    """Return a maker of the updates that add `u.T @ v`, or take it away. Both share operands.
+class Coded:
+    """Rows of weights, coded once, from which each block's updates are cut.
 
     Where all up steps differ from all down steps, the cells would drift to a bound. Positive and
     negative rows are then driven apart, each with columns that are scaled for the way they step.
     """
-    u, v, stream, model = rows.u, rows.v, rows.stream, array.model
-    make: Callable[..., Operation] = Update
-    if plan.sums:
-        make = partial(MappedUpdate, rows=on[0].line_map, columns=on[1].line_map)
-    else:
-        u, v = on[0].spread(u), on[1].spread(v)
-    array.count_host(
-        CODING_FLOPS * v.size + (1 if plan.sums and rows.has_signs else CODING_FLOPS) * u.size
-    )
 
-    def update(u: Operand, v: Operand, invert: bool) -> Operation:
-        slots, coding, train = plan.slots, plan.coding, stream.word()
-        return make(array.index, u, v, slots=slots, coding=coding, first_train=train, invert=invert)
+    def __init__(self, array: Array, rows: Block, plan: AccumulationPlan) -> None:
+        u, v, step, self._stream = rows.u, rows.v, array.model.step, rows.stream
+        self._by_sign = bool(array.model.lean)
+        packs = plan.sums and rows.has_signs and not self._by_sign
+        array.count_host(CODING_FLOPS * v.size + (1 if packs else CODING_FLOPS) * u.size)
+        if self._by_sign:
+            v = np.hstack(evened(v, array.model.lean))
+        codes = (code_signed_pairs if packs else code_pairs)(u, v, step, plan.pulses, rows.stream)
+        make: Any = MappedUpdate if plan.sums else Update
+        self._all = make(array.index, *codes, slots=plan.slots, coding=plan.coding)
+        self._starts: Sequence[int] = range(len(v) + 1)  # of each row's pairs of codes
+        if len(codes[1]) > len(v):
+            self._starts = [0, *np.cumsum(pairs_needed(peaks(u) * peaks(v), step, plan.pulses))]
 
-    if not model.lean:
-        code = code_signed_pairs if plan.sums and rows.has_signs else code_pairs
-        codes = code(u, v, model.step, plan.pulses, stream)
-        return lambda invert: [update(*codes, invert)]
-    row_codes, columns = code_pairs(
-        u, np.hstack(evened(v, model.lean)), model.step, plan.pulses, stream
-    )
-    halves = np.maximum(row_codes, 0), np.minimum(row_codes, 0), *np.hsplit(columns, 2)
-    parts = [
-        [np.ascontiguousarray(each[start : start + PAIRS_BY_SIGN]) for each in halves]
-        for start in range(0, len(row_codes), PAIRS_BY_SIGN)
-    ]
-    return lambda invert: [
-        update(part[side], part[2 + (side ^ invert)], invert) for part in parts for side in (0, 1)
-    ]
+    def is_plain(self, rows: slice) -> bool:
+        """Say whether these rows take one pair of vectors each."""
+        pairs = self._starts[rows.stop] - self._starts[rows.start]
+        return pairs == rows.stop - rows.start and not self._by_sign
+
+    def updates(self, rows: slice, maps: Pair[LineMap] | None = None) -> Updates:
+        """Return a maker of the updates that add some rows, or take them away. Both share codes."""
+        piece = piece_of(self._all, int(self._starts[rows.start]), int(self._starts[rows.stop]))
+        if maps:
+            piece = varied(piece, rows=maps[0], columns=maps[1])
+
+        def update(invert: bool, **codes: object) -> Any:
+            return varied(piece, first_train=self._stream.word(), invert=invert, **codes)
+
+        if not self._by_sign:
+            return lambda invert: [update(invert)]
+        halves = np.maximum(piece.u, 0), np.minimum(piece.u, 0), *np.hsplit(piece.v, 2)
+        parts = [
+            [np.ascontiguousarray(each[start : start + PAIRS_BY_SIGN]) for each in halves]
+            for start in range(0, len(piece.u), PAIRS_BY_SIGN)
+        ]
+        return lambda invert: [
+            update(invert, u=part[side], v=part[2 + (side ^ invert)])
+            for part in parts
+            for side in (0, 1)
+        ]

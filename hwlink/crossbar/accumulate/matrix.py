@@ -30,4 +30,4 @@ def sketching_matrix(
         return np.asarray(ndtri(stream.uniform((rows, size)))).T
     words = (size + 63) // 64
     stream.skip(first_row * words)
-    return stream.signs((rows, 64 * words))[:, :size].T
+    return stream.signs((rows, 64 * words), size).T

@@ -88,9 +88,9 @@ class Block:
         """Return the block of these rows."""
         return cls(u, v, stream, bool(np.all((u == 1) | (u == -1))))
 
-    def cut(self, rows: slice, v: Floats | None = None) -> "Block":
-        """Return some of the rows; given `v`, with its rows in place of the block's own."""
-        return Block(self.u[rows], (self.v if v is None else v)[rows], self.stream, self.has_signs)
+    def cut(self, rows: slice) -> "Block":
+        """Return some of the rows."""
+        return Block(self.u[rows], self.v[rows], self.stream, self.has_signs)
 
 
 def replica_count(wanted: int | None, columns: int, array_columns: int) -> int:

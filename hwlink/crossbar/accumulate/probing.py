@@ -27,10 +27,11 @@ TRIAL_ENTRIES = 480  # the noise is then known to 3%
 MAX_TRIAL_BLOCKS = 3  # more would wear a small array for little
 GOOD_ERROR = 0.17  # without replicas; the search ends here, since shorter blocks cost time
 GOOD_ERROR_FLOOR = 0.07  # with many replicas
-HOPELESS_ERROR = 0.45  # above it, every length is tried, even after one that did not help
+HOPELESS_ERROR = 0.45  # above it, the shortest blocks are tried in any case
 DRIVE_STEP = 1.6
 MAX_DRIVE = 8.0
-BLOCK_LENGTHS = (32, 12, 4, 1)
+MIDDLE_ROWS, SHORT_ROWS, SHORTER_ROWS = 32, 12, (4, 1)
+CLEAR_GAIN = 0.83  # a smaller change in the error may be the trials' own noise
 WORTH_IT = 0.94  # a change must cut the error to this share
 CLOSE_ENOUGH = 1.3  # times the error with a calibration: a search without it might then win
 MAX_GAIN_ERROR = 1.25  # either way; beyond it the cells may be filled wrongly
@@ -81,22 +82,26 @@ class Probe:
         if best.error <= good / 2 and not keeps_length and plan.independent:
             longer = self._fitted(best.plan, block_rows=2 * plan.block_rows)
             return longer if longer.error <= good / 2 else best
-        lengths = [] if keeps_length else [n for n in BLOCK_LENGTHS if n < plan.block_rows]
-        if not lengths:
+        if keeps_length or best.error <= good:
             return self._driven(best, good)
-        last = best
-        for length in lengths:
-            if best.error <= good:
-                break
-            last = self._driven(self._fitted(last.plan, block_rows=length), good)
-            shorter = _better(best, last)
-            if shorter.plan.block_rows == plan.block_rows and best.error < HOPELESS_ERROR:
-                break  # the error lies in the cells' gains, which no block length mends
-            if shorter is last and last.plan.drive != best.plan.drive:
-                # Perhaps it was the drive that helped, and the blocks can stay long.
-                shorter = _better(self._fitted(best.plan, drive=last.plan.drive), last)
-            best = shorter
-        return best
+        # Short blocks are cheap to try, and show whether there is anything to gain. There is not
+        # if the error lies in the cells' own gains.
+        short = self._driven(
+            self._fitted(best.plan, block_rows=min(SHORT_ROWS, plan.block_rows)), good
+        )
+        if short.error > CLEAR_GAIN * best.error and best.error < HOPELESS_ERROR:
+            return best
+        trials = [best, short]
+        for length in SHORTER_ROWS:
+            if trials[-1].error > good:
+                trials.append(self._driven(self._fitted(trials[-1].plan, block_rows=length), good))
+        least = min(trial.error for trial in trials)
+        if least > CLEAR_GAIN * best.error:
+            return best
+        enough = max(good, least / WORTH_IT)
+        if short.error <= enough and plan.block_rows > MIDDLE_ROWS:
+            trials.append(self._driven(self._fitted(short.plan, block_rows=MIDDLE_ROWS), enough))
+        return max((t for t in trials if t.error <= enough), key=lambda t: t.plan.block_rows)
 
     def _driven(self, start: _Trial, good: float) -> _Trial:
         """Drive the cells harder for as long as that helps; if it does not, try more gently."""
