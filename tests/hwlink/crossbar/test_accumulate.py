@@ -66,7 +66,7 @@ def test_a_weak_row_of_cells_is_shared_among_the_sketchs_rows(edition):
     emulator = Emulator(profile.replace(maps={"up_step": steps, "down_step": steps}))
     emulator.edition = hwlink.connect(f"digital://?edition={edition}").edition
     rows = normal(1500, 8)
-    found = hwlink.sketch(rows, 16, device=emulator)
+    found = hwlink.sketch(rows, 16, device=emulator, drain_every=30)
     true = hwlink.sketch(rows, 16, device="digital://")
     assert max(map(error, found, true)) < 0.5  # the weak row alone would be off by 0.75
 
