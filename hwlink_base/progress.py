@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from hwlink_base.text import plain
 
@@ -63,7 +63,8 @@ def where_watched(label: str, total: float | None, delay_s: float = DELAY_S) -> 
         yield advance
 
 
-class _Inside(NamedTuple):
+@dataclass
+class _Inside:
     """The display of tasks inside a drawn one, which is advanced by `advance`."""
 
     advance: Advance

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,8 +54,9 @@ class Address:
                 name = f"COM{found[1]}" if found[1].isdecimal() else found[1]
             elif found := re.fullmatch(r"TCPIP\d*::(.+)::(\d+)::SOCKET", name, re.IGNORECASE):
                 name = f"{found[1]}:{found[2]}"
-        if self.is_serial and Path(name).exists():
-            return str(Path(name).resolve())
+        with suppress(OSError, RuntimeError):  # the opening will say what is wrong with it
+            if self.is_serial and Path(name).exists():
+                return str(Path(name).resolve())
         return name.lower().removeprefix("\\\\.\\").replace("localhost:", "127.0.0.1:")
 
 
