@@ -47,6 +47,7 @@ from sim_backend.profile_file import load_profile
 
 MAX_THREADS = 1024
 MAX_LOWERED_CODES = 2**22
+ALWAYS_WHOLE = 128  # vectors, which are within that on any array
 
 
 class Emulator:
@@ -153,12 +154,13 @@ class Emulator:
         return engine.read(product.x, product.outputs, product.transposed, events)
 
     def _run_lowered(self, operation: MappedUpdate | SumProduct) -> None:
-        engine = self._array(operation.array).engine
-        # In pieces, because a few bytes on the board can stand for a great many codes.
-        count = vector_count(operation)  # a one-hot operand has as many entries
-        size = MAX_LOWERED_CODES // (sum(lines_used(operation)) + min(count, MAX_ENTRIES))
-        for start in range(0, count, size):
-            piece = piece_of(operation, start, start + size)
+        engine, count = self._array(operation.array).engine, vector_count(operation)
+        pieces: Iterable[MappedUpdate | SumProduct] = [operation]
+        if count > ALWAYS_WHOLE:  # a few bytes on the board can stand for a great many codes
+            # A piece of a one-hot operand has an entry for each vector of the whole.
+            size = MAX_LOWERED_CODES // (sum(lines_used(operation)) + min(count, MAX_ENTRIES))
+            pieces = (piece_of(operation, at, at + size) for at in range(0, count, size))
+        for piece in pieces:
             plain = lowered(piece, engine.spread)
             if isinstance(plain, Update):
                 self._update(plain)

@@ -16,7 +16,7 @@ import numba
 from llvmlite import binding
 from numba.core import sigutils
 
-from firmware_protocol import codes, pulses, sums
+from firmware_protocol import codes, operands, pulses, sums
 from sim_backend import cells, noise
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -56,7 +56,9 @@ def _fingerprint() -> str:
     # Unlike CPUs that share a home folder would otherwise race for the same file names.
     target = (binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     digest = hashlib.sha256(repr((*target, numba.__version__)).encode())
-    constants = [Path(str(module.__file__)) for module in (cells, codes, noise, pulses, sums)]
+    constants = [
+        Path(str(module.__file__)) for module in (cells, codes, noise, operands, pulses, sums)
+    ]
     for path in (*sorted(Path(__file__).parent.glob("*.py")), *constants):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]

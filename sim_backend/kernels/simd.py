@@ -234,12 +234,10 @@ class Array:
         address = self._builder.bitcast(self._address(index), kind.as_pointer())
         return self._value(self._builder.load(address, align=self._dtype.itemsize))
 
-    def copy_row(self, source: Array, row: Value) -> None:
-        """Copy a row of a 2-D array to the start of this one."""
+    def copy_row(self, source: Array, row: Value, *index: Value) -> None:
+        """Copy the bytes of a row of a 2-D array of bytes to the start of our row `index`."""
         start = source._address((row, 0))
-        cgutils.raw_memcpy(
-            self._builder, self._data, start, source.shape[1].raw, self._dtype.itemsize
-        )
+        cgutils.raw_memcpy(self._builder, self._address((*index, 0)), start, source.shape[1].raw, 1)
 
     def add_atomically(self, index: Index, amount: Value | int) -> Value:
         """Add to an entry that threads share, and return what it held before."""

@@ -10,7 +10,7 @@ from firmware_protocol.operations import SumProduct
 from sim_backend.kernels import mapping
 
 SEEDS = st.integers(0, 2**32)
-ENTRIES = st.sampled_from([1, 5, 126, 127, 128, 300])
+ENTRIES = st.sampled_from([1, 5, 24, 25, 126, 127, 128, 129, 300])
 
 
 def random_map(random, entries):
@@ -23,11 +23,11 @@ def random_map(random, entries):
 @given(SEEDS, ENTRIES, st.booleans())
 def test_spreading(seed, entries, negate):
     random = np.random.default_rng(seed)
-    values, lines = random.integers(-7, 8, (entries, 3)).T, random_map(random, entries)
+    values, lines = random.integers(-8, 8, (entries, 3)).T, random_map(random, entries)
     for operand in (
-        values.astype(np.int8),  # not contiguous
+        (7 * values).astype(np.int8),  # not contiguous
         Packed.signs(63, values < 0),
-        Packed.nibbles([1, 9, 0], values),
+        Packed.nibbles([1, 7, 0], values),
         OneHot(entries, -63),
     ):
         for chosen in (lines, None):
