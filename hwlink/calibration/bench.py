@@ -183,13 +183,15 @@ class Bench:
 
     def _warn_of_misfits(self) -> None:
         stages = self._stages
-        if not (stages.linearity and stages.wires):
+        if not (stages.linearity and stages.wires and stages.side_effects):
             return
         for miss, most, what in (
             (stages.linearity.doubt, MAX_READ_DOUBT, "the ADC's curve is known only to {}"),
             (stages.linearity.lopsided, MAX_READ_DOUBT / 2, "the ADC's two signs differ by {}"),
+            (stages.side_effects.jitter.adc_misfit, 0.15, "the read noise varies by {} with level"),
             (stages.wires.misfit, MAX_READ_DOUBT, "other cells change a cell's reading by {}"),
             (stages.response.misfit, MAX_MISFIT, "the fitted steps miss a short move by {}"),
+            (stages.unsteadiness, MAX_READ_DOUBT, "it changed by {} while it was measured"),
             (stages.leak.misfit, 4 * MAX_MISFIT, "the leak's rate changes by {} as it goes on"),
         ):
             if miss > most:

@@ -49,6 +49,11 @@ def measured(values: ArrayLike, uncertainty: ArrayLike, passed: ArrayLike) -> Me
     )
 
 
+def widened(found: Measurement, share: float) -> Measurement:
+    """Return a measurement with a further error, of this share of each value."""
+    return measured(found.values, np.hypot(found.uncertainty, share * found.values), found.passed)
+
+
 def significant(value: float, error: float) -> Measurement:
     """Return one figure of an effect. It is exactly 0 if noise may have made it."""
     if abs(value) > SURE * error:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hwlink.calibration.measurement import Measurement, measured, root_of
+from hwlink.calibration.measurement import Measurement, measured, widened
 from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.adc import Converters, measure_converters
 from hwlink.calibration.routines.disturb import measure_disturb
@@ -25,11 +25,12 @@ from hwlink.calibration.routines.gap import measure_gap
 from hwlink.calibration.routines.leak import Leak, measure_leak
 from hwlink.calibration.routines.linearity import Linearity, measure_linearity
 from hwlink.calibration.routines.offsets import measure_drift_time, measure_offsets
-from hwlink.calibration.routines.pulse_noise import measure_jitter
+from hwlink.calibration.routines.pulse_noise import Jitter, measure_jitter
 from hwlink.calibration.routines.pwm import measure_pwm, pwm_loss_codes
 from hwlink.calibration.routines.reset import reset_levels
 from hwlink.calibration.routines.response import Response, SideEffects, measure_response
 from hwlink.calibration.routines.scale import Scale, find_scale
+from hwlink.calibration.routines.steadiness import short_move, unsteadiness
 from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink.calibration.routines.wires import Wires, measure_wires
 from hwlink.calibration.tester import ArrayTester
@@ -48,6 +49,7 @@ class Stages:
     def __init__(self, tester: ArrayTester, repeats: int, max_wait_s: float) -> None:
         self._tester, self._repeats, self._max_wait_s = tester, repeats, max_wait_s
         self._few_repeats = math.ceil(repeats / 4)
+        self._short_moves: dict[str, Floats] = {}
         self._measures_effects = tester.edition.measures_chip
 
     @cached_property
@@ -161,7 +163,7 @@ class Stages:
     @cached_property
     def reset(self) -> Pair:
         """Each cell's level after a reset, and the noise about it."""
-        has_jitter = self._jitter and root_of(*self._jitter).values
+        has_jitter = self._jitter and self._jitter.is_seen
         write_noise = self.response.write_noise if has_jitter else _UNMEASURED
         cells, moves = self._after_reset, self.extremes.moves
         return reset_levels(self.corrections, self.scale, cells, moves, write_noise)
@@ -180,8 +182,25 @@ class Stages:
     def response(self) -> Response:
         """Each cell's curve."""
         corrections, side = self.corrections, self.side_effects
+        self._repeat_short_move("midway")
         self._begin("pulse response")
-        return measure_response(corrections, self.scale, self.extremes, self._repeats, side)
+        found = measure_response(corrections, self.scale, self.extremes, self._repeats, side)
+        self._repeat_short_move("last")
+        return dataclasses.replace(
+            found,
+            steps=tuple(widened(each, self.unsteadiness) for each in found.steps),
+            bounds=tuple(widened(each, self.unsteadiness) for each in found.bounds),
+        )
+
+    @property
+    def unsteadiness(self) -> float:
+        """By how much the chip has changed during the stages so far, relative."""
+        return unsteadiness(list(self._short_moves.values())) if self._short_moves else 0.0
+
+    def _repeat_short_move(self, when: str) -> None:
+        if self._measures_effects:
+            self._begin(f"steadiness, {when}")
+            self._short_moves[when] = short_move(self.adcs[0], self.scale, self._few_repeats)
 
     def _begin(self, routine: str) -> None:
         _log.info("measuring %s, after %d bytes", routine, self._tester.payload_bytes)
@@ -206,6 +225,7 @@ class Stages:
         if self.linearity:
             top = tester.info.max_adc_code
             reader = reader.with_curves([self.linearity.curve(t, top) for t in (False, True)])
+        self._repeat_short_move("first")
         self._begin("bounds")
         full = measure_extremes(
             reader, scale, 2 * self._repeats, tester.transposed, with_scatter=True
@@ -225,7 +245,7 @@ class Stages:
         return corrections.read((), 2 * self._repeats, 0, with_scatter=True)
 
     @cached_property
-    def _jitter(self) -> tuple[float, float] | None:
+    def _jitter(self) -> Jitter | None:
         if not self._measures_effects:
             return None
         moves = self.extremes.moves

@@ -1,10 +1,11 @@
 """The two noises of pulses: their own spread, which adds up, and write noise, which does not."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.calibration.measurement import Mask, Measurement, measured, root_of
+from hwlink.calibration.measurement import SURE, Mask, Measurement, measured, root_of
 from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit
@@ -16,43 +17,62 @@ MODEL_ERROR = 0.02  # of the spread's square
 JUMP_ERROR = 1.5  # of that square, for each share of its way to the bound that one pulse takes
 
 
-def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> tuple[float, float]:
-    """Return the square of the write noise plus that of one pulse's own noise, and its error.
+@dataclass(frozen=True)
+class Jitter:
+    """How much a cell's reading changes at random for one pulse."""
 
-    The cells are read before and after the two pulses, in one program, so the reset's noise drops
-    out.
-    """
+    square: float  # of the write noise, plus that of one pulse's own noise, in weights
+    error: float
+    adc_misfit: float = 0.0  # how far the ADC's noise here is from that at other levels, relative
+
+    @property
+    def is_seen(self) -> bool:
+        """Whether it stands out of the ADC's noise."""
+        return self.square > SURE * self.error
+
+
+def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> Jitter:
+    """Read the cells before and after one pulse up and one down, so the reset's noise drops out."""
     tester, info = reader.tester, reader.tester.info
     transposed, adcs = tester.transposed, reader.side(tester.transposed)
     most = max(int((reader.output_range(transposed) / scale.reach) ** 2), 1)
     lines = min(tester.lines(transposed)[0], most)
     pulses = [*tester.pulses(1), *tester.pulses(-1)]
-    count = min(PROBES, lines, tester.part_size(pulses, transposed, 2))
+    count = min(PROBES, lines, tester.part_size(pulses, transposed, 3))
     x = (hadamard_signs(lines)[:count] * info.max_input_code).astype(np.int8)
     read = tester.product(x, transposed)
-    codes = np.array([tester.run([tester.reset(), read, *pulses, read]) for _ in range(repeats)])
+    codes = np.array(
+        [tester.run([tester.reset(), read, read, *pulses, read]) for _ in range(repeats)]
+    )
     cells = (moves if transposed else moves.T)[:lines].sum(axis=0)
     used = adcs.offset_codes.passed & (cells > 0)
     used &= np.abs(codes).max(axis=(0, 1, 2)) < info.max_adc_code
     if not used.any():
-        return 0.0, math.inf
+        return Jitter(0.0, math.inf)
     straight = adcs.curve.linear(codes - adcs.offset_codes.values)
-    seen = np.var(straight[:, 1] - straight[:, 0], axis=0, ddof=1).mean(axis=0)[used] / 2
+    unpulsed, pulsed = np.var(np.diff(straight, axis=1), axis=0, ddof=1).mean(axis=1)[:, used] / 2
+    share = math.sqrt(2 / (count * (repeats - 1) * used.sum()))
+    # The ADC's noise is known better from before, unless it is another at these levels.
+    noise, noise_error = adcs.variance_codes[used], math.hypot(2 * adcs.variance_error, 0.01)
+    apart = abs(unpulsed.mean() - noise.mean()) / max(unpulsed.mean(), noise.mean(), 1e-9)
+    misfit = apart / 2 if apart > SURE * math.hypot(share, noise_error) else 0.0
+    if misfit:
+        noise, noise_error = unpulsed, share
+    # Rare, large errors make the lines differ by more than normal noise would.
+    error = max(share * pulsed.mean(), float(np.std(pulsed - noise)) / math.sqrt(used.sum()))
     unit = tester.weight_per_code**2 / float(cells[used].mean())
-    noise = float(adcs.variance_codes[used].mean())
-    # The ADC's own variance is known to about 3% of one line's.
-    error = seen.mean() * math.sqrt(2 / (count * (repeats - 1)) + 0.01) / math.sqrt(used.sum())
-    return (float(seen.mean()) - noise) * unit, math.hypot(error, 0.01 * noise) * unit
+    error = math.hypot(error, noise_error * noise.mean())
+    return Jitter(float(np.mean(pulsed - noise)) * unit, error * unit, misfit * adcs.is_dithered)
 
 
 def pulse_noise(
-    fits: list[CurveFit], moves: Mask, jitter: tuple[float, float] | None
+    fits: list[CurveFit], moves: Mask, jitter: Jitter | None
 ) -> tuple[Measurement, Measurement]:
     """Return the pulses' spread, from the sweeps' scatter between repeats, and the write noise.
 
     Without `jitter`, all the scatter is taken for the pulses' spread.
     """
-    jitter_square = jitter[0] if jitter and root_of(*jitter).values else 0.0
+    jitter_square = jitter.square if jitter and jitter.is_seen else 0.0
     step_square = float(np.mean([fit.single_step() ** 2 for fit in fits]))
     scatters, caused, walks, start_variance = [], [], [], 0.0
     for fit in fits:
@@ -89,8 +109,8 @@ def pulse_noise(
     jump = float(np.mean([np.mean(np.abs(fit.slope) * fit.single_step()) for fit in fits]))
     error = math.hypot(error, JUMP_ERROR * jump * square)
     if not jitter_square:
-        return _spread(square, error), root_of(*jitter)
-    write_error = math.hypot(jitter[1], (error + square / 4) * step_square)
+        return _spread(square, error), root_of(jitter.square, jitter.error)
+    write_error = math.hypot(jitter.error, (error + square / 4) * step_square)
     return _spread(square, error), root_of(jitter_square - square * step_square, write_error)
 
 

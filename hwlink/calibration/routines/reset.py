@@ -23,12 +23,13 @@ def reset_levels(
 
     # Write noise is in every read, and is not the reset's.
     written = float(write_noise.values)
-    written_error = 2 * written * float(write_noise.uncertainty) if written else 0
+    doubt = float(np.nan_to_num(write_noise.uncertainty, posinf=0))
+    written_error = (2 * written + doubt) * doubt
     variance_error = math.hypot(variance_error, written_error, cells.scatter_doubt)
     variance = max(variance - written**2, 0)
     noise, limit = math.sqrt(variance), MAX_LEVEL * scale.reach
     error = math.sqrt(variance + variance_error) - noise
-    if written:  # a small difference of large numbers may as well be 0
+    if doubt:  # a small difference of large numbers may as well be 0
         error = max(error, noise - math.sqrt(max(variance - variance_error, 0)))
     return (
         measured(level, level_error, moves & (np.abs(level) < limit)),

@@ -18,7 +18,7 @@ from hwlink.calibration.measurement import (
 )
 from hwlink.calibration.routines.disturb import Disturb
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.pulse_noise import pulse_noise
+from hwlink.calibration.routines.pulse_noise import Jitter, pulse_noise
 from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit, Sweeps, burst_of, sweep
 from hwlink.calibration.routines.weights import Corrections, Weights
@@ -39,7 +39,7 @@ class SideEffects:
     """What else moves a cell or its reading. Without these, the plain curve is taken on trust."""
 
     disturb: Disturb
-    jitter: tuple[float, float]  # as `measure_jitter` gives it
+    jitter: Jitter
     reset: Weights
 
 
@@ -149,7 +149,10 @@ def _fit(
     spread, write_noise = pulse_noise(fits, moves, side.jitter if side else None)
 
     def improve() -> Floats:
-        noise = float(spread.values), float(write_noise.values) ** 2
+        noise = (
+            float(spread.values + (spread.uncertainty if side else 0)),
+            float(write_noise.values) ** 2,
+        )
         pulls = np.array([fit.improve(own, *noise) for fit, own in zip(fits, shrink, strict=True)])
         for fit in fits if side else ():
             fit.hold_steps()

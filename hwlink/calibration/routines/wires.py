@@ -14,6 +14,7 @@ from hwlink_base.checks import Floats
 
 SPACING = 3  # of the lines whose cells are filled without their neighbours
 MIN_LOSS = 0.002  # of the farthest cell's reading; less than this is no loss
+MODEL_ERROR = 0.01
 _PASSES = 8
 
 
@@ -61,6 +62,6 @@ def measure_wires(
         loss = 0.0
     size = many.mean[used]
     misfit = unexplained(misses(loss) * error / size, (error / size) ** 2)
-    loss_error = math.hypot(loss_error, misfit / float(load[used].mean()))
+    loss_error = math.hypot(loss_error, misfit / float(load[used].mean()), MODEL_ERROR * loss)
     doubt = np.hypot(misfit, loss_error * load if loss else np.zeros_like(load))
     return Wires(measured(loss, loss_error, misfit < 0.02), doubt, misfit)

@@ -1,0 +1,153 @@
+"""Fitting an ADC's curve to sums of groups of lines, and to those groups alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hwlink.calibration.distortion import CURVE_TERMS, powers
+from hwlink.calibration.measurement import Mask, pooled
+from hwlink_base.checks import Floats
+
+TERM_COST = 20  # the fall in chi squared that one more term of the curve must bring
+# The curves that are tried, each as the indices of its terms.
+CANDIDATES = ((0,), (1,), (0, 1), (1, 3), (0, 1, 2), (1, 2, 3), (0, 1, 2, 3))
+MAX_CHANGE = 0.15  # of the bend, in one pass
+_PASSES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Codes (groups x lines), as half the difference between those of x and -x."""
+
+    alone: Floats
+    together: Floats  # of the groups up to each one
+    even: Floats  # what x and -x together leave, beyond the offset
+    used: Mask
+    variance: Floats  # of one of these, for each line
+
+
+class AdcFit:
+    """Least squares on the straightened codes: each sum of groups, less its groups alone."""
+
+    def __init__(self, points: Points, limit_codes: float, max_code: int) -> None:
+        self._points, self._max_code = points, max_code
+        self.used = (points.used & np.logical_and.accumulate(points.together < 1.02 * limit_codes))[
+            1:
+        ]
+        self.has_points: Mask = self.used.sum(axis=0) > 0
+        self.highest_code = float(np.max(points.together[1:] * self.used, initial=1))
+        # Each group's noise is in all the later sums, and so must be taken apart first.
+        counts = np.arange(2, len(points.alone) + 1)
+        covariance = np.minimum.outer(counts, counts) + np.eye(len(counts))
+        self._whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def best(self, least_codes: float) -> tuple[Floats, Floats]:
+        """Return the simplest curve that the points call for, and its coefficients' covariance."""
+        straight = np.zeros(CURVE_TERMS)
+        # Lines that bend by different amounts must not pass for a curve of more terms.
+        spread = float(np.std(self.of_lines(self._fitted((0, 1), 0)[0])[0]))
+        fits = {terms: self._fitted(terms, spread) for terms in CANDIDATES}
+        costs = {terms: fit[2] for terms, fit in fits.items()} | {(): self._cost(straight)}
+        unit = max(min(costs.values()) / max(int(self.used.sum()), 1), 1)
+        terms = min(costs, key=lambda terms: costs[terms] / unit + TERM_COST * len(terms))
+        codes = np.linspace(0, self.highest_code, 32)
+        if not terms or np.abs(codes * self._bends(fits[terms][0], codes)).max() < least_codes:
+            return straight, fits[0,][1]
+        # The points cannot rule out a longer curve, and with it another slope at zero.
+        coefficients, covariance, _ = fits[terms]
+        longer = tuple(range(min(len(terms) + 1, CURVE_TERMS)))
+        other = (fits[longer][0] - coefficients) / 2
+        return coefficients, covariance * unit + np.outer(other, other)
+
+    def is_smooth(self, coefficients: Floats) -> bool:
+        """Say whether the bend grows gradually. A kink near zero leaves the slope there unknown."""
+        bends = np.abs(self._bends(coefficients, np.linspace(0, self.highest_code, 21)))
+        return bool(bends[3] <= bends.max() / 2)
+
+    def of_lines(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return how much of the common curve each line has, and the error of its own reading."""
+        strength = np.ones(self.used.shape[1])
+        precision = np.ones_like(strength)
+        for _ in range(6 if coefficients.any() else 0):
+            misses, slopes = self._misses(coefficients * strength[:, None])
+            by_strength = slopes @ coefficients
+            precision = np.sum(by_strength**2, axis=0) + 1
+            own = strength - np.clip(np.sum(by_strength * misses, axis=0) / precision, -0.2, 1)
+            strength = pooled(own, 1 / precision, self.has_points)
+        return strength, precision**-0.5
+
+    def misfit(self, coefficients: Floats, rounding_codes: float) -> float:
+        """Return the rms of what the curve leaves unexplained, against the sums' own size."""
+        count = max(int(self.used.sum()), 1)
+        ratio = self._cost(coefficients) / count
+        if ratio < 2 + 6 / math.sqrt(count):
+            return 0.0
+        gaps, sums = self._gaps(coefficients)[0][self.used], self._points.together[1:][self.used]
+        unexplained = max(float(np.mean(gaps**2)) * (1 - 1 / ratio) - rounding_codes**2, 0)
+        return math.sqrt(unexplained / np.mean(sums**2))
+
+    def lopsided(self, rounding_codes: float) -> float:
+        """Return by how much codes of one sign are larger than those of the other, relative."""
+        even, sums = self._points.even[1:] * self.used, self._points.together[1:] * self.used
+        power = max(float(np.sum(sums**2)), 1)
+        share = float(np.sum(even * sums)) / power
+        error = math.sqrt(np.sum(self._points.variance * sums.sum(axis=0) ** 2)) / power
+        return abs(share) if abs(share) > 8 * error + rounding_codes / self.highest_code else 0.0
+
+    def _bends(self, coefficients: Floats, codes: Floats) -> Floats:
+        return powers(codes / self._max_code) @ coefficients
+
+    def _cost(self, coefficients: Floats) -> float:
+        return float(np.sum(self._misses(coefficients)[0] ** 2))
+
+    def _fitted(self, terms: tuple[int, ...], spread: float) -> tuple[Floats, Floats, float]:
+        """Return coefficients, their covariance and chi squared, if lines differ by `spread`."""
+        coefficients, covariance = np.zeros(CURVE_TERMS), np.zeros((CURVE_TERMS, CURVE_TERMS))
+        extra, prior = np.zeros(len(self.has_points)), max(spread, 1e-4) ** -2
+        for _ in range(_PASSES):
+            misses, slopes = self._misses(np.outer(1 + extra, coefficients))
+            cost = float(np.sum(misses**2) + prior * extra @ extra)
+            by_terms, by_extra = slopes[..., terms] * (1 + extra)[:, None], slopes @ coefficients
+            # Each line's own factor is solved for first, which leaves equations in the terms alone.
+            precision = np.sum(by_extra**2, axis=0) + prior
+            pull = (np.sum(by_extra * misses, axis=0) + prior * extra) / precision
+            shared = np.einsum("glt,gl->lt", by_terms, by_extra)
+            design = by_terms.reshape(-1, len(terms))
+            normal = design.T @ design - shared.T @ (shared / precision[:, None])
+            inverse = np.linalg.inv(normal + 1e-6 * np.eye(len(terms)))
+            change = np.zeros(CURVE_TERMS)
+            change[list(terms)] = inverse @ (design.T @ misses.ravel() - shared.T @ pull)
+            size = np.abs(self._bends(change, np.linspace(0, self.highest_code, 8))).max()
+            damping = max(size / MAX_CHANGE, 1)
+            coefficients -= change / damping
+            extra -= np.clip((pull - shared @ change[list(terms)] / precision) / damping, -0.2, 0.5)
+            if size < 1e-5:
+                break
+        covariance[np.ix_(terms, terms)] = inverse
+        return coefficients, covariance, cost
+
+    def _gaps(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return how far the sums miss, in codes; its slopes by the coefficients; and by a code."""
+
+        def straightened(codes: Floats) -> tuple[Floats, Floats, Floats]:
+            terms = powers(np.abs(codes) / self._max_code)
+            share = np.maximum(1 - np.sum(terms * coefficients, axis=-1), 0.1)
+            steepening = np.sum(terms * coefficients * np.arange(1, CURVE_TERMS + 1), axis=-1)
+            return (
+                codes / share,
+                terms * (codes / share**2)[..., None],
+                (share + steepening) / share**2,
+            )
+
+        sums, parts = straightened(self._points.together), straightened(self._points.alone)
+        gaps, slopes = ((sums[n] - np.cumsum(parts[n], axis=0))[1:] for n in (0, 1))
+        return gaps, slopes, sums[2][1:]
+
+    def _misses(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return the gaps, and their slopes, in standard errors that are unrelated."""
+        gaps, slopes, by_code = self._gaps(coefficients)
+        # Straightening raises the noise of a sum, which is about half of a gap's own.
+        weight = self.used / np.sqrt(self._points.variance * (1 + np.maximum(by_code, 1) ** 2) / 2)
+        slopes = np.tensordot(self._whitener, slopes, 1)
+        return self._whitener @ gaps * weight, slopes * weight[..., None]
