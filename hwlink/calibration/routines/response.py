@@ -20,7 +20,14 @@ from hwlink.calibration.routines.disturb import Disturb
 from hwlink.calibration.routines.extremes import Extremes
 from hwlink.calibration.routines.pulse_noise import Jitter, pulse_noise
 from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit, Sweeps, burst_of, sweep
+from hwlink.calibration.routines.sweeps import (
+    NOISE_POINTS,
+    CurveFit,
+    Sweeps,
+    burst_of,
+    is_clear,
+    sweep,
+)
 from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink_base.checks import Floats
 
@@ -79,10 +86,16 @@ def measure_response(
     upper, lower = corrections.weights(full.upper), corrections.weights(full.lower)
     fits = []
     for sign, behind, ahead in ((1, lower, upper), (-1, upper, lower)):
-        reads = [
-            sweep(corrections, scale, sign, count, repeats, with_scatter=place < NOISE_POINTS)
-            for place, count in enumerate(counts)
-        ]
+        reads: list[Weights] = []
+        for place, count in enumerate(counts):
+            is_needed = (
+                place < NOISE_POINTS or is_clear(sign, reads[-1], behind, ahead)[moves].any()
+            )
+            if is_needed or not side:
+                scatter = place < NOISE_POINTS
+                reads.append(sweep(corrections, scale, sign, count, repeats, with_scatter=scatter))
+            else:  # every cell is at its bound already, and more pulses would only wear it
+                reads.append(ahead)
         disturbed = unmatched * (side.disturb.of_rows(sign) if side else 0.0)
         sweeps = Sweeps(sign, counts, reads, disturbed, behind, ahead, reader.bound_scatter)
         fits.append(CurveFit(sweeps, scale, moves))

@@ -12,6 +12,8 @@ from hwlink_base.errors import CalibrationError
 
 SIGNIFICANT = 6  # standard errors
 SATURATING_RANGES = 12  # brings even a cell with a tenth of the usual step to its bound
+FEWER_RANGES = (2, 4)
+SPARE_PULSES = 1.6  # over a count that was seen to bring every cell to its bound
 SEARCH_REPEATS = 2
 _MAX_TRIES = 8
 
@@ -51,7 +53,7 @@ def _find_scale(reader: Reader) -> Scale:
                 f"no cell of array {tester.array} moves, even with {count:,} pulses: all are "
                 "stuck, or the pulses do not reach them; check the chip's supplies and its seating"
             )
-    reach = float(np.median(swing[moves]))
+    reach, tried = float(np.median(swing[moves])), count
 
     count = min(math.ceil(stated / 4), tester.most_pulses)
     for _ in range(_MAX_TRIES):
@@ -62,7 +64,19 @@ def _find_scale(reader: Reader) -> Scale:
         if 0.15 <= share <= 0.5 or better == count:
             break
         count = better
-    # In whole trains, the rows carry no pulse that the columns do not meet.
-    unit = SLOTS if tester.edition.measures_chip else 1
-    saturating = unit * math.ceil(SATURATING_RANGES * pulses / unit)
-    return Scale(reach, pulses, min(saturating, tester.most_pulses))
+    saturating = _in_trains(reader, SATURATING_RANGES * pulses)
+    # Pulses wear cells out. Where every cell has been seen, fewer may be shown to be enough.
+    if tester.edition.measures_chip and reader.cells_read().all() and tried >= saturating / 2:
+        for ranges in FEWER_RANGES:
+            trial = reader.swing(_in_trains(reader, ranges * pulses), SEARCH_REPEATS, 1)
+            short = (swing - trial.half) / np.sqrt(seen.variance + trial.variance)
+            if np.abs(short).max() < 5 and abs(short.mean()) < 4 / math.sqrt(short.size):
+                saturating = _in_trains(reader, SPARE_PULSES * ranges * pulses)
+                break
+    return Scale(reach, pulses, saturating)
+
+
+def _in_trains(reader: Reader, pulses: float) -> int:
+    """Round a count up. In whole trains, the rows carry no pulse that the columns do not meet."""
+    unit = SLOTS if reader.tester.edition.measures_chip else 1
+    return min(unit * math.ceil(pulses / unit), reader.tester.most_pulses)

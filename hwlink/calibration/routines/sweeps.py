@@ -46,6 +46,11 @@ def sweep(
     return corrections.read(preparation, repeats, level, with_scatter=with_scatter)
 
 
+def is_clear(sign: int, seen: Weights, behind: Weights, ahead: Weights) -> Mask:
+    """Say which cells are still short of the bound ahead, by enough for it to have no effect."""
+    return sign * (ahead.mean - seen.mean) > sign * CLEAR_OF_BOUND * (ahead.mean - behind.mean)
+
+
 @dataclass(frozen=True, eq=False)
 class Sweeps:
     """What was read in one direction."""
@@ -72,7 +77,7 @@ class CurveFit:
         self._bound_scatter = np.broadcast_to(sweeps.bound_scatter, moves.shape)[moves]
         self._start_variance = behind.variance[moves] + self._bound_scatter / behind.repeats
         self._read_variance = np.array([each.variance[moves] for each in reads])
-        self._is_clear = self._seen < self.end - CLEAR_OF_BOUND * (self.end - self._start)
+        self._is_clear = np.array([is_clear(sign, r, behind, sweeps.ahead)[moves] for r in reads])
         self._used = self._is_clear.copy()
         self._used[0] = True
         counts_used = self._used * self._counts
