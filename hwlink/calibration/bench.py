@@ -187,6 +187,7 @@ class Bench:
             return
         for miss, most, what in (
             (stages.linearity.doubt, MAX_READ_DOUBT, "the ADC's curve is known only to {}"),
+            (stages.linearity.misfit, MAX_READ_DOUBT / 3, "the ADC's codes are uneven by {}"),
             (stages.linearity.lopsided, MAX_READ_DOUBT / 2, "the ADC's two signs differ by {}"),
             (stages.side_effects.jitter.adc_misfit, 0.15, "the read noise varies by {} with level"),
             (stages.wires.misfit, MAX_READ_DOUBT, "other cells change a cell's reading by {}"),
@@ -195,8 +196,9 @@ class Bench:
             (stages.leak.misfit, 4 * MAX_MISFIT, "the leak's rate changes by {} as it goes on"),
         ):
             if miss > most:
+                share = f"{miss:.0%}" if miss > 0.03 else f"{miss:.1%}"
                 warn(
-                    f"this chip does not fit calibration's model: {what.format(f'{miss:.0%}')}, "
+                    f"this chip does not fit calibration's model: {what.format(share)}, "
                     "so its figures are rough; mind their uncertainties, and run hwlink selftest"
                 )
 

@@ -23,7 +23,7 @@ from hwlink.calibration.findings import (
 from hwlink.calibration.measurement import Mask, Measurement
 from hwlink.calibration.reading import Reader
 from hwlink.calibration.record import Calibration, adc_curve
-from hwlink.calibration.routines.adc import measure_converters
+from hwlink.calibration.routines.adc import measure_converters, with_every_line_driven
 from hwlink.calibration.routines.disturb import measure_disturb
 from hwlink.calibration.routines.extremes import Extremes, measure_extremes
 from hwlink.calibration.routines.leak import swing_after
@@ -80,6 +80,7 @@ class _Check:
         sides = [measure_converters(tester, t, rounds) for t in (False, True)]
         self._drift = None
         if tester.edition.measures_chip:
+            sides = [with_every_line_driven(tester, sides[t], bool(t)) for t in (0, 1)]
             span_s = old.settings["max_wait_s"] / 4
             sides, self._drift = measure_offsets(tester, sides, OFFSET_ROUNDS, span_s)
         self._write_variance = float(old.write_noise.values) ** 2
@@ -236,9 +237,9 @@ class _Check:
         yield Finding("ADC curve", float(gains[0] / gains[1] - 1), limit)
 
         reader = replace(self._reader, bound_scatter=self._bound_scatter())
-        loss = measure_wires(reader, scale, self._full, REPEATS, now.doubt).loss
+        loss = measure_wires(reader, scale, self._full, REPEATS, 0).loss
         load = float(wire_load(self._full.upper.mean).max())
-        limit = TOLERANCE + ERRORS * load * math.hypot(_error(loss), _error(old.wire_loss))
+        limit = TOLERANCE + ERRORS * load * float(_error(loss))
         yield Finding(
             "wire loss, farthest cell", load * float(loss.values - old.wire_loss.values), limit
         )

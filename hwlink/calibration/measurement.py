@@ -61,9 +61,9 @@ def significant(value: float, error: float) -> Measurement:
     return measured(0, max(error, abs(value)), math.isfinite(error))
 
 
-def root_of(square: float, error: float, least: float = 0) -> Measurement:
+def root_of(square: float, error: float, least: float = 0, sure: float = SURE) -> Measurement:
     """Return a deviation from its measured square. It is 0 if noise may have made it."""
-    if square > max(SURE * error, least**2):
+    if square > max(sure * error, least**2):
         return measured(math.sqrt(square), error / (2 * math.sqrt(square)), True)
     return measured(0, math.sqrt(max(error, square)), math.isfinite(error))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hwlink.calibration.measurement import Measurement, measured, widened
 from hwlink.calibration.reading import Reader
-from hwlink.calibration.routines.adc import Converters, measure_converters
+from hwlink.calibration.routines.adc import Converters, measure_converters, with_every_line_driven
 from hwlink.calibration.routines.disturb import measure_disturb
 from hwlink.calibration.routines.extremes import (
     Extremes,
@@ -209,7 +209,8 @@ class Stages:
     def _converters(self, transposed: bool) -> Converters:
         tester, rounds = self._tester, 2 * self._repeats
         if self._measures_effects:  # these are then for the noise alone
-            return measure_converters(tester, transposed, self._repeats + 1)
+            found = measure_converters(tester, transposed, self._repeats + 1)
+            return with_every_line_driven(tester, found, transposed)
         found = measure_converters(tester, transposed, rounds)
         offsets = found.offset_codes
         # A fine ADC has more noise in its codes, and needs more reads.

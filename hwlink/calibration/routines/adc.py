@@ -1,14 +1,14 @@
 """Each ADC line's offset and read noise."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from firmware_protocol.codes import InputCodes, average_reads
 from hwlink.calibration.distortion import AdcCurve
-from hwlink.calibration.measurement import Mask, Measurement, measured
+from hwlink.calibration.measurement import SURE, Mask, Measurement, measured
 from hwlink.calibration.tester import ArrayTester
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
@@ -16,6 +16,7 @@ from hwlink_base.errors import CalibrationError
 READS = 128  # in a round
 ROUNDING_VARIANCE = 1 / 6  # in codes squared: two conversions, and their rounded mean
 MAX_OFFSET = 0.5  # of the ADC's range; a line beyond this has too little range left
+MIN_NOISE_GROWTH = 1.15  # of its variance; less is taken for none
 MAX_NOISE_RATIO = 2.0  # to the median line
 
 
@@ -94,6 +95,39 @@ def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Co
         variance,
         math.sqrt(2 / ((len(signs) - 2) * count[is_sound].sum())),
         AdcCurve.straight(len(offset), info.max_adc_code),
+    )
+
+
+def with_every_line_driven(tester: ArrayTester, adcs: Converters, transposed: bool) -> Converters:
+    """Return the ADCs with the noise that a read of the cells has, if that is more.
+
+    Noise that comes from the cells grows with the inputs, and a read drives every line in full.
+    """
+    info, (inputs, outputs) = tester.info, tester.lines(transposed)
+    room = tester.part_size((), transposed)
+    if room < 2:
+        return adcs
+    copies, rounds = min(room, 32), math.ceil(100 / outputs)
+    sets = np.empty((rounds, copies, outputs))
+    for each in sets:
+        x = np.tile(tester.stream.signs((inputs,)) * info.max_input_code, (copies, 1))
+        (each[:],) = tester.products((), x.astype(np.int8), transposed)
+    used = adcs.offset_codes.passed & (np.abs(sets).max(axis=(0, 1)) < info.max_adc_code)
+    if not used.any():
+        return adcs
+    variance = sets.var(axis=1, ddof=1).mean(axis=0)[used]
+    before = max(float(adcs.variance_codes[used].mean()), 2 * ROUNDING_VARIANCE)
+    error = max(math.sqrt(2 / (rounds * (copies - 1))), float(np.std(variance)) / before / 2)
+    growth, error = float(variance.mean()) / before, error / math.sqrt(used.sum())
+    if growth < MIN_NOISE_GROWTH + SURE * error:
+        return adcs
+    variance_codes = adcs.variance_codes + (growth - 1) * before
+    noise, old = _analog_noise_codes(variance_codes) * tester.weight_per_code, adcs.read_noise
+    return replace(
+        adcs,
+        read_noise=measured(noise, np.hypot(old.uncertainty, (noise - old.values) / 2), old.passed),
+        variance_codes=variance_codes,
+        variance_error=math.hypot(error, (1 - 1 / growth) / 4),
     )
 
 

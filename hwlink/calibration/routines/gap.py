@@ -76,7 +76,7 @@ def _line(sizes: Floats, gaps_s: Floats, errors_s: Floats) -> tuple[Measurement,
     misses = gaps_s / errors_s - design @ fitted
     variance = np.diag(covariance) * max(float(misses @ misses) / (len(sizes) - terms), 1)
     errors = np.sqrt(variance + (MODEL_ERROR * fitted) ** 2)
-    gap = measured(max(fitted[0], 0), errors[0], True)
-    if terms == 1:
-        return gap, measured(0, math.inf, False)
-    return gap, significant(max(fitted[1], 0), errors[1])
+    gap_s = max(float(fitted[0]), 0)
+    if terms == 1:  # any part of it may be the bytes'
+        return measured(gap_s, errors[0] + gap_s / 2, True), measured(0, math.inf, False)
+    return measured(gap_s, errors[0], True), significant(max(fitted[1], 0), errors[1])

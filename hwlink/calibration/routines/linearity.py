@@ -35,6 +35,7 @@ class Linearity:
     limit_codes: Measurement
     doubt: float  # the relative error that is left in a read once the curve is undone
     line_doubts: list[Floats]  # the same for each row and each column, against the others
+    misfit: float  # the part of `doubt` that no smooth curve explains
     lopsided: float  # how far the codes of x and -x differ in size, relative; 0 if not seen
 
     def curve(self, transposed: bool, max_code: int) -> AdcCurve:
@@ -88,6 +89,7 @@ def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
         measured(limit, 0, True),
         doubt,
         np.split(np.hypot(of_lines, rounding), [reader.tester.shape[0]]),
+        misfit,
         lopsided,
     )
 

@@ -54,11 +54,17 @@ class AdcFit:
         codes = np.linspace(0, self.highest_code, 32)
         if not terms or np.abs(codes * self._bends(fits[terms][0], codes)).max() < least_codes:
             return straight, fits[0,][1]
-        # The points cannot rule out a longer curve, and with it another slope at zero.
-        coefficients, covariance, _ = fits[terms]
-        longer = tuple(range(min(len(terms) + 1, CURVE_TERMS)))
-        other = (fits[longer][0] - coefficients) / 2
-        return coefficients, covariance * unit + np.outer(other, other)
+        # Like curves that fit nearly as well have other slopes at zero. The more terms were
+        # needed, the less likely it is that the true curve is among the candidates.
+        coefficients, covariance, cost = fits[terms]
+        rivals = np.array(
+            [
+                fit[0] - coefficients
+                for others, fit in fits.items()
+                if abs(len(others) - len(terms)) <= 1 and fit[2] <= 1.1 * len(terms) * cost
+            ]
+        )
+        return coefficients, covariance * unit + rivals.T @ rivals / len(rivals)
 
     def is_smooth(self, coefficients: Floats) -> bool:
         """Say whether the bend grows gradually. A kink near zero leaves the slope there unknown."""

@@ -68,11 +68,15 @@ def _rounds(
     """Return the means of x and -x (rounds x vectors x lines), less the rounds that clipped."""
     # A vector costs a sum for each line, and a pass over the vectors costs an instruction.
     vectors = 4 if tester.lines(transposed)[1] > 50 else 16
+    # A round must be read after one reset, which may change a drifting offset.
+    charges = small_charges(tester, rounds)
+    room = tester.batch_part_size([pause, *tester.pulses(max(charges))], transposed, 2)
+    vectors = max(min(vectors, room), 2)
     sound, x = adcs.offset_codes.passed, small_inputs(tester, transposed, vectors)
     noisier = float(np.median(adcs.variance_codes[sound])) / QUIET_VARIANCE_CODES
     reads = round(READS * min(max(noisier, 1), MAX_NOISE_FACTOR))
     means = []
-    for charge in small_charges(tester, rounds):
+    for charge in charges:
         preparation = [pause, *tester.pulses(charge)]
         room = tester.part_size(preparation, transposed)
         passes = 2 * max(min(reads, room) // (2 * vectors), 1)

@@ -13,8 +13,9 @@ from hwlink_base.hadamard import hadamard_signs
 
 PROBES = 8
 MAX_SPREAD_ERROR = 0.1
-MODEL_ERROR = 0.02  # of the spread's square
-JUMP_ERROR = 1.5  # of that square, for each share of its way to the bound that one pulse takes
+JUMP_ERROR = (
+    1.5  # of the spread's square, for each share of its way to the bound that one pulse takes
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def pulse_noise(
     """
     jitter_square = jitter.square if jitter and jitter.is_seen else 0.0
     step_square = float(np.mean([fit.single_step() ** 2 for fit in fits]))
-    scatters, caused, walks, start_variance = [], [], [], 0.0
+    scatters, caused, walks, shrinking_walks, start_variance = [], [], [], [], 0.0
     for fit in fits:
         used = (
             fit.shows_noise()
@@ -87,6 +88,7 @@ def pulse_noise(
         behind = fit.sweeps.behind.scatter[moves][used]
         start = float(behind.mean()) if jitter else max(float(behind.mean()), 0)
         start_variance += float(behind.var()) * behind.size * NOISE_POINTS**2
+        shrinking_walks += list(fit.shrinking_walk()[:NOISE_POINTS, used].sum(axis=1))
         points = zip(fit.sweeps.reads[:NOISE_POINTS], fit.walk(), fit.kept(), strict=False)
         for read, walk, kept in points:
             # The start's scatter wears off, except for the write noise in it, which is drawn anew.
@@ -102,16 +104,27 @@ def pulse_noise(
 
     doubt = max(read.scatter_doubt for fit in fits for read in fit.sweeps.reads[:NOISE_POINTS])
     error = math.hypot(error, math.sqrt(start_variance) / walk, doubt * scatter.size / walk)
-    # The points disagree if a pulse's noise depends on where the cell is.
-    apart = float(np.std(np.array(caused) - square * np.array(walks))) * len(walks) / walk
-    error = math.hypot(error, apart if apart > 2 * error else MODEL_ERROR * square)
+    # A pulse's noise may depend on where the cell is. The points then disagree, or may suit
+    # a noise that shrinks with the step just as well.
+    apart, other_apart = (_disagreement(caused, each) for each in (walks, shrinking_walks))
+    other = sum(caused) / max(sum(shrinking_walks), 1e-30)
+    is_open = other_apart < 2 * max(apart, error)
+    error = math.hypot(error, apart * (apart > 2 * error), is_open * (square - other) / 1.5)
     # Cells with few steps meet their bounds within one pulse's noise, which the curve leaves out.
     jump = float(np.mean([np.mean(np.abs(fit.slope) * fit.single_step()) for fit in fits]))
     error = math.hypot(error, JUMP_ERROR * jump * square)
     if not jitter_square:
         return _spread(square, error), root_of(jitter.square, jitter.error)
     write_error = math.hypot(jitter.error, (error + square / 4) * step_square)
-    return _spread(square, error), root_of(jitter_square - square * step_square, write_error)
+    return _spread(square, error), root_of(
+        jitter_square - square * step_square, write_error, sure=1
+    )
+
+
+def _disagreement(caused: list[float], walks: list[float]) -> float:
+    """Return the deviation between the squares of the spread that the points give one by one."""
+    walk = max(sum(walks), 1e-30)
+    return float(np.std(caused - sum(caused) / walk * np.array(walks))) * len(walks) / walk
 
 
 def _spread(square: float, square_error: float) -> Measurement:

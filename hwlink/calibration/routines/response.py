@@ -4,6 +4,7 @@ The curves are fitted to sweeps between the bounds. They are then tried on a mov
 not seen, a short one from a reset, and whatever they miss there is added to the errors.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -227,7 +228,9 @@ def _trial(
     typical = float(np.median(np.abs(misses[used]))) / 0.675 if used.any() else 0
     is_wild = used & (np.abs(misses) > MAX_TRIAL_MISS * np.maximum(np.sqrt(variance), typical))
     used &= ~is_wild
-    return unexplained(misses[used], variance[used]), np.abs(misses) * is_wild
+    # A reset that pulses a cell until it reads 0 leaves it off by its write noise, unseen.
+    hidden = math.sqrt(max(written / 2 - at_reset, 0) * 2) / float(np.median(travel))
+    return max(unexplained(misses[used], variance[used]) - hidden, 0), np.abs(misses) * is_wild
 
 
 def _short_of_bound(fit: CurveFit, scale: Scale, shrink: Floats, pulse_spread: float) -> Floats:

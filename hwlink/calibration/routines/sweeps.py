@@ -95,6 +95,12 @@ class CurveFit:
         travel = self.step * (self._counts if counts is None else counts)
         return self.step * travel * mean_decay(np.maximum(2 * self.slope * travel, -4))
 
+    def shrinking_walk(self) -> Floats:
+        """Return `walk` for pulses whose noise shrinks with their step."""
+        room = 1 - self.slope * self.curve(self._start, self._counts)
+        walk: Floats = self._counts * (self.step * room) ** 2
+        return walk
+
     def kept(self, counts: Floats | int | None = None) -> Floats:
         """Return the share of the variance at the start that each point still has."""
         travel = self.step * (self._counts if counts is None else counts)
