@@ -21,7 +21,6 @@ from hwlink.calibration.findings import (
     rms_limit,
 )
 from hwlink.calibration.measurement import Mask, Measurement
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.record import Calibration, adc_curve
 from hwlink.calibration.routines.adc import measure_converters, with_every_line_driven
 from hwlink.calibration.routines.disturb import measure_disturb
@@ -30,6 +29,7 @@ from hwlink.calibration.routines.leak import swing_after
 from hwlink.calibration.routines.linearity import measure_linearity
 from hwlink.calibration.routines.offsets import measure_offsets
 from hwlink.calibration.routines.pwm import measure_pwm
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.sweeps import sweep
 from hwlink.calibration.routines.weights import Corrections, Weights
 from hwlink.calibration.routines.wires import measure_wires

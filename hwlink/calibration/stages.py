@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from hwlink.calibration.measurement import Measurement, measured, widened
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.adc import Converters, measure_converters, with_every_line_driven
 from hwlink.calibration.routines.disturb import measure_disturb
 from hwlink.calibration.routines.extremes import (
@@ -27,6 +26,7 @@ from hwlink.calibration.routines.linearity import Linearity, measure_linearity
 from hwlink.calibration.routines.offsets import measure_drift_time, measure_offsets
 from hwlink.calibration.routines.pulse_noise import Jitter, measure_jitter
 from hwlink.calibration.routines.pwm import measure_pwm, pwm_loss_codes
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.reset import reset_levels
 from hwlink.calibration.routines.response import Response, SideEffects, measure_response
 from hwlink.calibration.routines.scale import Scale, find_scale

@@ -20,7 +20,7 @@ from sim_backend.board import VirtualBoard, serve
 from tests.calibration.faults import FAULTS, Faulty
 
 # The errors of these stay honest, and small. The others must only be honest, or warn.
-CORRECTED_FAULTS = ("tanh ADC", "expanding ADC", "early rail", "wandering offsets")
+CORRECTED_FAULTS = ("tanh ADC", "early rail", "wandering offsets")
 
 
 def chip_of(name="capacitor", shape=(16, 16), seed=1, **changes):

@@ -6,7 +6,7 @@ import numpy as np
 
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.measurement import SURE, Mask, Measurement, measured
-from hwlink.calibration.reading import Reader, Reading, Swing
+from hwlink.calibration.routines.reading import Reader, Reading, Swing
 from hwlink.calibration.routines.scale import Scale
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError

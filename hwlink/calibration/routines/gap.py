@@ -6,8 +6,8 @@ import numpy as np
 
 from firmware_protocol import Program
 from hwlink.calibration.measurement import Measurement, measured, significant
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.extremes import Extremes
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink_base.checks import Floats
 

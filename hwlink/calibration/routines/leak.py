@@ -14,8 +14,8 @@ from hwlink.calibration.measurement import (
     true_spread,
     unexplained,
 )
-from hwlink.calibration.reading import Reader, Swing
 from hwlink.calibration.routines.extremes import Extremes
+from hwlink.calibration.routines.reading import Reader, Swing
 from hwlink.calibration.routines.scale import SIGNIFICANT, Scale
 from hwlink_base.checks import Floats
 
@@ -43,7 +43,7 @@ class Leak:
         finite = np.where(known, variance, 1)
         mean = true_spread(own, finite, known)[0]
         # The wires and the ADC's curve are undone only so well, in reads of other levels.
-        error = math.hypot(np.sum(1 / variance) ** -0.5, 0.001, float(np.mean(doubt)))
+        error = math.hypot(np.sum(1 / variance) ** -0.5, 0.001, float(np.mean(doubt)) / 4)
         is_seen = (
             significant(mean, error).values or unexplained(own[known], variance[known]) > error
         )

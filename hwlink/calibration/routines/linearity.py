@@ -11,9 +11,9 @@ import numpy as np
 
 from hwlink.calibration.distortion import AdcCurve, powers
 from hwlink.calibration.measurement import Measurement, measured
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
 from hwlink.calibration.routines.linearity_fit import AdcFit, Points
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats
@@ -71,7 +71,7 @@ def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
     typical = powers(np.array(TYPICAL_CODE * min(limit, 2 * fit.highest_code) / top))
     gain_error = math.sqrt(typical @ covariance @ typical)
     misfit = fit.misfit(coefficients * strength[:, None], rounding_codes)
-    doubt = math.hypot(gain_error, misfit) if size or misfit else 0.0
+    doubt = math.hypot(gain_error if size else float(typical @ fit.suspected()), misfit)
     common_error = math.hypot(gain_error, misfit) / typical[0]
     errors = np.hypot(abs(size) * strength_error, common_error)
     lopsided = fit.lopsided(rounding_codes)

@@ -9,9 +9,12 @@ from hwlink.calibration.distortion import CURVE_TERMS, powers
 from hwlink.calibration.measurement import Mask, pooled
 from hwlink_base.checks import Floats
 
-TERM_COST = 20  # the fall in chi squared that one more term of the curve must bring
+TERM_COST = 16  # the fall in chi squared that one more term of the curve must bring
 # The curves that are tried, each as the indices of its terms.
 CANDIDATES = ((0,), (1,), (0, 1), (1, 3), (0, 1, 2), (1, 2, 3), (0, 1, 2, 3))
+MODEL_ERROR = 0.02  # of the bend; a few powers follow no real curve more closely
+CODE_ERROR = 0.15  # how far any one code may lie from the smooth curve
+MAX_EXPANSION = 0.5
 MAX_CHANGE = 0.15  # of the bend, in one pass
 _PASSES = 16
 
@@ -35,8 +38,12 @@ class AdcFit:
         self.used = (points.used & np.logical_and.accumulate(points.together < 1.02 * limit_codes))[
             1:
         ]
+        bent_codes = (np.cumsum(points.alone, axis=0) - points.together)[1:]
+        self._model_variance = (MODEL_ERROR * bent_codes) ** 2
+        self._strong_groups = np.cumsum(points.alone > 0.6 * points.alone.max(axis=0), axis=0)[1:]
         self.has_points: Mask = self.used.sum(axis=0) > 0
         self.highest_code = float(np.max(points.together[1:] * self.used, initial=1))
+        self._codes = np.linspace(0, self.highest_code, 21)
         # Each group's noise is in all the later sums, and so must be taken apart first.
         counts = np.arange(2, len(points.alone) + 1)
         covariance = np.minimum.outer(counts, counts) + np.eye(len(counts))
@@ -46,12 +53,13 @@ class AdcFit:
         """Return the simplest curve that the points call for, and its coefficients' covariance."""
         straight = np.zeros(CURVE_TERMS)
         # Lines that bend by different amounts must not pass for a curve of more terms.
-        spread = float(np.std(self.of_lines(self._fitted((0, 1), 0)[0])[0]))
+        first = min((self._fitted(terms, 0.1) for terms in CANDIDATES[:2]), key=lambda fit: fit[2])
+        spread = float(np.std(self.of_lines(first[0])[0]))
         fits = {terms: self._fitted(terms, spread) for terms in CANDIDATES}
         costs = {terms: fit[2] for terms, fit in fits.items()} | {(): self._cost(straight)}
         unit = max(min(costs.values()) / max(int(self.used.sum()), 1), 1)
         terms = min(costs, key=lambda terms: costs[terms] / unit + TERM_COST * len(terms))
-        codes = np.linspace(0, self.highest_code, 32)
+        codes = self._codes
         if not terms or np.abs(codes * self._bends(fits[terms][0], codes)).max() < least_codes:
             return straight, fits[0,][1]
         # Like curves that fit nearly as well have other slopes at zero. The more terms were
@@ -66,9 +74,14 @@ class AdcFit:
         )
         return coefficients, covariance * unit + rivals.T @ rivals / len(rivals)
 
+    def suspected(self) -> Floats:
+        """Return a curve of the first term, if the points hint at one by two standard errors."""
+        coefficients, _, cost = self._fitted((0,), 0)
+        return coefficients * (self._cost(np.zeros(CURVE_TERMS)) - cost > 4)
+
     def is_smooth(self, coefficients: Floats) -> bool:
         """Say whether the bend grows gradually. A kink near zero leaves the slope there unknown."""
-        bends = np.abs(self._bends(coefficients, np.linspace(0, self.highest_code, 21)))
+        bends = np.abs(self._bends(coefficients, self._codes))
         return bool(bends[3] <= bends.max() / 2)
 
     def of_lines(self, coefficients: Floats) -> tuple[Floats, Floats]:
@@ -76,7 +89,7 @@ class AdcFit:
         strength = np.ones(self.used.shape[1])
         precision = np.ones_like(strength)
         for _ in range(6 if coefficients.any() else 0):
-            misses, slopes = self._misses(coefficients * strength[:, None])
+            misses, _, slopes = self._misses(coefficients * strength[:, None])
             by_strength = slopes @ coefficients
             precision = np.sum(by_strength**2, axis=0) + 1
             own = strength - np.clip(np.sum(by_strength * misses, axis=0) / precision, -0.2, 1)
@@ -112,9 +125,9 @@ class AdcFit:
         coefficients, covariance = np.zeros(CURVE_TERMS), np.zeros((CURVE_TERMS, CURVE_TERMS))
         extra, prior = np.zeros(len(self.has_points)), max(spread, 1e-4) ** -2
         for _ in range(_PASSES):
-            misses, slopes = self._misses(np.outer(1 + extra, coefficients))
+            misses, of_all, slopes = self._misses(np.outer(1 + extra, coefficients))
             cost = float(np.sum(misses**2) + prior * extra @ extra)
-            by_terms, by_extra = slopes[..., terms] * (1 + extra)[:, None], slopes @ coefficients
+            by_terms, by_extra = of_all[..., terms] * (1 + extra)[:, None], slopes @ coefficients
             # Each line's own factor is solved for first, which leaves equations in the terms alone.
             precision = np.sum(by_extra**2, axis=0) + prior
             pull = (np.sum(by_extra * misses, axis=0) + prior * extra) / precision
@@ -124,14 +137,16 @@ class AdcFit:
             inverse = np.linalg.inv(normal + 1e-6 * np.eye(len(terms)))
             change = np.zeros(CURVE_TERMS)
             change[list(terms)] = inverse @ (design.T @ misses.ravel() - shared.T @ pull)
-            size = np.abs(self._bends(change, np.linspace(0, self.highest_code, 8))).max()
+            size = np.abs(self._bends(change, self._codes)).max()
             damping = max(size / MAX_CHANGE, 1)
             coefficients -= change / damping
             extra -= np.clip((pull - shared @ change[list(terms)] / precision) / damping, -0.2, 0.5)
             if size < 1e-5:
                 break
         covariance[np.ix_(terms, terms)] = inverse
-        return coefficients, covariance, cost
+        # A curve that took every code toward 0 would close all the gaps.
+        has_run_away = self._bends(coefficients, self._codes).min() < -MAX_EXPANSION
+        return coefficients, covariance, math.inf if has_run_away else cost
 
     def _gaps(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """Return how far the sums miss, in codes; its slopes by the coefficients; and by a code."""
@@ -150,10 +165,20 @@ class AdcFit:
         gaps, slopes = ((sums[n] - np.cumsum(parts[n], axis=0))[1:] for n in (0, 1))
         return gaps, slopes, sums[2][1:]
 
-    def _misses(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return the gaps, and their slopes, in standard errors that are unrelated."""
+    def _misses(self, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the gaps in unrelated standard errors, with their slopes by the coefficients.
+
+        The first slopes are for a change in all lines, and the second for a change in one.
+        """
         gaps, slopes, by_code = self._gaps(coefficients)
         # Straightening raises the noise of a sum, which is about half of a gap's own.
-        weight = self.used / np.sqrt(self._points.variance * (1 + np.maximum(by_code, 1) ** 2) / 2)
-        slopes = np.tensordot(self._whitener, slopes, 1)
-        return self._whitener @ gaps * weight, slopes * weight[..., None]
+        variance = self._points.variance * (1 + np.maximum(by_code, 1) ** 2) / 2
+        weight = self.used / np.sqrt(variance + self._model_variance)
+        misses = self._whitener @ gaps * weight
+        slopes = np.tensordot(self._whitener, slopes, 1) * weight[..., None]
+        # The groups alone all read at about one code, so an error of that code is in them all.
+        shared = CODE_ERROR * (self._whitener @ self._strong_groups) * weight
+        power = float(np.sum(shared**2)) + 1e-12
+        taken = shared * (1 - (1 + power) ** -0.5) / power
+        of_all = slopes - taken[..., None] * np.tensordot(shared, slopes, 2)
+        return misses - taken * np.sum(shared * misses), of_all, slopes

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwlink.calibration.measurement import SURE, Mask, Measurement, measured, root_of
-from hwlink.calibration.reading import Reader
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit
 from hwlink_base.hadamard import hadamard_signs
 
-PROBES = 8
+PROBES = 8  # half as many serve where there are many lines
 MAX_SPREAD_ERROR = 0.1
 JUMP_ERROR = (
     1.5  # of the spread's square, for each share of its way to the bound that one pulse takes
@@ -39,7 +39,11 @@ def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> J
     most = max(int((reader.output_range(transposed) / scale.reach) ** 2), 1)
     lines = min(tester.lines(transposed)[0], most)
     pulses = [*tester.pulses(1), *tester.pulses(-1)]
-    count = min(PROBES, lines, tester.part_size(pulses, transposed, 3))
+    count = min(
+        PROBES // (1 + (len(adcs.variance_codes) > 50)),
+        lines,
+        tester.part_size(pulses, transposed, 3),
+    )
     x = (hadamard_signs(lines)[:count] * info.max_input_code).astype(np.int8)
     read = tester.product(x, transposed)
     codes = np.array(

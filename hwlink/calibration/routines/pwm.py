@@ -3,8 +3,8 @@
 import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, measured
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.calibration.reading import Reader
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.tester import SLOTS
 from hwlink_base.errors import CalibrationError
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hwlink.calibration.measurement import SURE
-from hwlink.calibration.reading import Reader
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink_base.checks import Floats
 

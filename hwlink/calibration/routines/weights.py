@@ -8,7 +8,7 @@ from firmware_protocol.packing import Job
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.distortion import wire_factor
 from hwlink.calibration.measurement import Measurement
-from hwlink.calibration.reading import Reader, Reading
+from hwlink.calibration.routines.reading import Reader, Reading
 from hwlink_base.checks import Floats
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hwlink.calibration.distortion import wire_factor, wire_load
 from hwlink.calibration.measurement import Measurement, measured, unexplained
-from hwlink.calibration.reading import Reader
 from hwlink.calibration.routines.extremes import Extremes
+from hwlink.calibration.routines.reading import Reader
 from hwlink.calibration.routines.scale import Scale
 from hwlink_base.checks import Floats
 
@@ -56,8 +56,8 @@ def measure_wires(
         last, loss = loss, max(loss - float(slope @ now) / precision, 0)
         if abs(loss - last) < 0.1 * precision**-0.5:
             break
-    # An error in the ADC's curve looks like a loss, since the two reads have other levels.
-    loss_error = math.hypot(precision**-0.5, adc_doubt / float(load[used].mean()))
+    # Part of an error in the ADC's curve looks like a loss, as the two reads' levels differ.
+    loss_error = math.hypot(precision**-0.5, adc_doubt / 4 / float(load[used].mean()))
     if loss < max(4 * loss_error, MIN_LOSS / load.max()):
         loss = 0.0
     size = many.mean[used]
