@@ -17,6 +17,8 @@ from .algorithms.regression.models import load_model as load_model
 from .algorithms.sketching.api import embedding as embedding
 from .algorithms.sketching.api import sketch as sketch
 from .algorithms.sketching.result import Sketch as Sketch
+from .algorithms.solving.api import Solution as Solution
+from .algorithms.solving.api import solve as solve
 from .connection import connect as connect
 from .crossbar.accumulate.matrix import sketching_matrix as sketching_matrix
 from .crossbar.base import Crossbar as Crossbar

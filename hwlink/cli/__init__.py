@@ -18,6 +18,7 @@ _SECTIONS = {
         "predict": "Apply a saved classifier or regression to a table.",
         "pca": "Find the principal components of a table or of genotypes.",
         "background": "Split a video into background and foreground.",
+        "solve": "Solve a linear system, with a preconditioner on the array.",
         "sketch": "Sketch a table of any length, with checkpoints.",
         "sweep": "Run a task over a grid of emulated chips.",
         "cost": "Print the paper's time and energy model.",

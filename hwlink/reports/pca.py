@@ -11,6 +11,7 @@ import numpy as np
 
 from hwlink.algorithms.pca.exact import Comparison
 from hwlink.algorithms.pca.result import PrincipalComponents
+from hwlink.crossbar.tiles.interface import TileReport
 from hwlink.reports.outcome import Grid, device_label
 from hwlink.tables.usage import counted
 
@@ -78,13 +79,25 @@ def method_notes(found: PrincipalComponents) -> list[str]:
         ]
     lines = [
         f"Subspace iteration on {counted(settings['size'], 'vector')}, passes: "
-        f"{settings['passes']}, {'with' if settings['qr'] else 'without'} a QR between products."
+        f"{settings['passes']}, {'with' if settings['qr'] else 'without'} a QR between products"
+        + (", and with a shift." if settings.get("shifted") else ".")
     ]
-    if tiles.loads:
+    return [*lines, *tile_notes(tiles)]
+
+
+def tile_notes(tiles: TileReport) -> list[str]:
+    """Return lines on how a matrix fared on the arrays; there are none for digital://."""
+    if not tiles.loads:
+        return []
+    lines = [
+        f"{counted(tiles.tiles, 'tile')} on {counted(tiles.arrays, 'array')}: "
+        f"{counted(tiles.loads, 'load')}, {tiles.reloads_after_decay:,} of them after decay. "
+        f"Checksums put the error of the last products at {tiles.product_error:.1%}."
+    ]
+    if max(tiles.copies, tiles.reads, tiles.slices) > 1:
         lines.append(
-            f"{counted(tiles.tiles, 'tile')} on {counted(tiles.arrays, 'array')}: "
-            f"{counted(tiles.loads, 'load')}, {tiles.reloads_after_decay:,} of them after decay. "
-            f"Checksums put the error of the last products at {tiles.product_error:.1%}."
+            f"For that, a tile had up to {counted(tiles.slices, 'slice')}, each written "
+            f"{counted(tiles.copies, 'time')}, with {counted(tiles.reads, 'read')} of each copy."
         )
     return lines
 

@@ -1,7 +1,7 @@
 """`hwlink pca`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -110,6 +110,9 @@ def command(
         with open_table(file, table_options) as stream, task.connect() as chip:
             comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed)
         usage = stream.usage
+        if usage.has_header:
+            results = comparison.results
+            results["analog"] = replace(results["analog"], column_names=stream.names)
         source = _Source(usage.source, stream.names, usage.lines(), {"table": usage.as_dict()}, {})
     else:
         if is_bed:
@@ -133,7 +136,9 @@ def _table(
     labels = None if table.labels is None else table.labels.tolist()
     facts = {"table": usage.as_dict()}
     source = _Source(usage.source, table.names, usage.lines(), facts, saved, labels)
-    return Centred.of(table.values, scale), source
+    centred = Centred.of(table.values, scale)
+    centred.names = table.names if usage.has_header else None
+    return centred, source
 
 
 def _genotypes(

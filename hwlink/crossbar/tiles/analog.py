@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from hwlink.crossbar.tiles.interface import AIM, MET, Matrix, TileReport
 from hwlink.crossbar.tiles.layout import cells_of
 from hwlink.crossbar.tiles.mapped import MappedTile
 from hwlink.crossbar.tiles.precision import Noise, Tally, efforts, gain_and_errors, variance_left
-from hwlink.crossbar.tiles.tile import Effort, Part
+from hwlink.crossbar.tiles.tile import Effort, Part, Tile, Visit
 from hwlink.crossbar.tiles.visiting import Visitor
 from hwlink_base.checks import Floats
+from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
 TRIAL_VECTORS = 8
@@ -92,19 +93,23 @@ class AnalogTiles:
         self,
         x: Floats,
         transposed: bool,
-        places: Iterable[int],
+        places: Sequence[int],
         effort: Callable[[Part], Effort],
         coarse: bool = False,
     ) -> tuple[Floats, Floats]:
         """Return the products with some windows, and the length of each one's error."""
         result, vectors = np.zeros((len(x), self._grid.matrix.shape[transposed])), np.arange(len(x))
         tallies: dict[int, Tally] = defaultdict(lambda: Tally(len(x)))
-        visits = (
-            each for at in places for each in self._visitor.visits(at, vectors, effort, coarse)
-        )
-        for visit, tile, reading in self._visitor.readings(x, transposed, visits):
-            result[cells_of(visit.vectors, tile.sides(transposed)[1])] += reading.values
-            tallies[tile.array.index].add(visit.vectors, reading)
+        with track("Multiplying tiles", len(places)) as advance:
+
+            def visits() -> Iterator[tuple[Visit, Tile]]:
+                for place in places:
+                    yield from self._visitor.visits(place, vectors, effort, coarse)
+                    advance(1)
+
+            for visit, tile, reading in self._visitor.readings(x, transposed, visits()):
+                result[cells_of(visit.vectors, tile.sides(transposed)[1])] += reading.values
+                tallies[tile.array.index].add(visit.vectors, reading)
         if is_mapped := self._grid.is_mapped:
             for index, tally in tallies.items():
                 tally.judge(index)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firmware_protocol.backend import BoardInfo
+from firmware_protocol.program import INSTRUCTION_BYTES
 from hwlink.crossbar.checksums import MIN_RESPONSE, NOISY_ERROR, no_response
 from hwlink.crossbar.coding import TINY
 from hwlink.crossbar.model import Indices
@@ -15,6 +17,7 @@ from hwlink.crossbar.tiles.tile import Effort, Part, Reading
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 
+BYTE_NS = 1000  # of a fast link; the real one must not decide what is sent
 SIGNIFICANT = 3  # standard errors
 MIN_OUTPUTS = 10  # of like size; the gain of fewer would be the host's own product
 _HELD_READINGS = 32  # summed together, which is quicker
@@ -86,7 +89,7 @@ class Noise(NamedTuple):
 
 
 def efforts(noises: Mapping[Part, Noise], vectors: int, share: float) -> dict[Part, Effort]:
-    """Return the efforts that leave this `share` of the signal's variance in the least chip time.
+    """Return the efforts that leave this `share` of the signal's variance in the least time.
 
     A tile's reads balance its two kinds of noise against their costs. Its copies then grow with
     the root of its variance over its cost, as a stratified survey's samples do, up to MAX_COPIES.
@@ -94,9 +97,11 @@ def efforts(noises: Mapping[Part, Noise], vectors: int, share: float) -> dict[Pa
     found = {}
     for part, noise in noises.items():
         info, batch = noise.room.info, min(vectors, noise.room.vectors)
-        # A board that states no times is taken to need the same for every operation.
-        write_ns = noise.updates * max(info.update_ns, 1)
-        read_ns = 2 * batch * max(info.product_ns, 1)
+        # A rig states no times, and is taken to be like a board.
+        write_ns = noise.updates * (info.update_ns or BoardInfo.update_ns)
+        write_ns += BYTE_NS * (3 * noise.room.width + 8 * INSTRUCTION_BYTES)
+        read_ns = 2 * (batch * (info.product_ns or BoardInfo.product_ns))
+        read_ns += BYTE_NS * 2 * INSTRUCTION_BYTES
         best = math.sqrt(noise.read * write_ns / max(noise.write * read_ns, TINY))
         reads = max(min(round(best), noise.room.reads(batch)), 1)
         found[part] = reads, noise.write + noise.read / reads, write_ns + reads * read_ns
