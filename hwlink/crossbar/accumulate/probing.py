@@ -79,9 +79,6 @@ class Probe:
         if not 1 / MAX_GAIN_ERROR < (gain := best.plan.gain) < MAX_GAIN_ERROR:
             # A wrong step fills the cells wrongly. A wrong ADC range looks the same, and does not.
             best = _better(best, self._fitted(best.plan, drive=min(1 / gain, MAX_DRIVE)))
-        if best.error <= good / 2 and not keeps_length and plan.independent:
-            longer = self._fitted(best.plan, block_rows=2 * plan.block_rows)
-            return longer if longer.error <= good / 2 else best
         if keeps_length or best.error <= good:
             return self._driven(best, good)
         # Short blocks are cheap to try, and show whether there is anything to gain. There is not

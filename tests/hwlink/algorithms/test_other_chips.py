@@ -59,7 +59,7 @@ def test_the_block_length_follows_the_chip():
         chip = hwlink.connect(f"sim://?profile={profile}&threads=1")
         return chip.plan_accumulation(76, 76, distribution="rademacher").block_rows
 
-    assert length("reram") <= 4 < length("capacitor") < length("ideal")
+    assert length("reram") <= 4 < length("capacitor")
 
 
 def test_noisy_cells_meet_a_tolerance_by_repeats():
