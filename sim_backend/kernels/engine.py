@@ -200,7 +200,7 @@ class _TrainBuffer:
             arrays = (
                 self._words[:middle].reshape(count, 2, rows),
                 self._words[middle:end].reshape(count, 2, columns),
-                np.empty((2, max(rows, columns)), np.int32),
+                np.empty((2, rows), np.int32),
                 np.empty((count, 3), np.int64),
             )
             self._arrays, self._sizes = arrays, (count, rows, columns)

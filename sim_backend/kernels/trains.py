@@ -57,19 +57,21 @@ def _threefry(x0: Value, x1: Value) -> tuple[Value, Value]:
     return x0, x1
 
 
+def _turn(number: Value, lines: Value, slots: Value) -> Value:
+    return (((_threefry(number, lines)[0] & 0xFFFFFFFF) * slots.to(np.uint8)) >> 32).to(np.int32)
+
+
 def _counted(
-    magnitude: Value, is_negative: Value, number: Value, lines: Value, side: Value, slots: Value
+    magnitude: Value, is_negative: Value, turn: Value, side: Value, slots: Value
 ) -> tuple[Value, Value]:
-    turn = (((_threefry(number, lines)[0] & 0xFFFFFFFF) * slots.to(np.uint8)) >> 32).to(np.int32)
     ends = turn * 2 | (turn + magnitude) << 17
     per_code = (slots + (1 << (_RATE_BITS + 8)) - 1) // slots
     rate = (magnitude * per_code + 255) >> 8
     # Slots and rates are doubled. The polarity then adds the same whole number to both floors.
     shift = ((slots - turn) * 2 | is_negative << 15) * BOTH_HALVES
     is_row = side < _COLUMNS
-    return where(is_row, ends, rate * (2 * BOTH_HALVES)), where(
-        is_row, magnitude | is_negative << 31, shift
-    )
+    low = where(is_row, ends, rate * (2 * BOTH_HALVES))
+    return low, where(is_row, magnitude | is_negative << 31, shift)
 
 
 def _stochastic(
@@ -112,6 +114,7 @@ def _trains(
     busy: Array,
     codes: Array,
     padded: Array,
+    needs_turns: Array,
     side: Value,
     slots: Value,
     is_counted: Value,
@@ -124,6 +127,8 @@ def _trains(
         padded[line] = slots.constant(0).spread()
     for k in span(0, codes.shape[0]):
         padded.copy_row(codes, k)
+        with branch(side < _COLUMNS):
+            needs_turns[k] = k.constant(0)
         for line in span(0, trains.shape[2], LANES):
             code = padded.vector(line).to(np.int32)
             magnitude, is_negative = where(code < 0, -code, code), (code >> 31 & 1) ^ invert
@@ -136,11 +141,20 @@ def _trains(
                 start, stop = busy.vector(START, line), busy.vector(STOP, line)
                 busy[START, line] = where(is_busy, minimum(start, k), start)
                 busy[STOP, line] = where(is_busy, k + 1, stop)
-                train = magnitude, is_negative, first_train + k, lines
+                number = first_train + k
                 with branch(is_counted):
-                    trains[k, LOW, line], trains[k, HIGH, line] = _counted(*train, side, slots)
+                    # A row that fires in every slot meets all of a column's pulses, however turned.
+                    is_partial = (is_busy & (magnitude < slots)).count() > 0
+                    with branch(is_partial & (side < _COLUMNS)):
+                        needs_turns[k] = k.constant(1)
+                    turn = Variable(code.constant(0).spread())
+                    with branch(needs_turns[k] > 0):
+                        turn.value = _turn(number, lines, slots)
+                    words = _counted(magnitude, is_negative, turn.value, side, slots)
+                    trains[k, LOW, line], trains[k, HIGH, line] = words
                 with branch(is_counted ^ 1):
-                    trains[k, LOW, line], trains[k, HIGH, line] = _stochastic(*train, slots)
+                    words = _stochastic(magnitude, is_negative, number, lines, slots)
+                    trains[k, LOW, line], trains[k, HIGH, line] = words
     return count.value
 
 
@@ -165,14 +179,24 @@ def prepare_updates(
     each_ns: int,
     tick_ns: int,
 ) -> int:
-    """Fill the first four arrays, and return how many of `u`'s codes are not zero.
-
-    `busy` must be as wide as the wider side, and is left with the rows' ranges.
-    """
+    """Fill the first four arrays, and return how many of `u`'s codes are not zero."""
     fill_schedule(schedule, stream, first, elapsed_ns, each_ns, tick_ns)
-    padded, count = np.empty(busy.shape[1], np.int8), 0
-    for side in (_COLUMNS, _ROWS):
-        trains, codes = (row_trains, u) if side == _ROWS else (column_trains, v)
-        flips = invert and side == _ROWS
-        count = _trains(trains, busy, codes, padded, side, slots, is_counted, flips, first_train)
+    padded = np.empty(max(row_trains.shape[2], column_trains.shape[2]), np.int8)
+    needs_turns, unused = np.empty(len(u), np.int8), np.empty((2, column_trains.shape[2]), np.int32)
+    count = 0
+    for side in (_ROWS, _COLUMNS):
+        is_rows = side == _ROWS
+        trains, ranges, codes = (row_trains, busy, u) if is_rows else (column_trains, unused, v)
+        count += is_rows * _trains(
+            trains,
+            ranges,
+            codes,
+            padded,
+            needs_turns,
+            side,
+            slots,
+            is_counted,
+            invert and is_rows,
+            first_train,
+        )
     return count

@@ -223,6 +223,14 @@ def test_one_hot_rows_with_leak_between_them():
     assert_engines_agree(Profile().replace(arrays=[(90, 40)], leak_time_s=0.1), [[update, update]])
 
 
+def test_rows_that_fire_in_every_slot_beside_one_that_does_not():
+    random = np.random.default_rng(6)
+    u = random.choice(np.array([-63, 0, 63], np.int8), (60, 50))
+    u[np.arange(50), np.arange(50)] = 20
+    update = Update(0, u, random_codes(random, (60, 40), 63))
+    assert_engines_agree(load_profile("rough").replace(arrays=[(50, 40)]), [[update]])
+
+
 def test_operands_may_be_read_only_or_strided():
     codes = random_codes(np.random.default_rng(3), (100, 30), 63)
     frozen = np.frombuffer(codes.tobytes(), np.int8).reshape(-1, 100)
