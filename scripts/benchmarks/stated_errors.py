@@ -33,7 +33,7 @@ class Errors(NamedTuple):
 Job = Callable[[hwlink.Crossbar, int], tuple[float, float]]
 
 
-def _tried(job: Job) -> Callable[..., Errors]:
+def tried(job: Job) -> Callable[..., Errors]:
     def run(device: Any, calibration: Calibration | None = None, seed: int = 0) -> Errors:
         with (
             warnings.catch_warnings(record=True, action="always") as caught,
@@ -48,7 +48,7 @@ def _tried(job: Job) -> Callable[..., Errors]:
     return run
 
 
-@_tried
+@tried
 def tiled_product(chip: hwlink.Crossbar, seed: int) -> tuple[float, float]:
     """The relative error of products with a Gaussian matrix of four tiles."""
     stream = Stream(seed, "tiled product")
@@ -58,7 +58,7 @@ def tiled_product(chip: hwlink.Crossbar, seed: int) -> tuple[float, float]:
     return float(error), tiled.tiles.product_error
 
 
-@_tried
+@tried
 def pca(chip: hwlink.Crossbar, seed: int) -> tuple[float, float]:
     """The length that three components miss of what the digital run's hold, over that length."""
     stream, (rows, columns) = Stream(seed, "pca"), (2 * chip.shape[0], 2 * chip.shape[1])
@@ -68,7 +68,7 @@ def pca(chip: hwlink.Crossbar, seed: int) -> tuple[float, float]:
     return math.sqrt(max(1 - share, 0)), found.tiles.product_error
 
 
-@_tried
+@tried
 def write(chip: hwlink.Crossbar, seed: int) -> tuple[float, float]:
     """The rms error of uniform weights within +-0.5, as the next program's products show it."""
     stream = Stream(seed, "write")
