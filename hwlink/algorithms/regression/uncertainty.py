@@ -14,6 +14,7 @@ from hwlink_base.norms import column_norms
 DEVIATIONS = 3  # in a stated error
 NOISE_DOUBT = 0.3  # the relative error of a column's noise variance, which few checksums measure
 OWN_GAIN = 0.1  # the part of a column's error that is a gain of its own, and does not average out
+MOST_ROUNDING = 0.04  # of a column's length, with the shortest pulse trains
 TILTS = 5  # a part of a direction is real if it is this many times what noise would put there
 
 
@@ -39,7 +40,11 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
     left, seen, right, unit, kept = system.directions
     size, kept = len(left), kept & (np.arange(len(kept)) < rank)
     weak = ~kept & (seen > 1e-6)
-    free, is_unknown = _free_directions(system, kept, weak)
+    # The cells' noise averages over the sketch's rows, but that of rounding the data into pulses
+    # only over the table's. The checksums do not tell them apart, so the most is allowed for.
+    rounded = min(MOST_ROUNDING / summary.relative_noise, 1) ** 2
+    samples = 1 / (1 / size + rounded / summary.count)
+    free, is_unknown = _free_directions(system, kept, weak, samples)
 
     # From here on every column has unit length, so that no square overflows or vanishes.
     sizes = np.where(system.lengths[features:] > 0, system.lengths[features:], 1)
@@ -64,14 +69,14 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
     inverse, along = reach @ root.T, reach @ (axes @ root).T
     variance = (
         # The residual's noise meets the features, and the features' noise meets the residual.
-        np.outer(along**2 @ seen**2, scatter / size)
-        + inverse**2 @ noise * (misfit / size)
+        np.outer(along**2 @ seen**2, scatter / samples)
+        + inverse**2 @ noise * (misfit / samples)
         # Too much noise, or too little, was taken out of the Gram matrix.
         + inverse**2 @ (NOISE_DOUBT * noise * y) ** 2
         + (OWN_GAIN * summary.relative_noise) ** 2 * (outputs**2 @ y**2 + (outputs @ y) ** 2)
     )
     if weak.any():  # what the sketch said of these directions was dropped
-        dropped = (left[:, weak].T @ residual) ** 2 + observed / size + (axes[weak] @ y) ** 2
+        dropped = (left[:, weak].T @ residual) ** 2 + observed / samples + (axes[weak] @ y) ** 2
         variance += along[:, weak] ** 2 @ dropped
     system.flops += features**2 * (8 * features + 10 * x.shape[1]) + 4 * size * x.size
 
@@ -95,7 +100,7 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
 
 
 def _free_directions(
-    system: System, kept: NDArray[np.bool_], weak: NDArray[np.bool_]
+    system: System, kept: NDArray[np.bool_], weak: NDArray[np.bool_], samples: float
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """Return the weak directions that no exact row holds, and mark the features that they mix."""
     _, seen, right, unit, _ = system.directions
@@ -103,7 +108,7 @@ def _free_directions(
         return right[:0], np.zeros(len(unit), bool)
     # Noise tilts a weak direction toward the others.
     tilts = right[kept].T * (seen[kept] / (seen[kept] ** 2 - 1))
-    tilts /= math.sqrt(len(system.summary.rows))
+    tilts /= math.sqrt(samples)
     exact = system.exact[:, : len(unit)] / unit
     if not system.problem.intercept:  # large means pull even on the tilt
         exact[0] /= math.hypot(1, *(TILTS * exact[0] @ tilts))

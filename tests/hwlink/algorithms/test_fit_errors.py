@@ -71,6 +71,14 @@ def test_a_fit_is_near_the_digital_sketchs_or_warns(kind, url):
             assert np.all(np.abs(fit.x - digital.x) < 2 * fit.coefficient_errors)
 
 
+@pytest.mark.parametrize("rows", [3, 7, 20])
+def test_the_rounding_of_a_short_table_is_allowed_for(rows):
+    for seed in range(4):
+        a, b = table("log-normal", seed, rows, 2)
+        fit, warned, digital = fits(a, b, seed, "sim://?profile=ideal", ridge=30)
+        assert warned or np.all(np.abs(fit.x - digital.x) < 2 * fit.coefficient_errors)
+
+
 def test_lost_rank_names_its_columns_and_a_remedy_that_works():
     a, b = table("gap 0.001", 0)
     fit, (warning,), _ = fits(a, b)
