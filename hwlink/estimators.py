@@ -57,7 +57,7 @@ class _AnalogEstimator(base.BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = not isinstance(self, AnalogPCA)
+        tags.input_tags.sparse = True
         return tags
 
     def _seed(self) -> int:
@@ -234,7 +234,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components of these rows alone, by subspace iteration."""
-        rows = validate_data(self, X, dtype=np.float64)
+        rows = validate_data(self, X, **_ROWS)
         found = pca(
             rows,
             self.n_components,
@@ -261,8 +261,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     def transform(self, X: ArrayLike) -> Floats:
         """Return the rows' scores."""
         check_is_fitted(self)
-        rows = validate_data(self, X, reset=False, **_ROWS)
-        return np.vstack([self._found.transform(block) for block in checked_blocks(rows)])
+        return self._found.transform(validate_data(self, X, reset=False, **_ROWS))
 
     def inverse_transform(self, X: ArrayLike) -> Floats:
         """Return the rows that these scores stand for."""

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.datasets import load_digits, load_iris, make_regression
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
@@ -72,6 +73,16 @@ def test_pca_in_several_passes_and_in_one():
     assert streamed.transform(X).var(axis=0, ddof=1).sum() > 0.95 * best
     with pytest.warns(hwlink.HwlinkWarning, match="starts anew"):
         assert AnalogPCA(5).fit(X[:50]).partial_fit(X[:20]).sketch_.rows == 20
+
+
+def test_pca_takes_sparse_rows():
+    X = load_digits().data[:200]
+    for method in ("fit", "partial_fit"):
+        dense, sparse = (
+            getattr(AnalogPCA(device="digital://"), method)(rows).transform(rows)
+            for rows in (X, scipy.sparse.csc_array(X))
+        )
+        assert np.allclose(dense, sparse)
 
 
 def test_a_poor_fit_warns():

@@ -16,6 +16,7 @@ from hwlink.algorithms.sketching.rows import (
     peek_names,
     recut,
 )
+from hwlink.algorithms.sparse import checked_sparse
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
@@ -45,8 +46,8 @@ def in_memory(
     A: Any, b: Any, names: Names | None = None, what: tuple[str, str] = ("A", "b")
 ) -> Examples:
     """Check a whole table, before any chip time is spent on it. `what` names it in errors."""
-    a = A.tocsr() if is_sparse(A) else real_array(A, what[0], (2,))
-    rows = sum(map(len, checked_blocks(a, what[0]))) if is_sparse(a) else len(a)
+    a = checked_sparse(A, what[0]) if is_sparse(A) else real_array(A, what[0], (2,))
+    rows = a.shape[0]
     given = real_array(b.toarray() if is_sparse(b) else b, what[1], (1, 2))
     if len(given) != rows:
         raise InputError(

@@ -181,8 +181,8 @@ def solved(
     problem = system.problem
     x, rank = system.solve(recipe.correct_noise)
     errors, iterations, both_flops = np.zeros((len(x) + 1, x.shape[1])), 0, 0
-    if recipe.refine and examples.held:
-        x, iterations, both_flops = refined(system, *examples.held, x)
+    if recipe.refine and examples.held and check:
+        x, iterations, both_flops = refined(system, check, *examples.held, x)
     elif system.summary.relative_noise > NO_NOISE:
         spreads = (system.lengths if spreads is None else spreads)[: len(x)]
         corrected = x if recipe.correct_noise else system.solve()[0]

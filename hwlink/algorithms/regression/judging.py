@@ -80,7 +80,7 @@ def poor_coefficients(
     if hidden <= 0 and share <= LARGE_SHARE:
         return None
     columns = some_of([names[i] if names else int(i) for i in found.doubtful])
-    columns = f"column{'s' * (len(found.doubtful) > 1)} {columns}"
+    columns = columns if names else f"column{'s' * (len(found.doubtful) > 1)} {columns}"
     remedy = _REFINE if held else f"leave out one of these, or {_HOLD}"
     if hidden > 0:
         return (
@@ -93,5 +93,5 @@ def poor_coefficients(
         remedy = f"set a tolerance of {tolerance:.2g}, or {_HOLD}"
     return (
         f"this fit is poorly determined: the array's noise may have moved its coefficients by "
-        f"{share:.0%} of their size, above all in {columns}; {remedy}"
+        f"{share:.0%} of their size, above all those of {columns}; {remedy}"
     )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm
-from hwlink.algorithms.regression.solve import System
+from hwlink.algorithms.regression.solve import NO_NOISE, System
 from hwlink.algorithms.sketching.rows import is_sparse
 from hwlink_base.checks import Floats
 from hwlink_base.norms import power_of_two
@@ -22,8 +22,13 @@ PASSES = 2  # the second, on a fresh residual, wins back what rounding cost the 
 Operator = Callable[[Floats], Floats]
 
 
-def refined(system: System, a: Any, targets: Floats, start: Floats) -> tuple[Floats, int, int]:
-    """Solve a system on its whole table, dense or sparse; return x, the iterations and flops."""
+def refined(
+    system: System, check: System, a: Any, targets: Floats, start: Floats
+) -> tuple[Floats, int, int]:
+    """Solve a system on its whole table, dense or sparse; return x, the iterations and flops.
+
+    `check` is the same problem without analog noise, which shows the dependent columns.
+    """
     problem, features = system.problem, system.problem.features
     entries, mean = a.nnz if is_sparse(a) else a.size, system.summary.mean * problem.intercept
     # Powers of two bring every column near 1 and cost no bit, so that any units will do.
@@ -39,7 +44,14 @@ def refined(system: System, a: Any, targets: Floats, start: Floats) -> tuple[Flo
     iterations = sum(count for _, count in solved)
     # An iteration has two products with the table, two with N, and its orthogonalisation.
     flops = (4 * entries + 6 * len(targets) + 12 * n.size) * (iterations + PASSES * len(solved))
-    return np.column_stack([x for x, _ in solved]) * sizes / units[:, None], iterations, flops
+    x = np.column_stack([x for x, _ in solved])
+    # The noisy preconditioner shares a coefficient among dependent columns at random.
+    _, seen, right = check.svd(check.whole[:, :features] / system.scale / system.rounding)
+    empty = np.linalg.qr((right[seen <= 1] / system.rounding).T)[0]
+    idle = empty @ (empty.T @ (x * lengths[:, None])) / lengths[:, None]
+    if idle.any() and np.abs(a @ idle).max() < NO_NOISE:
+        x -= idle
+    return x * sizes / units[:, None], iterations, flops
 
 
 def _standardised(a: Any, mean: Floats, units: Floats) -> Any:
@@ -47,7 +59,7 @@ def _standardised(a: Any, mean: Floats, units: Floats) -> Any:
         return (a - mean) / units
     from scipy.sparse.linalg import LinearOperator
 
-    a, mean = a.astype(np.float64, copy=True), mean / units
+    a, mean = a.copy(), mean / units
     a.data /= units[a.indices]
     return LinearOperator(
         a.shape, lambda x: a @ x - mean @ x, lambda r: a.T @ r - mean * r.sum(), dtype=float

@@ -50,7 +50,8 @@ def test_dependent_and_constant_columns(device, refine):
     fit = hwlink.lstsq(a, B, intercept=True, device=device, refine=refine)
     assert fit.rank == 5 and np.abs(fit.x[-2:]).max() < 1e-9
     assert excess(fit.predict(a), WITH_ONES, B) < (1 + 1e-9 if refine else 1.06)
-    assert fit.x[1] == pytest.approx(fit.x[5], abs=0.02)  # twins share their coefficient
+    # Twins share their coefficient.
+    assert fit.x[1] == pytest.approx(fit.x[5], abs=0.005 if refine else 0.02)
 
 
 def test_fewer_rows_than_columns_and_nothing_to_fit():
@@ -60,6 +61,7 @@ def test_fewer_rows_than_columns_and_nothing_to_fit():
     assert not flat.x.any() and flat.intercept == pytest.approx(B[:20].mean())
 
 
+@pytest.mark.filterwarnings("ignore:this fit is poorly determined")  # the noise is a third here
 def test_the_shrinkage_from_noise_is_corrected():
     a, x = RANDOM.normal(size=(1000, 60)), RANDOM.normal(size=60)
     found = hwlink.sketch(
