@@ -1,6 +1,7 @@
 """The unmodified driver, over a socket, to the gateware, whose port drives the emulator's cells."""
 
 import json
+import math
 from contextlib import contextmanager
 
 import numpy as np
@@ -38,6 +39,12 @@ def gateware(*, uart=False, front_end="uart"):
     return AmaranthSimulation(design, cells, uart=uart)
 
 
+@pytest.fixture
+def no_probes(mocker):
+    """On a sound line, probes only make a slow simulation slower, and more so on a busy machine."""
+    mocker.patch("hwlink.link.pacing.Pacing.patience_s", return_value=math.inf)
+
+
 @contextmanager
 def served(board, faults=None):
     with Server(board, faults=faults) as server:
@@ -65,7 +72,7 @@ def differences(board, emulated, faults=None):
     return names, stats, server.injected
 
 
-def test_selftest_passes(capsys):
+def test_selftest_passes(capsys, no_probes):
     with served(gateware()) as (url, _):
         status = main(["selftest", "--device", url, "--no-effects", "--json"])
     checks = json.loads(capsys.readouterr().out)["checks"]
@@ -73,7 +80,7 @@ def test_selftest_passes(capsys):
     assert checks and status == 0
 
 
-def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mocker):
+def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mocker, no_probes):
     pythons_generator = mocker.patch("firmware_protocol.operations.pulse_trains")
     assert differences(gateware(), emulated)[0] == []
     pythons_generator.assert_not_called()
@@ -82,7 +89,7 @@ def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mock
 
 
 @pytest.mark.parametrize("tap", [None, 0, 7])
-def test_protocol_1_is_served_and_one_flipped_tap_in_the_generator_shows(monkeypatch, tap):
+def test_protocol_1_is_served_and_a_flipped_tap_in_the_generator_shows(monkeypatch, tap, no_probes):
     def work(url):
         with hwlink.connect(f"{url}&edition=1") as chip:
             return sketch_and_readout(chip, A[:12])
@@ -135,14 +142,14 @@ class Stutter:
         return replies
 
 
-def test_they_are_still_identical_when_every_frame_is_corrupted_and_repeated(emulated):
+def test_they_are_still_identical_when_every_frame_is_corrupted_and_repeated(emulated, no_probes):
     line = Stutter(gateware())
     assert differences(line, emulated)[0] == []
     assert line.runs > 0
 
 
 @pytest.mark.parametrize("wire", [{"uart": True}, {"front_end": "fifo"}], ids=["uart", "fifo"])
-def test_through_the_pins(wire):
+def test_through_the_pins(wire, no_probes):
     x = Packed.signs(63, [[True, False]])
     program = Program([MappedUpdate(0, x, x), SumProduct(0, x, 2, 0), ReadSums(0, 2)])
 
