@@ -1,7 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+PUBLIC := hwlink $(addprefix hwlink.,calibration cost estimators files link paper rigs selftest \
+	sweep tables) sim_backend sim_backend.board sim_backend.cosim firmware_protocol \
+	firmware_protocol.gateware
+
+.PHONY: demo test lint docs
 
 demo: .venv/core-installed
 	$(BIN)/hwlink demo
@@ -14,6 +18,10 @@ lint: .venv/dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: .venv/dev-installed
+	$(BIN)/pdoc --no-show-source --output-directory build/api $(PUBLIC)
+	@echo "Open build/api/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

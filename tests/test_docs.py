@@ -12,7 +12,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     ("page", "least"),
-    [("README.md", 1), ("docs/tutorial.md", 10), ("docs/bench.md", 5), ("docs/protocol.md", 1)],
+    [
+        ("README.md", 1),
+        ("docs/tutorial.md", 10),
+        ("docs/bench.md", 5),
+        ("docs/protocol.md", 1),
+        ("docs/algorithms.md", 2),
+        ("docs/upgrading.md", 1),
+    ],
 )
 def test_the_examples_run(page, least, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
