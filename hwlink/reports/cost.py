@@ -63,10 +63,10 @@ def ledger_lines(ledger: Ledger) -> list[str]:
 def projection_line(projection: Projection) -> str:
     """Return the projection in one line."""
     if projection.time_gain is None or projection.energy_gain is None:
-        time, energy = _amounts(projection.digital)
+        time, energy = amounts(projection.digital)
         return f"On a GPU: {time}, {energy} (projected, not measured; see --cost)."
     time, energy = (
-        "wins" if gain.low > 1 else "loses" if gain.high < 1 else "ties"
+        "wins" if gain.low > 1 else "loses" if gain.high < 1 else "may lose"
         for gain in (projection.time_gain, projection.energy_gain)
     )
     verdict = f"{time} on time{' and' if time == energy else f', {energy} on'} energy"
@@ -77,8 +77,8 @@ def projection_lines(projection: Projection) -> list[str]:
     """Return the projection with its figures."""
     lines = [f"{_HEADING} (--json and --report give the assumptions):"]
     if projection.analog:
-        lines.append("  analog:  {}, {}, the host included".format(*_amounts(projection.analog)))
-    digital = "  digital: {}, {}, on the paper's GPU".format(*_amounts(projection.digital))
+        lines.append("  analog:  {}, {}, the host included".format(*amounts(projection.analog)))
+    digital = "  digital: {}, {}, on the paper's GPU".format(*amounts(projection.digital))
     return [*lines, digital, f"  {projection.verdict}"]
 
 
@@ -89,10 +89,10 @@ def duration(seconds: float) -> str:
 
 def projection_grids(ledger: Ledger, projection: Projection) -> list[Grid]:
     """Return the ledger and its whole projection, for a report."""
-    amounts = {**ledger.as_dict(), "chip_time_ns": duration(ledger.chip_time_ns * 1e-9)}
+    spent = {**ledger.as_dict(), "chip_time_ns": duration(ledger.chip_time_ns * 1e-9)}
     counts = [
         (_LEDGER_LABELS.get(key) or label_of(key), amount)
-        for key, amount in amounts.items()
+        for key, amount in spent.items()
         if getattr(ledger, key) or not key.startswith(("composed", "chip_time"))
     ]
     parts = {
@@ -101,7 +101,7 @@ def projection_grids(ledger: Ledger, projection: Projection) -> list[Grid]:
         "analog: in all": projection.analog,
         "digital": projection.digital,
     }
-    costs = [(name, *_amounts(cost)) for name, cost in parts.items() if cost]
+    costs = [(name, *amounts(cost)) for name, cost in parts.items() if cost]
     return [
         Grid("Ledger", ("", "amount"), counts),
         Grid(_HEADING, ("", "time", "energy"), costs),
@@ -113,7 +113,8 @@ def projection_grids(ledger: Ledger, projection: Projection) -> list[Grid]:
     ]
 
 
-def _amounts(cost: Cost) -> tuple[str, str]:
+def amounts(cost: Cost) -> tuple[str, str]:
+    """Return a time and an energy, each to three digits in a unit that suits it."""
     return _amount(cost.time_us, _TIME_UNITS), _amount(cost.energy_uj, _ENERGY_UNITS)
 
 

@@ -27,7 +27,10 @@ def run(out_dir: Path) -> None:
         for recipe, is_papers in (("paper_recipe", True), ("default", False))
     }
     save_figure(experiment_figure(runs), out_dir / "experiment.png")
+    _plot_repeats(out_dir / "error-against-products.png")
 
+
+def _plot_repeats(path: Path) -> None:
     rows = paper.cube_task().matrix
     true = hwlink.sketch(rows, paper.SKETCH_SIZE, device="digital://")
     figure = new_figure("Sketch error against products spent: the paper's task, emulated")
@@ -55,16 +58,16 @@ def run(out_dir: Path) -> None:
         axes.annotate(
             f"tolerance={tolerance}",
             place,
-            xytext=(-8, -12),
+            xytext=(7, 3),
             textcoords="offset points",
-            ha="right",
             size=9,
         )
-    axes.set(xlabel="products for each streamed row", ylabel="|Z - SA| / |SA|", ylim=(0.02, 0.22))
+    axes.set(xlabel="products for each streamed row", ylabel="sketch error, |Z - SA| / |SA|")
+    axes.set(xlim=(0.4, 350), ylim=(0.02, 0.22))
     axes.set_yticks([0.02, 0.03, 0.05, 0.1, 0.2], ["0.02", "0.03", "0.05", "0.1", "0.2"])
     axes.set_yticks([], minor=True)
     axes.legend(frameon=False)
-    save_figure(figure, out_dir / "error-against-products.png")
+    save_figure(figure, path)
 
 
 if __name__ == "__main__":
