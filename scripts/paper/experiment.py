@@ -52,21 +52,14 @@ def _plot_repeats(path: Path) -> None:
         axes.loglog(
             *zip(*points, strict=True), "o-", label=f"drain_every={block_rows}, 1 to 16 repeats"
         )
-    for tolerance in (0.1, 0.05, 0.03):
+    for tolerance, marker in ((0.1, "k*"), (0.05, "kP"), (0.03, "kX")):
         place = point(hwlink.sketch(rows, 76, device="sim://", tolerance=tolerance, details=True))
-        axes.plot(*place, "k*", markersize=10)
-        axes.annotate(
-            f"tolerance={tolerance}",
-            place,
-            xytext=(7, 3),
-            textcoords="offset points",
-            size=9,
-        )
+        axes.plot(*place, marker, markersize=9, label=f"tolerance={tolerance}")
     axes.set(xlabel="products for each streamed row", ylabel="sketch error, |Z - SA| / |SA|")
-    axes.set(xlim=(0.4, 350), ylim=(0.02, 0.22))
+    axes.set(ylim=(0.02, 0.22))
     axes.set_yticks([0.02, 0.03, 0.05, 0.1, 0.2], ["0.02", "0.03", "0.05", "0.1", "0.2"])
     axes.set_yticks([], minor=True)
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, fontsize=9, loc="lower left")
     save_figure(figure, path)
 
 

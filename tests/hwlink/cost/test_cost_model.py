@@ -26,6 +26,10 @@ PRINTED = {
 }
 
 
+def script(name):
+    return runpy.run_path(str(Path(__file__).parents[3] / f"scripts/paper/{name}.py"))
+
+
 def ends(cost):
     return cost.time_us.low, cost.time_us.high, cost.energy_uj.low, cost.energy_uj.high
 
@@ -106,9 +110,35 @@ def test_count_sketch_moves_two_rows_for_each_row_whatever_its_size():
 
 
 def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):
-    runpy.run_path(str(Path(__file__).parents[3] / "scripts/paper/cost.py"))["run"](tmp_path)
+    script("cost")["run"](tmp_path)
     assert (tmp_path / "sketch-cost.png").stat().st_size < 150_000
     with (tmp_path / "sketch-cost.csv").open() as file:
         rows = {(case, n): [*map(float, gains)] for case, n, *gains in list(csv.reader(file))[1:]}
     time_low, _, energy_low, energy_high = rows["no sketch; all 64 tiles powered", "4096"]
     assert 20 < time_low < 25 and energy_low < 10 < energy_high
+
+
+def test_the_best_gain_is_the_fastest_whose_residual_is_within_the_bound(tmp_path):
+    lines = ["table,method,block_rows,multiple,error,loose,close"]
+    lines += ["wide,CountSketch,0,16,0,1.03,1.03", "wide,CountSketch,0,10,0,1.05,1.05"]
+    lines += ["wide,CountSketch,0,8,0,1.07,1.07"]
+    for method, close in (("uncalibrated", 1.1), ("calibrated", 1.05)):
+        lines += [f"wide,{method},1024,16,0.2,1.04,{close}", f"wide,{method},4096,16,0.3,1.06,1.2"]
+        lines += [f"wide,{method},16384,16,0.4,1.061,1.3"]
+    (tmp_path / "residuals.csv").write_text("\n".join(lines))
+    script("claim")["run"](tmp_path)
+    with (tmp_path / "claim.csv").open() as file:
+        best = {(row["method"], row["fit"]): row for row in csv.DictReader(file)}
+    assert best["CountSketch", "close"]["size"] == "40960"
+    assert best["calibrated, one sum", "loose"]["block"] == "4096"
+    assert best["calibrated, one sum", "close"]["block"] == "1024"
+    assert ("uncalibrated, one sum", "close") not in best
+    today, one_sum = (best[f"calibrated, {sums}", "loose"] for sums in ("today's sums", "one sum"))
+    assert float(today["time_gain_high"]) < 1 < float(one_sum["time_gain_low"])
+
+
+def test_the_measured_residual_of_count_sketch_follows_the_theory():
+    study = script("residuals")
+    _, *residuals = study["measured"](study["count_sketch"], study["Shape"](16, 16, 4096), 10)
+    # sqrt(1 + n / (l - n - 1)); the mean of 64 targets has a deviation of about 0.003.
+    assert residuals == pytest.approx([np.sqrt(1 + 16 / 143)] * 2, abs=0.01)
