@@ -17,8 +17,8 @@ def main(out_dir: str, data_dir: str | None = None) -> None:
         ["-m", "hwlink", "demo", "--device=sim://", f"--out={Path(out_dir, 'experiment.csv')}"],
         [here / "experiment.py", out_dir],
         ["-m", "hwlink", "cost"],
-        *([here / name, out_dir] for name in ("cost.py", "residuals.py", "claim.py")),
     ]
+    steps += [[here / name, out_dir] for name in ("cost.py", "residuals.py", "claim.py")]
     if data_dir:
         steps += [[here / name, data_dir, out_dir] for name in ("video.py", "genetics.py")]
     for step in steps:

@@ -97,7 +97,7 @@ def count_sketch(data: Floats, features: int, size: int, seed: int) -> tuple[Flo
 def roadmap(seed: int, array: str = "", calibrations: list[Any] | None = None) -> hwlink.Crossbar:
     """Connect to the chip of this seed."""
     url = f"sim://?profile=roadmap&seed={seed}{array}"
-    return hwlink.connect(url, calibration=calibrations and calibrations[seed])
+    return hwlink.connect(url, calibration=calibrations[seed] if calibrations else None)
 
 
 def results() -> Iterator[tuple[Any, ...]]:
