@@ -3,10 +3,9 @@
 import copy
 import dataclasses
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from types import TracebackType
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -27,6 +26,7 @@ from hwlink.crossbar.session import Session
 from hwlink.crossbar.tiles.interface import Tiles
 from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
+from hwlink_base.closing import Closing
 from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.norms import column_norms
@@ -35,7 +35,7 @@ from hwlink_base.streams import MAX_SEED, Stream
 MAX_READ_REPEATS = 1000
 
 
-class Crossbar(ABC):
+class Crossbar(Closing):
     """A matrix `W` held in an array, in fractions of full scale. `hwlink.connect` makes one."""
 
     def __init__(
@@ -48,14 +48,6 @@ class Crossbar(ABC):
 
     def __repr__(self) -> str:
         return f"<Crossbar {self._shape[0]}x{self._shape[1]} at {self.url}>"
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
-    ) -> None:
-        self._session.close(failed=kind is not None)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -4,7 +4,6 @@ import dataclasses
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self
 
 import numpy as np
 
@@ -37,6 +36,7 @@ from hwlink.link.channel import Channel, Request
 from hwlink.link.memory import MemoryMap
 from hwlink.link.stats import LinkStats
 from hwlink.link.wire import Wire
+from hwlink_base.closing import Closing
 from hwlink_base.errors import LinkError, ProtocolError
 
 CHIP_TIME_MARGIN = 1.25  # the board's times are nominal
@@ -58,7 +58,7 @@ def open_board(url: str, *, baud: int | None = None, timeout_s: float | None = N
         raise
 
 
-class Driver:
+class Driver(Closing):
     """A connection to a board, made by `open_board`. Threads may share it.
 
     After Ctrl-C, the program in hand has run wholly or not at all, and the driver still works.
@@ -72,12 +72,6 @@ class Driver:
         self._last_run = 0
         self._is_settled = True
         self._failure: LinkError | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         return f"<Driver of {self.info.chip_id} at {self._channel.wire.address}>"

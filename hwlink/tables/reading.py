@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +15,7 @@ from hwlink.tables.formats.sources import Source, file_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
 from hwlink_base.checks import Floats
+from hwlink_base.closing import Closing
 from hwlink_base.errors import FileError, InputError
 
 _Part = tuple[Floats, NDArray[np.str_], NDArray[np.int64]]
@@ -38,7 +38,7 @@ class Table:
     usage: Usage
 
 
-class TableStream:
+class TableStream(Closing):
     """One pass over a table, as float64 blocks of rows x features. Made by `open_table`."""
 
     def __init__(
@@ -116,12 +116,6 @@ class TableStream:
         """Close the file. The end of the stream, or an error in it, does so too."""
         self._is_spent = True
         self._files.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def _parts(self) -> Iterator[_Part]:
         grid, plan = self._grid, self._plan

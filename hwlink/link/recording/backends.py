@@ -6,7 +6,7 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Self, TextIO
+from typing import TextIO
 
 from firmware_protocol.backend import Backend, BoardInfo, abandon
 from firmware_protocol.codes import AdcCodes
@@ -17,32 +17,14 @@ from hwlink.link.recording.file_format import RecordingReader
 from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
+from hwlink_base.closing import Closing
 from hwlink_base.editions import Edition, edition_of
 from hwlink_base.errors import FileError, InputError, ReplayError, warn
 
 SYNC_INTERVAL_S = 1.0
 
 
-class _EndsWithItsBlock:
-    """As a context manager: close() after a block that succeeds, abort() after one that fails."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is None:
-            self.close()
-        else:
-            self.abort()
-
-    def close(self) -> None:
-        raise NotImplementedError
-
-    def abort(self) -> None:
-        raise NotImplementedError
-
-
-class Recorder(_EndsWithItsBlock):
+class Recorder(Closing):
     """A Backend that passes every run on to `backend`, which it now owns, and writes it down.
 
     Runs are streamed to `path` + ".partial", which becomes `path` on close(). So a crash keeps both
@@ -151,7 +133,7 @@ def _create_partial(path: Path) -> tuple[Path, TextIO]:
             raise FileError(f"cannot write {partial}: {error.strerror}; check the path") from error
 
 
-class Replay(_EndsWithItsBlock):
+class Replay(Closing):
     """A Backend that answers from a recording, as long as it is asked exactly the same.
 
     `edition` is the one in which the recording was made.
