@@ -5,6 +5,7 @@
 
 import copy
 import numbers
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -79,27 +80,16 @@ class _AnalogEstimator(base.BaseEstimator):
         return earlier
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _SketchLinearModel(_AnalogEstimator):
-    def __init__(
-        self,
-        *,
-        size: int | None = None,
-        ridge: float = 0.0,
-        fit_intercept: bool = True,
-        refine: bool = False,
-        slots: int = 63,
-        tolerance: float | None = None,
-        device: Device = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.size = size
-        self.ridge = ridge
-        self.fit_intercept = fit_intercept
-        self.refine = refine
-        self.slots = slots
-        self.tolerance = tolerance
-        self.device = device
-        self.random_state = random_state
+    size: int | None = None
+    ridge: float = 0.0
+    fit_intercept: bool = True
+    refine: bool = False
+    slots: int = 63
+    tolerance: float | None = None
+    device: Device = None
+    random_state: Any = 0
 
     def _solve(self, X: Floats, b: Floats, earlier: Sketch | None) -> Fit:
         size = default_size(X.shape[1] + 1) if self.size is None else self.size
@@ -208,6 +198,7 @@ class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
         return self
 
 
+@dataclass(eq=False, repr=False)
 class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _AnalogEstimator):
     """PCA on an analog array: `fit` is `hwlink.pca`, and `partial_fit` is one pass by a sketch.
 
@@ -216,20 +207,12 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     `explained_variance_ratio_`, `mean_`, `n_components_` and `ledger_`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        size: int | None = None,
-        passes: int = DEFAULT_PASSES,
-        device: Device = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.size = size
-        self.passes = passes
-        self.device = device
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    size: int | None = None
+    passes: int = DEFAULT_PASSES
+    device: Device = None
+    random_state: Any = 0
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the components of these rows alone, by subspace iteration."""
