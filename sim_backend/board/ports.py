@@ -1,10 +1,14 @@
-"""The two ways to reach a served board: a pseudo-terminal and a TCP port."""
+"""The two ways to reach a served board: a pseudo-terminal and a TCP port.
+
+Each carries bytes between a host and a cable, without blocking. `host` is the connection of the
+host that is being served, and `others` is what else to wait on. `receive` deals with the handles
+that can be read, and `transmit` passes on to the host as much as it will take.
+"""
 
 import os
 import socket
 import sys
 from contextlib import suppress
-from typing import Protocol
 
 from firmware_protocol import messages
 from firmware_protocol.frames import FrameDecoder
@@ -14,29 +18,6 @@ from sim_backend.board.cable import Cable
 READ_BYTES = 1 << 16
 MAX_CLIENTS = 16
 Handle = int | socket.socket
-
-
-class Port(Protocol):
-    """Carries bytes between a host and a cable, without blocking."""
-
-    url: str
-
-    @property
-    def host(self) -> Handle | None:
-        """The connection of the host that is being served."""
-
-    @property
-    def others(self) -> list[Handle]:
-        """What else to wait on."""
-
-    def receive(self, readable: list[Handle]) -> None:
-        """Deal with the handles that can be read."""
-
-    def transmit(self) -> None:
-        """Pass on to the host as much as it will take."""
-
-    def close(self) -> None:
-        """Close everything."""
 
 
 class PtyPort:

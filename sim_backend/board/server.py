@@ -11,7 +11,7 @@ from typing import Self
 from hwlink_base.checks import real_number, whole_number
 from sim_backend.board.cable import Cable
 from sim_backend.board.faults import Faults
-from sim_backend.board.ports import Handle, Port, PtyPort, TcpPort
+from sim_backend.board.ports import Handle, PtyPort, TcpPort
 from sim_backend.board.virtual import ByteBoard, VirtualBoard
 from sim_backend.emulator import Emulator
 
@@ -39,7 +39,7 @@ class Server:
         latency_s = real_number(latency_ms, "latency_ms", 0, 60_000) / 1000
         board = VirtualBoard.boot(board) if isinstance(board, Emulator) else board
         self._cable = Cable(board, faults, baud, latency_s)
-        self._port: Port = PtyPort(self._cable) if at == "pty" else TcpPort(self._cable, at)
+        self._port = PtyPort(self._cable) if at == "pty" else TcpPort(self._cable, at)
         self._alarm, self._alarm_button = socket.socketpair()
         self._thread = threading.Thread(target=self._run_in_thread, name="board", daemon=True)
         self._crash: Exception | None = None
