@@ -46,8 +46,7 @@ class Channel:
         self.wire = wire
         self.session = 1 + secrets.randbelow(2**32 - 1)  # never seeded: no two hosts may share it
         self.info, byte_s = greet(wire, self.session)
-        self._pacing = Pacing()
-        self._pacing.start(self.info.max_frame_bytes, byte_s)
+        self._pacing = Pacing(self.info.max_frame_bytes, byte_s)
         self._waiting: deque[Request] = deque()
         self._flights: dict[int, _Flight] = {}  # by sequence, oldest first
         self._progress_at = self._replied_at = self._prodded_at = self._opened_at = 0.0

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -139,13 +139,7 @@ class Driver(Closing):
         """Use up the number of an abandoned run, so that nothing left on the line can act."""
         self._channel.wire.forget_input()
         empty = Run((self._last_run + 1) % RUN_MODULUS, 0, 0)
-
-        def accept(request: Request, reply: Reply) -> bool:
-            if not isinstance(reply, Done):
-                raise self._unexpected(request, reply)
-            return True
-
-        self._channel.exchange([empty], accept)
+        self._exchange([empty], Done)
         self._last_run = empty.run
 
     def _upload(self, program: Program, run: int) -> int:
@@ -155,13 +149,7 @@ class Driver(Closing):
         instructions = encode_instructions(program, lambda each: plan.addresses[contents[id(each)]])
         pieces = [(plan.addresses[operand], operand) for operand in plan.missing]
         uploads = _joined(run, [*pieces, (plan.instructions_address, instructions)])
-
-        def accept(request: Request, reply: Reply) -> bool:
-            if not isinstance(reply, Stored):
-                raise self._unexpected(request, reply)
-            return True
-
-        self._channel.exchange(uploads, accept)
+        self._exchange(uploads, Stored)
         self._memory.confirm(plan)
         self._channel.wire.stats.payload_bytes += sum(len(each.data) for each in uploads)
         return plan.instructions_address
@@ -192,6 +180,14 @@ class Driver(Closing):
         self._channel.exchange([run, *downloads], accept, busy_s)
         self._channel.wire.stats.payload_bytes += codes.nbytes
         return codes
+
+    def _exchange(self, requests: Iterable[Request], expected: type[Reply]) -> None:
+        def accept(request: Request, reply: Reply) -> bool:
+            if not isinstance(reply, expected):
+                raise self._unexpected(request, reply)
+            return True
+
+        self._channel.exchange(requests, accept)
 
     def _unexpected(self, request: Request, reply: Reply) -> ProtocolError:
         return ProtocolError(

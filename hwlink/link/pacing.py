@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from firmware_protocol.frames import MAX_FRAME_BYTES, MIN_FRAME_LIMIT_BYTES
+from firmware_protocol.frames import MIN_FRAME_LIMIT_BYTES
 
 FRAME_TIME_S = 0.25  # on a slow line, frames stay this short, so that silence means something
 MIN_PATIENCE_S = 0.02
@@ -16,9 +16,10 @@ HOPELESS_LOSS = 0.8
 class Pacing:
     """The adaptive figures of one connection."""
 
-    def __init__(self) -> None:
-        self._frame_bytes = float(MAX_FRAME_BYTES)
-        self._limit_bytes = MAX_FRAME_BYTES
+    def __init__(self, limit_bytes: int, byte_s: float) -> None:
+        """Begin with the board's frame limit, and the handshake's time for each byte."""
+        self._limit_bytes = limit_bytes
+        self._resize(FRAME_TIME_S / max(byte_s, 1e-9))
         self._reply_s = 0.05  # a decaying maximum of the wait for one reply
         self._losses: deque[bool] = deque(maxlen=JUDGED_FRAMES)
 
@@ -31,11 +32,6 @@ class Pacing:
     def is_hopeless(self) -> bool:
         """Whether so many frames are lost that the work would only crawl."""
         return sum(self._losses) > HOPELESS_LOSS * JUDGED_FRAMES
-
-    def start(self, limit_bytes: int, byte_s: float) -> None:
-        """Begin with the board's frame limit, and the handshake's time for each byte."""
-        self._limit_bytes = limit_bytes
-        self._resize(FRAME_TIME_S / max(byte_s, 1e-9))
 
     def patience_s(self, probes: int) -> float:
         """Return the silence to bear before a probe, after `probes` unanswered ones."""
