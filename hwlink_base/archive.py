@@ -57,12 +57,17 @@ def load_archive(
         found, version = header["format"], int(header["format_version"])
     if found != kind:
         raise FileError(f"{path} holds a {found}, not a {kind}; check the path")
+    refuse_newer(path, kind, version, newest_version)
+    return header, arrays
+
+
+def refuse_newer(path: PathLike, kind: str, version: int, newest_version: int) -> None:
+    """Raise FileError for a file whose format is of a later release."""
     if version > newest_version:
         raise FileError(
             f"{path} is a {kind} of format version {version}, and this hwlink reads up to "
             f"{newest_version}; upgrade hwlink"
         )
-    return header, arrays
 
 
 @contextmanager

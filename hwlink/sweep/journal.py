@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hwlink_base.archive import refuse_newer
 from hwlink_base.atomic import write_text
 from hwlink_base.editions import NEWEST, edition_numbered
 from hwlink_base.errors import FileError, InputError, warn
@@ -97,11 +98,7 @@ class Journal:
             edition = header.get("edition", 1)
         except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise FileError(f"{self._path} is damaged or is no {FORMAT}; {_REMEDY}") from error
-        if version > FORMAT_VERSION:
-            raise FileError(
-                f"{self._path} is a {FORMAT} of format version {version}, and this hwlink reads "
-                f"up to {FORMAT_VERSION}; upgrade hwlink"
-            )
+        refuse_newer(self._path, FORMAT, version, FORMAT_VERSION)
         try:
             self.edition = edition_numbered(edition)
         except InputError as error:

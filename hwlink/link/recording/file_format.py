@@ -20,6 +20,7 @@ from firmware_protocol.codes import AdcCodes
 from firmware_protocol.frames import MAX_FRAME_BYTES, Frame
 from firmware_protocol.instructions import assemble, disassemble
 from firmware_protocol.program import INSTRUCTION_BYTES, Program
+from hwlink_base.archive import refuse_newer
 from hwlink_base.atomic import PathLike
 from hwlink_base.editions import NEWEST, Edition, edition_numbered
 from hwlink_base.errors import FileError, ProtocolError
@@ -131,11 +132,7 @@ class RecordingReader:
         header = json.loads(self._file.readline(_MAX_HEADER_CHARACTERS))
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
-        if header["format_version"] > FORMAT_VERSION:
-            raise FileError(
-                f"{self._path} is a recording of format version {header['format_version']}, and "
-                f"this hwlink reads up to {FORMAT_VERSION}; upgrade hwlink"
-            )
+        refuse_newer(self._path, "recording", header["format_version"], FORMAT_VERSION)
         edition = header.get("edition", 1)
         if edition > NEWEST.number:
             raise FileError(
