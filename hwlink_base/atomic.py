@@ -26,18 +26,25 @@ def check_writable(path: PathLike) -> Path:
 
 
 @contextmanager
+def os_errors(action: str, remedy: str = "check the path") -> Iterator[None]:
+    """Turn an OSError into a FileError that says what could not be done, and what to do."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"cannot {action}: {error.strerror or error}; {remedy}") from error
+
+
+@contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` if the block succeeds."""
     target = check_writable(path).resolve()
     scratch = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
-    except OSError as error:
-        cause = error.strerror or error
-        raise FileError(f"cannot write {path}: {cause}; check the disk and the path") from error
+        with os_errors(f"write {path}", "check the disk and the path"):
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hwlink_base.atomic import PathLike
+from hwlink_base.atomic import PathLike, os_errors
 from hwlink_base.errors import FileError
 from hwlink_base.limits import MAX_SETTINGS_FILE_BYTES
 
@@ -33,14 +33,12 @@ def marked_encoding(head: bytes) -> str | None:
 
 def read_toml(path: PathLike, what: str) -> dict[str, Any]:
     """Parse the TOML file at `path`; `what` names it in errors."""
-    try:
+    with os_errors(f"read {what} {path}"):
         if Path(path).stat().st_size > MAX_SETTINGS_FILE_BYTES:
             raise FileError(
                 f"{what} {path} is over {MAX_SETTINGS_FILE_BYTES:,} bytes; check the path"
             )
         raw = Path(path).read_bytes()
-    except OSError as error:
-        raise FileError(f"cannot read {what} {path}: {error.strerror}; check the path") from error
     encoding = marked_encoding(raw) or "utf-8"
     try:
         # A legacy code page is harmless in a comment, so only values are held to the encoding.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hwlink_base import limits
-from hwlink_base.atomic import PathLike
+from hwlink_base.atomic import PathLike, os_errors
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
 from hwlink_base.extras import import_extra
@@ -39,11 +39,8 @@ def read_genotypes(path: PathLike) -> Genotypes:
     """Read a .bed file, with the .bim and .fam of the same name beside it."""
     bed_reader = import_extra("bed_reader", "genetics")
     bed = Path(path)
-    try:
-        with bed.open("rb") as file:
-            magic = file.read(len(_MAGIC))
-    except OSError as error:
-        raise FileError(f"cannot read {bed}: {error.strerror}; check the path") from error
+    with os_errors(f"read {bed}"), bed.open("rb") as file:
+        magic = file.read(len(_MAGIC))
     if magic != _MAGIC:
         raise FileError(
             f"{bed} is not a SNP-major PLINK .bed file; write one with plink --make-bed"
@@ -87,7 +84,7 @@ def _first_fields(bed: Path, suffix: str) -> tuple[tuple[str, ...], tuple[str, .
     """Return the first two columns of a .fam or a .bim."""
     path = bed.with_suffix(suffix.upper() if bed.suffix.isupper() else suffix)
     first, second = [], []
-    try:
+    with os_errors(f"read {path}", "a .bed needs its .bim and .fam beside it"):
         with path.open("rb") as file:
             encoding = marked_encoding(file.read(4)) or "utf-8"
         with path.open(encoding=encoding, errors="backslashreplace") as lines:
@@ -100,10 +97,6 @@ def _first_fields(bed: Path, suffix: str) -> tuple[tuple[str, ...], tuple[str, .
                     )
                 first += fields[:1]
                 second += fields[1:2]
-    except OSError as error:
-        raise FileError(
-            f"cannot read {path}: {error.strerror}; a .bed needs its .bim and .fam beside it"
-        ) from error
     if not first:
         raise FileError(f"{path} is empty; use the file as PLINK wrote it")
     return tuple(first), tuple(second)

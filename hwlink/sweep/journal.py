@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hwlink_base.archive import refuse_newer
-from hwlink_base.atomic import write_text
+from hwlink_base.atomic import os_errors, write_text
 from hwlink_base.editions import NEWEST, edition_numbered
 from hwlink_base.errors import FileError, InputError, warn
 from hwlink_base.version import __version__
@@ -47,16 +47,12 @@ class Journal:
             write_text(self._path, json.dumps(header) + "\n")
             self._is_begun = True
         entry = {"values": record.values, "error": record.error, "warnings": record.warnings}
-        try:
-            with self._path.open("ab") as file:
-                if self._whole_bytes is not None:
-                    file.truncate(self._whole_bytes)
-                    self._whole_bytes = None
-                file.write(json.dumps({"point": point, **entry}).encode() + b"\n")
-        except OSError as error:
-            raise FileError(
-                f"cannot write {self._path}: {error.strerror}; check the disk, then run again"
-            ) from error
+        remedy = "check the disk, then run again"
+        with os_errors(f"write {self._path}", remedy), self._path.open("ab") as file:
+            if self._whole_bytes is not None:
+                file.truncate(self._whole_bytes)
+                self._whole_bytes = None
+            file.write(json.dumps({"point": point, **entry}).encode() + b"\n")
         self.records[point] = record
 
     def _read(self) -> None:

@@ -12,8 +12,8 @@ from hwlink.cli.tasks.pca import k_option, passes_option, size_option
 from hwlink.files.video import read_video
 from hwlink.reports.outcome import Outcome
 from hwlink.reports.pca import comparison_data, comparison_grids, method_notes, spectrum_figure
-from hwlink_base.atomic import check_writable
-from hwlink_base.errors import FileError, InputError
+from hwlink_base.atomic import check_writable, os_errors
+from hwlink_base.errors import InputError
 from hwlink_base.extras import import_extra
 
 OUTPUTS = {
@@ -90,11 +90,7 @@ def command(
 
 def _prepare(folder: Path, paths: list[Path]) -> None:
     """Refuse a destination before the chip time is spent."""
-    try:
+    with os_errors(f"make the folder {folder}", "choose another"):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise FileError(
-            f"cannot make the folder {folder}: {error.strerror}; choose another"
-        ) from error
     for path in paths:
         check_writable(path)
