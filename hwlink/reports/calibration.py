@@ -4,20 +4,19 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
 from hwlink.calibration import Calibration, CheckReport, Measurement
 from hwlink.calibration.trace import CellFit
 from hwlink.calibration.twin import MIN_CELLS_FOR_SPREAD, pulse_spread
 from hwlink.reports.outcome import Grid, Outcome
+from hwlink.tables.usage import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from sim_backend import Profile
 
-_SHOWN_LINES = 12
 _FITTED_KEYS = ("steps_to_full_scale", "step_shrink")
 _SPREAD_KEYS = ("step_spread", "asymmetry", "bound_spread")
 _QUANTITIES = (
@@ -88,9 +87,10 @@ def calibration_outcome(found: Calibration) -> Outcome:
             [(key, *map(float, pair)) for key, pair in against.items()],
         ),
     ]
+    dead_rows, dead_columns = (listed(list(map(str, lines))) or "none" for lines in dead)
     notes = [
         f"Health: {usable:,} of {rows * columns:,} cells are usable. Stuck cells: {stuck:,}. "
-        f"Dead rows: {_listed(dead[0])}. Dead columns: {_listed(dead[1])}.",
+        f"Dead rows: {dead_rows}. Dead columns: {dead_columns}.",
         f"Measured on {found.date}. {_cost(found.payload_bytes, found.chip_time_s)}",
     ]
 
@@ -175,12 +175,6 @@ def _summary(found: Calibration, key: str) -> dict[str, Any]:
         "uncertainty": float(np.median(each.uncertainty[used])),
         "not_passed": int(np.count_nonzero(~each.passed[used])),
     }
-
-
-def _listed(lines: NDArray[np.intp]) -> str:
-    shown = ", ".join(map(str, lines[:_SHOWN_LINES]))
-    more = len(lines) - _SHOWN_LINES
-    return f"{shown} and {more:,} more" if more > 0 else shown or "none"
 
 
 def _cost(payload_bytes: int, chip_time_s: float) -> str:
