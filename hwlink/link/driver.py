@@ -2,10 +2,9 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 
@@ -44,6 +43,7 @@ from hwlink.link.channel import Channel, Request
 from hwlink.link.memory import MemoryMap
 from hwlink.link.stats import LinkStats
 from hwlink.link.wire import Wire
+from hwlink_base.closing import Closing
 from hwlink_base.errors import LinkError, ProtocolError
 
 CHIP_TIME_MARGIN = 1.25  # the board's times are nominal
@@ -75,7 +75,7 @@ def open_board(url: str, *, baud: int | None = None, timeout_s: float | None = N
     return driver
 
 
-class Driver:
+class Driver(Closing):
     """A connection to a board, made by `open_board`. Threads may share it.
 
     After Ctrl-C, the program in hand has run wholly or not at all, and the driver still works.
@@ -96,12 +96,6 @@ class Driver:
         self._host_sums = HostSums(channel.info)
         self._is_settled = True
         self._failure: LinkError | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         return f"<Driver of {self.info.chip_id} at {self._channel.wire.address}>"
@@ -185,13 +179,7 @@ class Driver:
         """Use up the number of an abandoned run, so that nothing left on the line can act."""
         self._channel.wire.forget_input()
         empty = Run((self._last_run + 1) % RUN_MODULUS, 0, 0)
-
-        def accept(request: Request, reply: Reply) -> bool:
-            if not isinstance(reply, Done):
-                raise self._unexpected(request, reply)
-            return True
-
-        self._channel.exchange([empty], accept)
+        self._exchange([empty], Done)
         self._last_run = empty.run
 
     def _note_protocol(self, request: Request, reply: Reply) -> bool:
@@ -221,13 +209,7 @@ class Driver:
         instructions = b"".join(LAYOUT.pack(*fields) for _, fields in listed)
         pieces = [(plan.addresses[operand], operand) for operand in plan.missing]
         uploads = _joined(run, [*pieces, (plan.instructions_address, instructions)])
-
-        def accept(request: Request, reply: Reply) -> bool:
-            if not isinstance(reply, Stored):
-                raise self._unexpected(request, reply)
-            return True
-
-        self._channel.exchange(uploads, accept)
+        self._exchange(uploads, Stored)
         self._memory.confirm(plan)
         self._channel.wire.stats.payload_bytes += sum(len(each.data) for each in uploads)
         return plan.instructions_address, [index for index, _ in listed]
@@ -258,6 +240,14 @@ class Driver:
         self._channel.exchange([run, *downloads], accept, busy_s)
         self._channel.wire.stats.payload_bytes += codes.nbytes
         return codes
+
+    def _exchange(self, requests: Iterable[Request], expected: type[Reply]) -> None:
+        def accept(request: Request, reply: Reply) -> bool:
+            if not isinstance(reply, expected):
+                raise self._unexpected(request, reply)
+            return True
+
+        self._channel.exchange(requests, accept)
 
     def _unexpected(self, request: Request, reply: Reply) -> ProtocolError:
         return ProtocolError(
