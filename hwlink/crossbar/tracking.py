@@ -20,6 +20,7 @@ PULSE_NOISE = 0.3
 RESET_DOUBT = 0.02
 LEAK_DOUBT = 0.3
 MIN_CELLS = 12  # to tell what they have in common
+MAX_LEFT = 0.7  # of the pulses, if those that a column has in common are to be sent apart
 _GAP_PASSES = 8
 
 
@@ -32,6 +33,16 @@ def cell_counts(model: ArrayModel, cells: Floats) -> Floats:
     travel = np.maximum(travel_between(sign * start, np.minimum(sign * cells, bound), slope), 0)
     counts: Floats = sign * travel / np.where(step > 0, step, np.inf)
     return counts
+
+
+def common_pulses(array: Array, pulses: NDArray[np.integer]) -> NDArray[np.int32]:
+    """Return the pulses to give each column with all rows at once, which half selects no cell."""
+    common = np.zeros(pulses.shape[1], np.int32)
+    if array.runner.edition.measures_chip and len(pulses) >= MIN_CELLS:
+        middle = np.median(pulses, axis=0).astype(np.int32)
+        is_most = np.abs(pulses - middle).sum() < MAX_LEFT * np.abs(pulses).sum()
+        return middle if is_most or any(array.model.disturb) else common
+    return common
 
 
 def _ahead(model: ArrayModel, is_up: Mask) -> tuple[Floats, Floats, Floats, Floats]:
@@ -120,11 +131,12 @@ class CurveTracker:
         # The pulses take time, in which more leaks, and they disturb. That takes more pulses.
         for _ in range(4 if fixed or signed else 2):
             self._plan(busy_s, stray)
-            sizes = np.abs(self._pulses)
+            own = self._pulses - common_pulses(self._array, self._pulses)
+            sizes = np.abs(own)
             updates = np.ceil(sizes.max(axis=1, keepdims=True) / 63)
             busy_s = float(updates.sum()) * self._array.info.update_ns * 1e-9
             stray = (fixed + signed) * (63 * updates - sizes) + fixed * (sizes.sum(axis=0) - sizes)
-            stray += signed * (self._pulses.sum(axis=0) - self._pulses)
+            stray += signed * (own.sum(axis=0) - own)
         return self._pulses
 
     def learn(self, seen: Floats) -> None:

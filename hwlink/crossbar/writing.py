@@ -14,7 +14,7 @@ from hwlink.crossbar.coding import peaks
 from hwlink.crossbar.model import MIN_GAIN
 from hwlink.crossbar.placement import Placement
 from hwlink.crossbar.reading import multiply, read_matrix
-from hwlink.crossbar.tracking import CurveTracker, GainTracker, cell_counts
+from hwlink.crossbar.tracking import CurveTracker, GainTracker, cell_counts, common_pulses
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order
@@ -62,7 +62,8 @@ class _Later(NamedTuple):
 def row_updates(array: Array, pulses: NDArray[np.integer], stream: Stream) -> list[Operation]:
     """Return updates that give each cell exactly its signed count of pulses."""
     updates: list[Operation] = []
-    remaining, count = pulses.astype(np.int32), len(pulses)
+    common, count = common_pulses(array, pulses), len(pulses)
+    remaining = pulses.astype(np.int32) - common
     # With a row firing in every slot, each pulse of a column is one coincidence.
     every_slot = OneHot(count, SLOTS)
     plain = None if array.runner.edition.compact else every_slot[:]
@@ -78,6 +79,13 @@ def row_updates(array: Array, pulses: NDArray[np.integer], stream: Stream) -> li
             packed = Packed.nibbles(1, v) if np.abs(v).max() <= NIBBLE else v
             updates.append(MappedUpdate(array.index, hot, packed, rows=lines, first_train=train))
         remaining -= part
+    while common.any():
+        part = np.clip(common, -SLOTS, SLOTS)
+        u = np.full((1, count), SLOTS, np.int8)
+        updates.append(
+            Update(array.index, u, part[None].astype(np.int8), first_train=stream.word())
+        )
+        common = common - part
     return updates
 
 
