@@ -25,6 +25,7 @@ NIBBLE = 7
 SPOT_OUTPUTS = 400  # of each kind, in the products that stand for the next program
 SIGNIFICANT = 3  # standard errors
 MIN_MADE_UP = 0.85  # if more leaks before the next program, writing larger cannot make up for it
+DELAY_DOUBT = 0.75  # of the time until the next program
 MAX_READ_REPEATS = 16
 WRITE_FLOPS = 30  # for each cell and round
 
@@ -134,7 +135,7 @@ def write_matrix(
         squares = (kept * seen - target)[works] ** 2
         error = max(float(squares.mean()) - kept**2 * read_variance, 0) if squares.size else 0
         # What is made up for depends on when the next program comes.
-        doubt = (1 - kept) * size / 2 if tracker.target is not target else 0
+        doubt = DELAY_DOUBT * (1 - kept) * size if tracker.target is not target else 0
         error = math.hypot(math.sqrt(error), later.scatter, doubt)
         if error <= tolerance or (error > 0.97 * previous and rounds >= tracker.least_rounds):
             break

@@ -55,7 +55,7 @@ class Loaded:
         unit = centred.unit if whole else 1.0
         offsets = centred.mean - centred.shift * unit if whole else -centred.shift
         exact = np.outer(offsets, columns.sum(axis=0)) if transposed else offsets @ columns
-        x, before = (columns / sizes).T, math.inf
+        x = np.ascontiguousarray((columns / sizes).T)
         with self.chip.reserved():
             for _ in range(MAX_TRIES):
                 found = self._tiles.multiply(x, transposed, coarse=coarse, finer=finer)
@@ -63,11 +63,11 @@ class Loaded:
                 error = math.hypot(*(self._tiles.last_errors * sizes * unit))
                 self._error = _relative(error, frobenius_norm(products))
                 # The plan is for typical vectors. Those whose products cancel need more.
-                if not tolerance or self._error <= MET * tolerance or error > before:
+                if not tolerance or self._error <= MET * tolerance:
                     break
-                finer, before = finer * AIM * tolerance / self._error, error * 1.1
                 if self._tiles.report.copies >= MAX_COPIES:
                     break
+                finer *= AIM * min(tolerance / self._error, 1)
         if tolerance and self._error > tolerance:
             warn(
                 f"these products are off by about {self._error:.2g}, not {tolerance:g}: their "

@@ -106,14 +106,13 @@ def _inverted(chip: Crossbar, matrix: Any, most: int) -> tuple[Any, int, int]:
     blocks, singular = [], 0
     for lines in cuts(matrix.shape[0], most):
         block = matrix[lines, lines].toarray()
-        units = power_of_two(np.abs(block).max(axis=0))
         try:
-            inverse = np.linalg.inv(block / units)
+            inverse = np.linalg.inv(block)
         except np.linalg.LinAlgError:
             inverse = np.full_like(block, np.inf)
         if not np.abs(inverse).max() < MAX_BLOCK_CONDITION:
-            inverse, units, singular = np.eye(len(block)), np.ones(len(block)), singular + 1
-        blocks.append(sparse.csr_array(inverse / units[:, None]))
+            inverse, singular = np.eye(len(block)), singular + 1
+        blocks.append(sparse.csr_array(inverse))
         count_both(chip, len(block) ** 3)
     return sparse.csr_array(sparse.block_diag(blocks, format="csr")), len(block), singular
 

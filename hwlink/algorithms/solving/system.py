@@ -27,7 +27,7 @@ class Run(NamedTuple):
 
 
 class System:
-    """`A x = b`, with each equation divided by a power of two, so that its units do not matter."""
+    """`A x = b`, with rows and columns scaled by powers of two, so that units do not matter."""
 
     def __init__(self, A: ArrayLike, b: ArrayLike, rtol: float, max_iterations: int) -> None:
         self._rtol = real_number(rtol, "rtol", 1e-16, 1)
@@ -49,6 +49,8 @@ class System:
                 )
         self._units = _row_units(self.matrix, peaks[1])
         self.matrix.data /= np.repeat(self._units, np.diff(self.matrix.indptr))
+        self._x_units = power_of_two(abs(self.matrix).max(axis=0).toarray().ravel())
+        self.matrix.data /= self._x_units[self.matrix.indices]
         with np.errstate(over="ignore"):
             self._b = given.ravel() / self._units
         if not np.isfinite(self._b).all():
@@ -57,7 +59,7 @@ class System:
         self._b /= self._b_unit
 
     def scaled_inverse(self, M: ArrayLike) -> Any:
-        """Return the user's approximate inverse, for the equations as they are scaled."""
+        """Return the user's approximate inverse, for the system as it is scaled."""
         inverse = _square(M, "M")
         if inverse.shape != self.matrix.shape or not inverse.nnz:
             raise InputError(
@@ -66,6 +68,7 @@ class System:
             )
         inverse.data /= power_of_two(np.abs(inverse.data).max())
         inverse.data *= (self._units / self._units.max())[inverse.indices]
+        inverse.data *= np.repeat(self._x_units, np.diff(inverse.indptr))
         inverse.data /= power_of_two(np.abs(inverse.data).max())
         return inverse
 
@@ -102,7 +105,7 @@ class System:
                 residual = float(norm(left * weights) / length)
             if not share < STALLED:
                 break
-        return Run(x * self._b_unit, count, residual, work)
+        return Run(x * self._b_unit / self._x_units, count, residual, work)
 
 
 def _row_units(matrix: Any, column_peaks: Floats) -> Floats:

@@ -65,13 +65,12 @@ class AnalogTiles:
                 aim = AIM * self._tolerance * finer
                 share = max(aim**2 - self._floor**2, aim**2 / 4)
                 chosen = efforts(self._measured(transposed), len(x), share)
-            usual = Effort(coarse=coarse)
+            usual, counts = Effort(1, 0, coarse), self._visitor.counts
+            counts["reads"] = 0
             result, self.last_errors = self._products(
                 x, transposed, places, lambda part: chosen.get(part, usual), coarse
             )
-        counts = self._visitor.counts
         counts["copies"] = max((each.copies for each in chosen.values()), default=1)
-        counts["reads"] = max((each.reads for each in chosen.values()), default=1)
         counts["slices"] = max((number + 1 for _, number in chosen), default=1)
         length = float(np.linalg.norm(result))
         self._product_error = float(np.linalg.norm(self.last_errors)) / length if length else 0.0

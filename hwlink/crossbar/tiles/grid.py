@@ -103,11 +103,11 @@ class Grid:
     def _mapped(
         self, response: Response, entries: Floats, place: int, stays: bool, with_coarse: bool
     ) -> list[MappedTile]:
-        window, stream = self.windows[place], Stream(self._seed, "tile", place)
+        window, stream = self.windows[place], self.stream
         tolerance, tiles = self._tolerance, list[MappedTile]()
         wanted = max(ALL_CHECKSUMS // len(self.windows), 2 * CHECKSUMS if tolerance else 0)
         # As many checksums as lines would be the host's own product.
-        checksums = max(min(wanted, max(self._tile_shape) // 3), CHECKSUMS)
+        checksums = max(min(wanted, max(self._tile_shape) // 2), CHECKSUMS)
         allowed = MAX_MISSED * (tolerance or 0) * np.linalg.norm(entries) if tolerance else 0
         while edges := placed_edges(entries, window, response.peak, response.usable, stream):
             weights = weights_of(entries, window, edges)

@@ -69,7 +69,10 @@ def placed_edges(
     kept = [np.flatnonzero(size.max(axis=axis) > TINY) for axis in (1, 0)]
     if not len(kept[0]):
         return None
-    row_scale, column_scale = _scales(size[kept[0]][:, kept[1]])
+    for axis in (0, 1):
+        if len(kept[axis]) < size.shape[axis]:
+            size = size.take(kept[axis], axis)
+    row_scale, column_scale = _scales(size)
     column_scale /= peak
     return (
         Edge.placed(kept[0] + window[0].start, row_scale, usable[0], stream),
@@ -134,6 +137,8 @@ def usable_lines(array: Array, shape: Pair[int], compact: bool) -> Pair[Indices]
 
 def cuts(count: int, most: int) -> list[slice]:
     """Cut `count` lines into the fewest pieces of at most `most`, all about equal."""
+    if count <= most:
+        return [slice(0, count)]
     pieces = math.ceil(count / most)
     edges = (count * piece // pieces for piece in range(pieces + 1))
     return list(itertools.starmap(slice, itertools.pairwise(edges)))

@@ -7,7 +7,7 @@ comes back for each output, however many codes went into it.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +35,15 @@ from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
 MAX_READS = 64
+USUAL_READ_ERROR = 0.18  # without a tolerance, a tile is read again if its read noise is more
+MAX_USUAL_READS = 8
 SHARED_ROUNDING_ERROR = 0.07
 _MAPPED_BYTES = 2 * INSTRUCTION_BYTES
+
+
+@lru_cache(maxsize=64)
+def _sum_operations(count: int, wide: bool) -> tuple[ClearSums, ReadSums]:
+    return ClearSums(0, count), ReadSums(0, count, wide=wide)
 
 
 class Room(NamedTuple):
@@ -116,6 +123,10 @@ class MappedTile(Tile):
     def loads(self, effort: Effort) -> int:
         return effort.copies * len(self._pulses)
 
+    def usual_reads(self, transposed: bool, vectors: int) -> int:
+        reads = self._usual_reads[transposed]
+        return min(reads, self.room.reads(vectors)) if reads > 1 else 1
+
     def holding(self, weights: Floats, stream: Stream) -> Tile:
         tile = MappedTile(
             self._response, self.edges, weights, stream, checksums=self._count, stays=True
@@ -156,7 +167,7 @@ class MappedTile(Tile):
             values *= outputs.scale
             array.count_host((CODING_FLOPS + 2 * sums.shape[1]) * (x.size + values.size))
             seen = values @ signs / math.sqrt(self._count)
-            clips = -(-clips // codes_in_sum)  # outputs, and not their codes
+            clips = (clips + (codes_in_sum - 1)) // codes_in_sum  # outputs, and not their codes
             return Reading(values, clips, true, seen, (scaled * scaled) @ squares)
 
         return Turn(self._jobs(levels, transposed, visit, stream), decode)
@@ -169,28 +180,28 @@ class MappedTile(Tile):
         lines_in_sum = 1 if self._response.per_cell else len(outputs.on.lines)
         count = len(levels) * (outputs.on.lines.size // lines_in_sum + 1)
         largest = 2 * loads * effort.reads * lines_in_sum * array.info.max_adc_code
+        clear, read = _sum_operations(count, largest >= -TOO_WIDE)
         roundings = self._roundings(levels, len(inputs.on.lines), loads * effort.reads, effort)
         for load, (edges, sign) in enumerate(self._copies(effort, stream), 1):
             job: list[Operation] = []
             if visit.writes:
                 job = [array.reset(stream), *self._write(edges, sign, effort.coarse)]
             if load == 1:
-                job.append(ClearSums(0, count))
+                job.append(clear)
             if self.checks and loads == 1:
                 job += self.checks.products
             inputs, outputs = edges if transposed else edges[::-1]
             # A calibration corrects each line, so the host then adds up an entry's lines.
             gather = (outputs.apart if self._response.per_cell else outputs.on).line_map
-            job += [
-                SumProduct(
-                    array.index, x, gather, 0, inputs=inputs.apart.line_map, transposed=transposed,
-                    negate=negate, subtract=negate != (sign < 0),
-                )
-                for negate, x in zip([False, True] * effort.reads, roundings, strict=False)
-            ]  # fmt: skip
-            if load == loads:
-                job.append(ReadSums(0, count, wide=largest >= -TOO_WIDE))
-            yield job
+            made: dict[tuple[int, bool], SumProduct] = {}
+            for negate, x in zip([False, True] * effort.reads, roundings, strict=False):
+                if (key := (id(x), negate)) not in made:
+                    made[key] = SumProduct(
+                        array.index, x, gather, 0, inputs=inputs.apart.line_map,
+                        transposed=transposed, negate=negate, subtract=negate != (sign < 0),
+                    )  # fmt: skip
+                job.append(made[key])
+            yield [*job, read] if load == loads else job
 
     def _copies(self, effort: Effort, stream: Stream) -> Iterator[tuple[Pair[Edge], int]]:
         """Yield the lines and the polarity of each write."""
@@ -251,7 +262,7 @@ class MappedTile(Tile):
 
     def _note_checksums(self, weights: Floats, stream: Stream) -> None:
         """Keep, for each direction, what judges a product and what predicts its ADC codes."""
-        self._checksums = []
+        self._checksums, self._usual_reads = [], []
         for transposed, matrix in enumerate((weights, weights.T)):
             inputs, outputs = self.sides(bool(transposed))
             entries = matrix * outputs.scale[:, None]
@@ -262,3 +273,9 @@ class MappedTile(Tile):
             sums = np.vstack([found.sums / math.sqrt(self._count), sizes]).T
             squares = np.einsum("ij,ij->j", entries, entries)
             self._checksums.append((sums, found.signs.T.astype(np.int8), squares))
+            # A tile of mostly zeros gives faint outputs. Inputs peak at about twice their scale.
+            noise = 2 * self.array.model.output_noise**2 * (outputs.scale @ outputs.scale)
+            noise /= len(inputs.on.lines) ** 2 * len(outputs.on.lines) * len(self._pulses)
+            signal = squares @ (inputs.scale / inputs.scale.max()) ** 2
+            wanted = noise / max(USUAL_READ_ERROR**2 * signal, TINY)
+            self._usual_reads.append(math.ceil(min(max(wanted, 1), MAX_USUAL_READS)))

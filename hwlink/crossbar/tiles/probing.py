@@ -20,7 +20,7 @@ from hwlink.crossbar.placement import shuffled
 from hwlink.crossbar.reading import ClipRetry
 from hwlink.crossbar.tiles.layout import CALIBRATED_PEAK, MAX_COPIED_LINES, PEAK, Edge, cuts
 from hwlink.crossbar.tiles.mapped import MappedTile
-from hwlink.crossbar.tiles.pulsing import Response, knots
+from hwlink.crossbar.tiles.pulsing import TABLE_STEPS, Pulses, Response, knots
 from hwlink.crossbar.tiles.tile import Effort, Visit
 from hwlink.crossbar.writing import SLOTS
 from hwlink_base.checks import Floats
@@ -85,7 +85,8 @@ class Probe:
         columns = min(len(usable[1]), MAX_COPIED_LINES)
         self._is_empty = np.arange(rows) % EMPTY_ROWS == EMPTY_ROWS - 1
         self._shares = self._bell((rows, columns)) * ~self._is_empty[:, None]
-        self._shares /= np.abs(self._shares).max()
+        self._shares = np.rint(self._shares * (TABLE_STEPS / np.abs(self._shares).max()))
+        self._shares /= TABLE_STEPS
         self._x = 2 * stream.uniform((VECTORS * math.ceil(32 / rows), columns)) - 1
         self._edges = self._edge(usable[0], rows), self._edge(usable[1], columns)
 
@@ -112,7 +113,8 @@ class Probe:
         top = (CALIBRATED_PEAK if per_cell else PEAK) * model.reach
         if not per_cell:
             top, pair = float(model.travel(np.array(top))), 2 * SLOTS * model.step
-            top = min(STRETCH * top, math.ceil(top / pair) * pair)
+            stretch = CALIBRATED_PEAK / PEAK if model.calibration else STRETCH
+            top = min(stretch * top, math.ceil(top / pair) * pair)
         best = start = self._trial(top, per_cell)
         for step in (DRIVE_STEP, 1 / DRIVE_STEP)[start.saturates :]:
             tried = start
@@ -131,7 +133,8 @@ class Probe:
         both, fit = self._fitted(start, (plain + inverted) / 2)
         if math.isinf(both.error):
             return both
-        single = math.sqrt(np.mean((np.array([plain, inverted]) - fit) ** 2) / np.mean(fit**2))
+        # One reading has the error of the mean of the two, and half their difference.
+        single = math.hypot(both.error, np.linalg.norm(plain - inverted) / 2 / np.linalg.norm(fit))
         # The two readings have the background with opposite signs, and unrelated noise.
         squares = -(plain * inverted)[:, self._is_empty] / np.mean(np.sum(self._x**2, axis=1))
         has_background = squares.size and squares.mean() > max(
@@ -162,8 +165,8 @@ class Probe:
 
     def _fitted(self, response: Response, seen: Floats) -> tuple[_Trial, Floats]:
         """Bend the model's curve as far as `seen` clearly asks; also return what that predicts."""
-        top, full = response.top, ~self._is_empty
-        terms = np.array([self._x @ each.T for each in self._terms(response, self._shares)])
+        top, full, (sent, rounding) = response.top, ~self._is_empty, self._sent(response)
+        terms = np.array([self._x @ each.T for each in self._terms(response, sent)])
         self._array.count_host(2 * len(terms) * len(self._x) * self._shares.size)
         basis, triangle = np.linalg.qr(terms[:, :, full].reshape(len(terms), -1).T)
         missed = (seen - terms[0])[:, full].ravel()
@@ -186,9 +189,17 @@ class Probe:
         if saturates := bool(slopes.min() < MIN_SLOPE * slopes[0]):
             top = float(knots(top)[np.argmax(slopes < MIN_SLOPE * slopes[0])])
             curve = factors @ self._terms(response, knots(top / response.top))
-        error = float(np.linalg.norm(seen - fit)) / length
+        error = math.hypot(np.linalg.norm(seen - fit) / length, rounding)
         found = replace(response, top=top, weights=curve)
         return _Trial(found, error, float(limit) / length, saturates), fit
+
+    def _sent(self, response: Response) -> tuple[Floats, float]:
+        """Return the trial's shares of the top drive in whole pulses, and their relative error."""
+        if response.per_cell:
+            return self._shares, 0.0
+        most = response.top / self._array.model.step
+        sent = Pulses(self._shares * most, math.inf, 0, with_coarse=False).counts() / most
+        return sent, float(np.linalg.norm(sent - self._shares) / np.linalg.norm(self._shares))
 
     def _terms(self, response: Response, shares: Floats) -> Floats:
         """Return the model's weights for drives that are `shares` of the top, and two bends."""

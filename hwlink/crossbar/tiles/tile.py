@@ -24,7 +24,7 @@ class Effort(NamedTuple):
     """What is spent on a tile's precision."""
 
     copies: int = 1  # writes, each on freshly shuffled lines
-    reads: int = 1  # of each copy, with each vector and its negative
+    reads: int = 1  # of each copy, with each vector and its negative; 0 leaves it to the tile
     coarse: bool = False  # four bits a weight will do
 
 
@@ -76,6 +76,10 @@ class Tile(ABC):
     def loads(self, effort: Effort) -> int:
         """Return how many times a visit that writes does so."""
         return effort.copies
+
+    def usual_reads(self, transposed: bool, vectors: int) -> int:
+        """Return how often to read this many vectors when no tolerance is asked."""
+        return 1
 
     @abstractmethod
     def holding(self, weights: Floats, stream: Stream) -> "Tile":

@@ -164,8 +164,12 @@ class Visitor:
             for each, new in self.visits(place, visit.vectors, lambda _: visit.effort):
                 yield from self._jobs(each, new, x, transposed)
             return
+        effort = visit.effort
+        if not effort.reads:
+            effort = Effort(1, tile.usual_reads(transposed, len(visit.vectors)), effort.coarse)
+        visit = Visit(visit.part, visit.vectors, effort, visit.halvings, writes)
+        self.counts["reads"] = max(self.counts["reads"], effort.reads)
         if writes:
-            visit = visit._replace(writes=True)
             self.counts["loads"] += tile.loads(visit.effort)
             if stays:
                 self._residents[index] = Residence(

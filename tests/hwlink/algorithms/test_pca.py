@@ -1,7 +1,10 @@
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn import datasets
 
 import hwlink
@@ -216,6 +219,8 @@ def test_rank_deficient_data_give_a_warning_and_orthonormal_components():
         ([[1, 2, 3]], {}, "1 sample"),
         (np.empty((0, 3)), {}, "empty"),
         (np.ones(5), {}, "2-D"),
+        (sparse.csr_array([[1, 0], [0, np.nan]]), {}, r"NaN at index \[1, 1\]"),
+        (sparse.csr_array((9, 3)), {}, "constant"),
         (iter([np.eye(3)]), {}, "pca_from_sketch"),
         (np.broadcast_to(0.0, (2**16, 2**15)), {}, "limit"),
     ],
@@ -246,6 +251,80 @@ def test_saving_and_loading(tmp_path):
     assert (loaded.ledger, loaded.tiles) == (found.ledger, found.tiles)
     with pytest.raises(hwlink.InputError, match="8 columns"):
         loaded.transform(np.ones(7))
+
+
+def mostly_zeros(rows=90, columns=60):
+    """Return sparse data with a full column far from 0, an empty one and a constant one."""
+    A = low_rank(rows, columns) * (np.random.default_rng(1).random((rows, columns)) < 0.2)
+    A[:, 3], A[:, 4], A[:, 5] = 1e9 + 9 * np.sin(np.arange(rows)), 0, 2.5
+    return A
+
+
+@pytest.mark.parametrize("scale", [False, True, np.arange(1.0, 61)], ids=["as is", "True", "given"])
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.coo_array, sparse.lil_array])
+def test_sparse_data_give_what_dense_data_do(form, scale):
+    A = mostly_zeros()
+    given = form(A)
+    found, dense = (hwlink.pca(each, 4, device="digital://", scale=scale) for each in (given, A))
+    for key in ARRAYS:
+        np.testing.assert_allclose(getattr(found, key), getattr(dense, key), atol=1e-8)
+    np.testing.assert_allclose(found.transform(given), dense.scores, atol=1e-5)
+    np.testing.assert_array_equal(given.toarray(), A)
+
+
+def test_sparse_data_on_the_array_and_after_an_update():
+    A, c, d = mostly_zeros(), np.linspace(0, 30, 90), np.cos(np.arange(60))
+    tiled = hwlink.TiledMatrix(sparse.csr_array(A), device="sim://?arrays=[[32,32]]")
+    assert variance_captured(hwlink.pca(tiled, 3), exact_pca(A, 3)) > 0.97
+    tiled.update(c, d)
+    found, best = hwlink.pca(tiled, 3), exact_pca(A + np.outer(c, d), 3)
+    assert variance_captured(found, best) == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(found.mean, best.mean, atol=1e-6)
+
+
+def test_sparse_data_are_never_dense_and_their_empty_tiles_cost_nothing():
+    rows = np.arange(300)
+    A = sparse.csr_array((1.0 + rows, (rows, rows % 100)), shape=(20_000, 20_000))
+    hwlink.pca(A[:300, :100], 1)  # loads what the emulator needs
+    tracemalloc.start()
+    found = hwlink.pca(A, 1)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.tiles.tiles == 3 and peak_bytes < 20_000**2 * 8 / 100
+
+
+def test_transform_matches_a_dataframes_columns_by_name(tmp_path):
+    frame = pd.DataFrame(low_rank(30, 4), columns=list("abcd"))
+    hwlink.pca(frame, 2, device="digital://").save(tmp_path / "r.npz")
+    found = hwlink.PrincipalComponents.load(tmp_path / "r.npz")
+    np.testing.assert_allclose(found.transform(frame[list("dbca")]), found.scores)
+    with pytest.raises(hwlink.InputError, match="no column named 'c'"):
+        found.transform(frame.rename(columns={"c": "e"}))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_scaling_does_not_take_rounding_for_signal(form):
+    A = low_rank(30, 3)
+    A[:, 2] = (A[:, 0] + 0.3) - A[:, 0]
+    found = hwlink.pca(form(A), 2, scale=True)
+    assert np.ptp(A[:, 2]) > 0 and found.scale[2] == 1 and not found.components[:, 2].any()
+    assert found.explained_variance_ratio.sum() == pytest.approx(1)
+    with pytest.warns(hwlink.HwlinkWarning, match="rounding in column 2"):
+        hwlink.pca(form(A), 2, scale=True, device="sim://?edition=1")
+
+
+def test_three_shifted_passes_do_as_well_as_four_plain_ones():
+    A = np.random.default_rng(0).normal(size=(200, 200))
+    shifted, plain = (hwlink.pca(A, 5, device=f"digital://?edition={n}") for n in (2, 1))
+    assert (shifted.settings["passes"], plain.settings["passes"]) == (3, 4)
+    assert variance_captured(shifted, plain) > 1
+
+
+@pytest.mark.parametrize("A", [DIGITS[:400], WDBC], ids=["digits", "wdbc"])
+def test_on_the_rough_chip(A):
+    found = hwlink.pca(A, 5, device="sim://?profile=rough")
+    assert variance_captured(found, exact_pca(A, 5)) > 0.998
+    assert len(repr(found)) < 80
 
 
 def test_a_version_1_file_opens():
