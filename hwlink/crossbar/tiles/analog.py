@@ -20,6 +20,7 @@ from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
 TRIAL_VECTORS = 8
+LEAST_OF_PLAN = 0.9  # of the planned error, which an estimate is raised toward
 SPARE = 1.2  # on a tolerance that is offered, since its own trial will differ a little
 
 
@@ -61,14 +62,16 @@ class AnalogTiles:
             # The tiles that were sent last are still in the board's memory.
             self._goes_back = self._grid.is_mapped and not self._goes_back
             chosen: dict[Part, Effort] = {}
+            left = 0.0
             if self._tolerance:
                 aim = AIM * self._tolerance * finer
                 share = max(aim**2 - self._floor**2, aim**2 / 4)
                 chosen = efforts(self._measured(transposed), len(x), share)
+                left = variance_left(self._measured(transposed), chosen)
             usual, counts = Effort(1, 0, coarse), self._visitor.counts
             counts["reads"] = 0
             result, self.last_errors = self._products(
-                x, transposed, places, lambda part: chosen.get(part, usual), coarse
+                x, transposed, places, lambda part: chosen.get(part, usual), coarse, left
             )
         counts["copies"] = max((each.copies for each in chosen.values()), default=1)
         counts["slices"] = max((number + 1 for _, number in chosen), default=1)
@@ -95,6 +98,7 @@ class AnalogTiles:
         places: Sequence[int],
         effort: Callable[[Part], Effort],
         coarse: bool = False,
+        planned_share: float = 0.0,
     ) -> tuple[Floats, Floats]:
         """Return the products with some windows, and the length of each one's error."""
         result, vectors = np.zeros((len(x), self._grid.matrix.shape[transposed])), np.arange(len(x))
@@ -114,6 +118,12 @@ class AnalogTiles:
                 tally.judge(index)
         gain, errors = gain_and_errors(list(tallies.values()), result, corrects=is_mapped)
         result /= gain
+        if planned_share and tallies:
+            # Checksums that chance to be small must not pass for a tolerance that is met.
+            typical = sum(tally.sums()[-1] for tally in tallies.values())
+            errors = np.clip(
+                LEAST_OF_PLAN * np.sqrt(planned_share * typical), errors, 1.25 * errors
+            )
         return result, errors
 
     def _trial_vectors(self, transposed: bool) -> Floats:

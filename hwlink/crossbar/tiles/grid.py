@@ -105,7 +105,7 @@ class Grid:
     ) -> list[MappedTile]:
         window, stream = self.windows[place], self.stream
         tolerance, tiles = self._tolerance, list[MappedTile]()
-        wanted = max(ALL_CHECKSUMS // len(self.windows), 2 * CHECKSUMS if tolerance else 0)
+        wanted = ALL_CHECKSUMS // (1 if tolerance else len(self.windows))
         # As many checksums as lines would be the host's own product.
         checksums = max(min(wanted, max(self._tile_shape) // 2), CHECKSUMS)
         allowed = MAX_MISSED * (tolerance or 0) * np.linalg.norm(entries) if tolerance else 0

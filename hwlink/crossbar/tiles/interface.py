@@ -11,8 +11,8 @@ from hwlink_base.errors import InputError
 Window = tuple[slice, slice]
 MAX_COPIES = 2048
 MIN_TOLERANCE = 1e-15
-AIM = 0.72  # of a tolerance, since the error differs from one vector to the next
-MET = 0.88  # of a tolerance: an error estimate up to here shows that it is met
+AIM = 0.66  # of a tolerance, since the error differs from one vector to the next
+MET = 0.8  # of a tolerance: an error estimate up to here shows that it is met
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,8 @@ from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
 MAX_READS = 64
+QUIET_CODES = 0.3  # of read noise; with less, repeated reads give the same code
+DITHER = 0.25
 USUAL_READ_ERROR = 0.18  # without a tolerance, a tile is read again if its read noise is more
 MAX_USUAL_READS = 8
 SHARED_ROUNDING_ERROR = 0.07
@@ -154,16 +156,17 @@ class MappedTile(Tile):
         divisors = divisors[:, None] * 2**visit.halvings
         levels = scaled / np.maximum(divisors, TINY)
         codes_in_sum = 2 * self.loads(visit.effort) * visit.effort.reads
+        mean_gain = 1 - self._dither(codes_in_sum // 2)
         copies = len(inputs.on.lines) * len(outputs.on.lines)
 
         def decode(codes: AdcCodes) -> Reading:
             values, clips = array.split_sums(codes, len(x))
             if self._response.per_cell:
-                values = self._corrected(values / codes_in_sum, levels, transposed)
+                values = self._corrected(values / (codes_in_sum * mean_gain), levels, transposed)
                 values *= divisors / copies
             else:
                 per_code = array.info.adc_range / array.info.max_adc_code
-                values *= divisors * (per_code / (codes_in_sum * copies))
+                values *= divisors * (per_code / (codes_in_sum * mean_gain * copies))
             values *= outputs.scale
             array.count_host((CODING_FLOPS + 2 * sums.shape[1]) * (x.size + values.size))
             seen = values @ signs / math.sqrt(self._count)
@@ -181,7 +184,7 @@ class MappedTile(Tile):
         count = len(levels) * (outputs.on.lines.size // lines_in_sum + 1)
         largest = 2 * loads * effort.reads * lines_in_sum * array.info.max_adc_code
         clear, read = _sum_operations(count, largest >= -TOO_WIDE)
-        roundings = self._roundings(levels, len(inputs.on.lines), loads * effort.reads, effort)
+        input_codes = self._input_codes(levels, len(inputs.on.lines), effort, stream)
         for load, (edges, sign) in enumerate(self._copies(effort, stream), 1):
             job: list[Operation] = []
             if visit.writes:
@@ -194,7 +197,7 @@ class MappedTile(Tile):
             # A calibration corrects each line, so the host then adds up an entry's lines.
             gather = (outputs.apart if self._response.per_cell else outputs.on).line_map
             made: dict[tuple[int, bool], SumProduct] = {}
-            for negate, x in zip([False, True] * effort.reads, roundings, strict=False):
+            for negate, x in zip([False, True] * effort.reads, input_codes, strict=False):
                 if (key := (id(x), negate)) not in made:
                     made[key] = SumProduct(
                         array.index, x, gather, 0, inputs=inputs.apart.line_map,
@@ -233,22 +236,39 @@ class MappedTile(Tile):
             self._writes[sign, coarse] = updates
         return updates
 
-    def _roundings(
-        self, levels: Floats, copies: int, pairs: int, effort: Effort
+    def _input_codes(
+        self, levels: Floats, copies: int, effort: Effort, stream: Stream
     ) -> Iterator[InputCodes]:
         """Yield each read's codes. Reads and an input's copies round at evenly spaced levels."""
-        widths = self.array.model.pulse_widths(levels, self.array.info.max_input_code)
+        pairs = self.loads(effort) * effort.reads
+
+        def coded(levels: Floats, middle: float) -> InputCodes:
+            widths = self.array.model.pulse_widths(levels, self.array.info.max_input_code)
+            if copies == 1:
+                return np.floor(widths + middle).astype(np.int8)
+            exact = widths[:, None, :] + (np.arange(copies)[:, None] + middle) / copies
+            return np.floor(exact).astype(np.int8).reshape(len(levels), -1)
+
+        if dither := self._dither(pairs):
+            for _ in range(pairs):
+                added = dither * (2 * stream.uniform(levels.shape) - 1)
+                yield from (coded(levels * (1 - dither) + each, 0.5) for each in (added, -added))
+            return
         # A vector and its negative share an upload, unless the cells are good enough to show it.
         is_shared = effort.coarse or self._error > SHARED_ROUNDING_ERROR
         reads, kinds = 2 * pairs, math.isqrt(pairs) * (1 if is_shared else 2)
         for share in cuts(reads, math.ceil(reads / kinds)):
-            middle = (share.start + share.stop) / (2 * reads)
-            if copies == 1:
-                exact = widths + middle
-            else:
-                exact = widths[:, None, :] + (np.arange(copies)[:, None] + middle) / copies
-            codes = np.floor(exact).astype(np.int8).reshape(len(levels), -1)
+            codes = coded(levels, (share.start + share.stop) / (2 * reads))
             yield from [codes] * (share.stop - share.start)
+
+    def _dither(self, pairs: int) -> float:
+        """Return the share of the inputs' range for random numbers, which cancel in each pair.
+
+        An ADC with next to no noise would round every read alike without them.
+        """
+        info = self.array.info
+        is_quiet = self.array.model.read_noise < QUIET_CODES * info.adc_range / info.max_adc_code
+        return DITHER if is_quiet and pairs > 2 else 0.0
 
     def _corrected(self, codes: Floats, levels: Floats, transposed: bool) -> Floats:
         """Return each entry's output from its lines' mean codes, by the calibration."""

@@ -57,8 +57,10 @@ class Response:
         return np.concatenate([-sizes[:0:-1], sizes])
 
     def left_by(self, drives: Floats) -> Floats:
-        """Return the weights that `drives` leave."""
-        return np.copysign(np.interp(np.abs(drives), knots(self.top), self.weights), drives)
+        """Return the weights that `drives` leave. Rounding may have taken them past the top."""
+        sizes, slope = np.abs(drives), (self.peak - self.weights[-2]) * (KNOTS - 1) / self.top
+        within = np.interp(sizes, knots(self.top), self.weights)
+        return np.copysign(within + slope * np.maximum(sizes - self.top, 0), drives)
 
 
 @lru_cache(maxsize=64)

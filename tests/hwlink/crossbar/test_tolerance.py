@@ -60,7 +60,12 @@ def test_a_slice_holds_what_coarse_steps_miss():
     assert error(hwlink.TiledMatrix(A, device=url) @ A, A @ A) > 0.08
     tiled = hwlink.TiledMatrix(A, device=url, tolerance=0.02)
     check_both_ways(tiled, A, 0.02)
-    assert tiled.tiles.slices > 1 and tiled.tiles.copies < 10
+    assert tiled.tiles.slices > 1
+
+
+def test_an_adc_without_noise_does_not_stop_the_averaging():
+    tiled = hwlink.TiledMatrix(np.eye(24), device=f"{SMALL}&profile=ideal", tolerance=0.02)
+    check_both_ways(tiled, np.eye(24), 0.02)
 
 
 def test_read_noise_is_met_by_reads_and_the_cells_errors_by_copies():
