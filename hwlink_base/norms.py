@@ -9,6 +9,10 @@ from hwlink_base.checks import Floats
 
 def column_norms(matrix: Floats) -> Floats:
     """Return each column's length, even where its squares would overflow or vanish."""
+    with np.errstate(over="ignore", under="ignore"):
+        squares: Floats = np.einsum("ij,ij->j", matrix, matrix, dtype=np.float64)
+    if np.all((squares > 1e-250) & (squares < 1e250)):
+        return np.sqrt(squares)
     peak = np.abs(matrix).max(axis=0)
     peak[peak == 0] = 1
     norms: Floats = np.linalg.norm(matrix / peak, axis=0) * peak

@@ -92,14 +92,16 @@ class BestLines:
         wait_s: float,
     ) -> None:
         self._size, self._copies, needed = size, copies, copies * size[1]
-        choice = CHOICE if model.calibration else 1  # stated cells are all alike
-        rows, columns = (
-            usable[0][: math.ceil(choice * size[0])],
-            usable[1][: math.ceil(choice * needed)],
-        )
-        gain, variance = _response(model, (rows[-1] + 1, columns[-1] + 1), probes, wait_s)
-        self.weight: Floats = gain / variance  # of a reading, in a sum over copies
-        self.precision: Floats = gain * self.weight  # what that sum then holds of the signal
+        rows = usable[0][: math.ceil(CHOICE * size[0])]
+        columns = usable[1][: math.ceil(CHOICE * needed)]
+        shape = rows[-1] + 1, columns[-1] + 1
+        gain, variance = _response(model, shape if model.calibration else (1, 1), probes, wait_s)
+        # What a reading weighs in a sum over copies, and what that sum then holds of the signal.
+        self.weight: Floats = np.broadcast_to(gain / variance, shape)
+        self.precision: Floats = np.broadcast_to(gain * (gain / variance), shape)
+        self._rows, self._columns, self._spares = rows[: size[0]], columns[:needed], 0
+        if not model.calibration:  # stated cells are all alike
+            return
         lost = 1 / (1 + self.precision)
         best_rows = np.argsort(lost[np.ix_(rows, columns)].sum(axis=1), kind="stable")
         self._rows = np.sort(rows[best_rows[: size[0]]])

@@ -69,7 +69,9 @@ def cut_and_scaled(
         np.cumsum(travel[block][::-1], axis=0, out=energy[block][::-1])
         np.maximum(farthest, energy[block.start], out=farthest)
     # A row's own pulses shrink its last steps too, which matters where blocks are short.
-    later = np.subtract(energy, travel / 2 if plan.sums else travel, out=energy)
+    if plan.sums:
+        travel *= 0.5
+    later = np.subtract(energy, travel, out=energy)
     scale = np.maximum(
         np.sqrt(usual) / model.fill, model.asymmetry * farthest / (MAX_DRIFT * model.reach)
     )

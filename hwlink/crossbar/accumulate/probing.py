@@ -23,7 +23,7 @@ from hwlink.crossbar.model import Pair
 from hwlink.crossbar.reading import ClipRetry
 
 TRIAL_COLUMNS = 16
-TRIAL_ENTRIES = 480  # the noise is then known to 3%
+TRIAL_ENTRIES = 180  # at least, so that the noise is known to 5%
 MAX_TRIAL_BLOCKS = 3  # more would wear a small array for little
 GOOD_ERROR = 0.17  # without replicas; the search ends here, since shorter blocks cost time
 GOOD_ERROR_FLOOR = 0.07  # with many replicas
@@ -54,9 +54,8 @@ class Probe:
         self, array: Array, shape: Pair[int], size: Pair[int], distribution: Distribution
     ) -> None:
         self._array, self._shape, self._distribution = array, shape, distribution
-        columns = min(size[1], TRIAL_COLUMNS)
-        rows = min(shape[0], max(math.ceil(TRIAL_ENTRIES / columns), MIN_PROBED_LINES))
-        self._size, self._columns = (min(rows, max(size[0], MIN_PROBED_LINES)), columns), size[1]
+        self._size = min(shape[0], MIN_PROBED_LINES), min(size[1], TRIAL_COLUMNS)
+        self._columns = size[1]
 
     def tuned(self, start: AccumulationPlan, keeps_length: bool) -> AccumulationPlan:
         """Return the plan with the longest blocks whose error is good, or else the least."""
