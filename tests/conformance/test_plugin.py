@@ -106,7 +106,6 @@ def replay(tmp_path, monkeypatch):
 READ = "crossbar.region(4, 4).matvec(np.ones(4))"
 
 
-@pytest.mark.parametrize("edition", [1, 2])
 @pytest.mark.parametrize(
     "start",
     [
@@ -119,13 +118,19 @@ READ = "crossbar.region(4, 4).matvec(np.ones(4))"
         "with crossbar.batch(): crossbar.reset(); crossbar.wait(1e-3)",
     ],
 )
-def test_a_scripts_recording_and_the_fixtures_own_both_replay(replay, start, edition):
+def test_a_scripts_recording_and_the_fixtures_own_both_replay(replay, start):
     tests = f"def test(crossbar):\n    {start}\n    {READ}"
-    for before in ("pass", "crossbar.reset()"):  # the second is what the fixture records
+    # First as a script of the first release records it, and then as the fixture does.
+    for edition, before in ((1, "pass"), (2, "crossbar.reset()")):
         with hwlink.connect(f"sim://?edition={edition}", seed=3, record="run.jsonl") as chip:
             exec(f"{before}\n{start}\n{READ}", {"crossbar": chip, "np": np})
         assert replay(tests, "run.jsonl", "--hwlink-seed=3") == 0
-    assert replay(f"{tests}; crossbar.reset()", "run.jsonl", "--hwlink-seed=3") == 1
+
+
+def test_only_the_fixtures_reset_is_made_up_for(replay):
+    with hwlink.connect(record="run.jsonl") as chip:
+        chip.reset()
+    assert replay("def test(crossbar): crossbar.reset(); crossbar.reset()", "run.jsonl") == 1
 
 
 def test_recordings_of_the_first_releases_fixture_replay(replay):

@@ -88,6 +88,8 @@ chip, A = hwlink.connect({board!r}), np.random.default_rng(0).normal(size=(200, 
         "hwlink.lstsq(A[:, 1:], A[:, 0], device='digital://')",
         "hwlink.classify(A, A[:, 0] > 0, device='digital://')",
         "run_selftest(chip, effects=False)",
+        "hwlink.pca(A, 2, device='digital://')",
+        "hwlink.solve(np.eye(4) + 0.1, np.ones(4), device='digital://')",
         "hwlink.calibration.calibrate(chip.backend, repeats=2)",
     ):
         kind, text = cell(code)[-1]

@@ -17,9 +17,8 @@ ROWS -= ROWS.mean(axis=0)
 LOW_RANK = RANDOM.normal(size=(30, 2)) * [9, 5] @ RANDOM.normal(size=(2, 10))
 LOW_RANK += RANDOM.normal(size=LOW_RANK.shape)
 RIGS = {
-    "plain": lambda: hwlink.adapt(Cells()),
-    "noisy, with a stuck cell": lambda: hwlink.adapt(Cells(read_noise=3e-7, stuck=[(2, 3)])),
-    "pairs": lambda: hwlink.adapt(Cells((8, 16)), differential=True),
+    "soft, noisy, stuck": lambda: hwlink.adapt(Cells(soft=True, read_noise=3e-7, stuck=[(2, 3)])),
+    "pairs": lambda: hwlink.adapt(Cells((6, 12)), differential=True),
 }
 
 
@@ -57,6 +56,6 @@ def test_a_classifier_is_fitted_recorded_and_replayed(tmp_path):
     fits = []
     for device, record in ((hwlink.adapt(Cells()), path), (f"replay://{path}", None)):
         with hwlink.connect(device, record=record) as chip:
-            fits.append(hwlink.classify(ROWS[:, :2], labels, device=chip))
+            fits.append(hwlink.classify(ROWS[:, :2], labels, device=chip, size=40))
     assert np.mean(fits[0].predict(ROWS[:, :2]) == labels) > 0.9
     np.testing.assert_array_equal(fits[0].fit.x, fits[1].fit.x)
