@@ -76,8 +76,8 @@ class AnalogCells:
         with self._runner.lock:
             if len(bursts) > 1 or self._runner.holds_charge:
                 self._mind_the_gaps(job)
-            reads, clips = np.concatenate(self._runner.run(job)).reshape(-1, 2).T
-        self._runner.ledger.clipped_codes += int(clips.sum())
+            sums = np.concatenate(self._runner.run(job))
+        reads, clips = self._array.split_sums(sums, len(sums) // 2)
         if clips.any():
             warn(
                 f"the ADC clipped in {np.count_nonzero(clips):,} of {len(clips):,} reads of cell "

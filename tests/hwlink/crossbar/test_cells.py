@@ -117,6 +117,15 @@ def test_clipping_warns_and_is_not_retried():
         chip.read_cell(0, 0)
 
 
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_cells_clipped_codes_count_once_on_either_board(protocol):
+    chip, _ = connected(protocol=protocol, adc_range=0.5)
+    chip.pulse(0, 0, 200)
+    with pytest.warns(hwlink.ClippingWarning, match="32 of 32 reads"):
+        chip.read_cell(0, 0)
+    assert chip.ledger.clipped_codes == 32
+
+
 def test_a_pattern_steps_where_trains_meet():
     chip, emulator = connected()
     chip.pulse_pattern({2: [1, 1, 0, -1], 0: [0, 1, 1, 1]}, [[1, 1, 1, 0], [0, 0, 1, 1]])
