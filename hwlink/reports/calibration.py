@@ -207,6 +207,6 @@ def _summary(found: Calibration, key: str) -> dict[str, Any]:
 
 def _cost(payload_bytes: int, chip_time_s: float) -> str:
     return (
-        f"It took {payload_bytes:,} bytes and {chip_time_s:.1f} s of chip time: "
-        f"about {serial_time_s(payload_bytes, chip_time_s):.0f} s at {DEFAULT_BAUD:,} baud."
+        f"It took {chip_time_s:.1f} s of chip time, and at most {payload_bytes:,} bytes: "
+        f"up to {serial_time_s(payload_bytes, chip_time_s):.0f} s at {DEFAULT_BAUD:,} baud."
     )

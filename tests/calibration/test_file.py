@@ -36,6 +36,20 @@ def test_version_1_still_opens_and_holds(emulate):
     assert check(emulate(shape=(6, 5)), SAMPLE).holds
 
 
+def test_version_2_still_opens_and_holds(emulate):
+    found = Calibration.load(SAMPLE.with_name("version-2.cal"))
+    assert (found.chip_id, found.fingerprint) == ("rough-0", "22c49789ff2554be")
+    assert found.adc_drift_codes.values == pytest.approx(1, rel=0.15)
+    assert check(emulate("rough", shape=(6, 5)), found).holds
+
+
+def test_a_recorded_calibration_replays(tmp_path):
+    with hwlink.connect("sim://?profile=rough&arrays=[[6,5]]", record=tmp_path / "run") as chip:
+        found = calibrate(chip.backend, repeats=2)
+    with hwlink.connect(f"replay://{tmp_path / 'run'}") as chip:
+        assert calibrate(chip.backend, repeats=2).fingerprint == found.fingerprint
+
+
 @pytest.fixture(scope="module")
 def scratch(tmp_path_factory):
     return tmp_path_factory.mktemp("damaged") / "chip.cal"
@@ -57,6 +71,7 @@ def test_damage_is_refused_or_harmless(scratch, place, bit):
     ("header", "arrays", "cause"),
     [
         ({"format_version": 3}, {}, "upgrade hwlink"),
+        ({"format_version": 2, "effects_measured": True}, {}, "damaged"),
         ({"format": "sketch"}, {}, "holds a sketch"),
         ({"array": 4}, {}, "damaged"),
         ({"settings": {}}, {}, "damaged"),

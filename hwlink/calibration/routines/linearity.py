@@ -22,6 +22,7 @@ GROUPS = 13  # of lines; together they would drive the ADC to OVERDRIVE times it
 OVERDRIVE = 1.4
 WEAK_GROUPS = (0.25, 0.25, 0.5)  # single lines, driven this hard, show the curve near zero
 MIN_SLOPE = 0.4  # where the curve is flatter, a code counts as clipped
+UNSEEN_COMPRESSION = 0.03
 TYPICAL_CODE = 0.4  # of the limit: where the probes of a read mostly lie
 _POINTS = GROUPS + len(WEAK_GROUPS)
 
@@ -71,8 +72,12 @@ def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
     typical = powers(np.array(TYPICAL_CODE * min(limit, 2 * fit.highest_code) / top))
     gain_error = math.sqrt(typical @ covariance @ typical)
     misfit = fit.misfit(coefficients * strength[:, None], rounding_codes)
-    doubt = math.hypot(gain_error if size else float(typical @ fit.suspected()), misfit)
     common_error = math.hypot(gain_error, misfit) / typical[0]
+    if not size:  # a slight curve may have gone unseen, above all on a small array
+        unseen = min(gain_error, UNSEEN_COMPRESSION * typical[0])
+        gain_error = math.hypot(unseen, typical @ fit.suspected())
+        common_error = max(common_error, gain_error / typical[0])
+    doubt = math.hypot(gain_error, misfit)
     errors = np.hypot(abs(size) * strength_error, common_error)
     lopsided = fit.lopsided(rounding_codes)
     is_sound = fit.has_points & (max(misfit, lopsided) < 0.01)

@@ -17,7 +17,7 @@ MAX_NOISE_FACTOR = 8
 QUIET_VARIANCE_CODES = 4.0  # an ADC with more is read more often
 MIN_DRIFT_CODES = 0.05
 TIMES = 8  # at which a drift is followed, each a third of the next
-HALF_RELATED = 0.6  # of the time after which an offset is unrelated to what it was
+HALF_RELATED = 0.85  # the time for half the variance, over a profile's `adc_drift_time_s`
 
 
 def measure_offsets(
@@ -107,7 +107,6 @@ def measure_drift_time(tester: ArrayTester, adcs: Converters, max_wait_s: float)
     seen = np.array([tester.run([tester.reset(), *job]) for _ in range(tries)]).mean(axis=2)
     moved = np.mean((seen[:, 1:] - seen[:, :1])[..., sound] ** 2, axis=(0, 2)) / 2
     moved -= np.mean(adcs.variance_codes[sound]) / len(read.x)
-    # While it is small, the distance moved grows in step with the time.
     lost = np.sqrt(np.maximum.accumulate(np.maximum(moved, 0))) / adcs.drift_codes
     half = math.sqrt(0.5)
     time_s = float(np.interp(half, lost, times_s)) / HALF_RELATED
