@@ -20,7 +20,7 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 
 docs: .venv/dev-installed
-	$(BIN)/pdoc --no-show-source --output-directory build/api $(PUBLIC)
+	$(BIN)/pdoc --no-show-source --template-directory docs/reference --output-directory build/api $(PUBLIC)
 	@echo "Open build/api/index.html"
 
 $(BIN)/python:

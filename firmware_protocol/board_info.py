@@ -13,10 +13,29 @@ CHIP_ID_BYTES = 64
 
 @dataclass(frozen=True, kw_only=True)
 class BoardInfo:
-    """What a board says it is. The analog figures are nominal: design values, not measurements."""
+    """What a board says it is. An impossible value raises ProtocolError.
+
+    - `chip_id`, `simulated`: the chip's name, and whether it is a model and not silicon.
+    - `arrays`, `default_array`: each array's rows and columns, and the one to use, from 0.
+    - `boot_id`: changes when the board reboots.
+    - `protocol_version`: of the frames, which is 1 on boards of either protocol.
+    - `input_bits`, `adc_bits`: of a pulse width without its sign, and of an ADC code with it.
+    - `memory_bytes`, `result_codes`: the room for one program, and for its results.
+    - `window_bytes`, `max_frame_bytes`: what a host may send ahead of the replies, and in one
+      frame.
+    - `update_ns`, `product_ns`, `reset_ns`: the time of each operation; an update's is for 63
+      slots.
+
+    The analog figures are design values, and not measurements:
+
+    - `steps_to_full_scale`: 1 over a cell's step at a weight of 0.
+    - `step_shrink`: the share of its step that a cell has lost at a bound.
+    - `leak_time_s`: the leak's time constant; infinity if there is none.
+    - `read_noise`, `adc_range`: an output's standard deviation and its limit, in weights.
+    """
 
     chip_id: str
-    arrays: tuple[tuple[int, int], ...]  # rows, columns
+    arrays: tuple[tuple[int, int], ...]
     default_array: int = 0
     simulated: bool = False
     boot_id: int = 0
@@ -27,13 +46,13 @@ class BoardInfo:
     result_codes: int = 65536
     window_bytes: int = 16384
     max_frame_bytes: int = MAX_FRAME_BYTES
-    update_ns: int = 6350  # at 63 slots
+    update_ns: int = 6350
     product_ns: int = 4485
     reset_ns: int = 1000
     steps_to_full_scale: float = 200.0
     step_shrink: float = 0.0
     leak_time_s: float = math.inf
-    read_noise: float = 0.1  # in weights of full scale, as is adc_range
+    read_noise: float = 0.1
     adc_range: float = 20.0
 
     def __post_init__(self) -> None:
@@ -78,7 +97,10 @@ class BoardInfo:
         return self.result_codes // 4
 
     def code_limit(self, reads_sums: bool) -> int:
-        """Return the most codes of one run. Sums are wider than ADC codes, so fewer fit."""
+        """Return the most codes of one run. Sums are wider than ADC codes, so fewer fit.
+
+        @private Internal to hwlink.
+        """
         return self.result_codes // 2 if reads_sums else self.result_codes
 
     def update_time_ns(self, slots: int) -> int:

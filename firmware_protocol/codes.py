@@ -30,10 +30,10 @@ def round_codes(
 def pwm_codes(
     values: ArrayLike, *, max_code: int = MAX_INPUT_CODE, dither: NDArray[np.uint16] | None = None
 ) -> InputCodes:
-    """Code values from -1 to 1 as signed pulse widths.
+    """Code `values` from -1 to 1 as signed pulse widths up to `max_code`; others raise InputError.
 
-    Rounding is to nearest, ties to even. Given `dither` (uniform 16-bit numbers, one per value)
-    it is stochastic, and so unbiased.
+    Rounding is to nearest, ties to even. Given `dither` (uniform 16-bit numbers, one per value) it
+    is stochastic, and so unbiased.
     """
     fractions = np.asarray(values, dtype=np.float64)
     if not np.all(np.abs(fractions) <= 1):
@@ -42,7 +42,7 @@ def pwm_codes(
 
 
 def average_reads(first: ArrayLike, second: ArrayLike) -> AdcCodes:
-    """Average two conversions of one output. Ties go to even, so that the mean has no bias."""
+    """Average an output's `first` and `second` conversions. Ties go to even, to avoid a bias."""
     total = np.asarray(first, dtype=np.int32) + np.asarray(second, dtype=np.int32)
     codes: AdcCodes = ((total + ((total >> 1) & 1)) >> 1).astype(np.int16)
     return codes

@@ -140,10 +140,14 @@ class Lowered(NamedTuple):
 
 
 def lower(program: Program, info: BoardInfo) -> Lowered:
-    """Lower a program that suits the board. A Pattern has no lowered form: ProtocolError.
+    """Turn a `program` that suits the board `info` into programs of protocol 1.
+
+    Run the result's `programs` in order. Its `reduce(codes, sums)` takes their codes and the
+    `info.sum_count` sums so far, and returns the original's codes and the sums after it.
+    `with_protocol_2` does all of that for you.
 
     If the result is too large for one program, it is cut just before a Reset where it can be,
-    because cells leak between programs.
+    because cells leak between programs. A Pattern has no lowered form, and raises ProtocolError.
     """
     shared: dict[object, InputCodes] = {}
 

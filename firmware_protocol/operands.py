@@ -74,7 +74,8 @@ def input_codes(values: ArrayLike, name: str, max_code: int) -> InputCodes:
 class Packed:
     """Vectors at one or four bits an entry. Make them with `signs` or `nibbles`.
 
-    `data` holds them as the board does, one in each row. It must not be changed.
+    `format` says which, and `entries` is a vector's length. `data` holds them as the board does,
+    one in each row, and must not be changed. Values out of range raise ProtocolError.
     """
 
     format: Format
@@ -132,16 +133,25 @@ class Packed:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that it takes on the board."""
+        """The bytes that it takes on the board.
+
+        @private Internal to hwlink.
+        """
         return self.data.size
 
     @cached_property
     def bound(self) -> int:
-        """A magnitude that no code exceeds."""
+        """A magnitude that no code exceeds.
+
+        @private Internal to hwlink.
+        """
         return int(self.data[:, 0].max()) * (1 if self.format is Format.SIGNS else 8)
 
     def tobytes(self) -> bytes:
-        """Return it as it lies on the board."""
+        """Return it as it lies on the board.
+
+        @private Internal to hwlink.
+        """
         return self.data.tobytes()
 
     def codes(self) -> NDArray[np.int16]:
@@ -159,7 +169,8 @@ class Packed:
 class OneHot:
     """`count` vectors of `count` entries, which the board makes itself.
 
-    Vector k has the code `magnitude`, which may be negative, in entry k, and 0 elsewhere.
+    Vector k has the code `magnitude`, which may be negative, in entry k, and 0 elsewhere. A value
+    out of range raises ProtocolError.
     """
 
     count: int
@@ -192,11 +203,11 @@ class Groups(NamedTuple):
 
 
 class LineMap:
-    """For each line from 0, which of `entries` entries belongs to it; -1 leaves a line idle.
+    """For each line from 0, which `entry` of `entries` belongs to it; -1 leaves a line idle.
 
-    On a driven side the entry is one of each vector of the operand. On a side that is read, it
-    is one of each vector's sums. `negate` says for each line whether its sign flips. Several
-    lines may share an entry. Bad arguments raise ProtocolError.
+    On a driven side the entry is one of each vector of the operand. On a side that is read, it is
+    one of each vector's sums. `negate` says for each line whether its sign flips. Several lines may
+    share an entry. Bad arguments raise ProtocolError.
     """
 
     def __init__(self, entry: ArrayLike, entries: int, negate: ArrayLike | None = None) -> None:
@@ -205,6 +216,7 @@ class LineMap:
         chosen = whole_array(entry, "a line map", 1, IDLE, self.entries - 1)
         kind, top_bit = self.item_type(self.entries)
         self.items: NDArray[Any] = chosen.astype(kind) & kind.type(top_bit - 1)
+        """@private Internal to hwlink: the map as it lies on the board."""
         if negate is not None:
             flips = np.asarray(negate, np.bool_)
             if flips.shape != chosen.shape:
@@ -214,12 +226,18 @@ class LineMap:
 
     @staticmethod
     def item_type(entries: int) -> tuple[np.dtype[Any], int]:
-        """Return the type of a map's items on the board, and the bit that negates a line."""
+        """Return the type of a map's items on the board, and the bit that negates a line.
+
+        @private Internal to hwlink.
+        """
         return (np.dtype("u1"), 2**7) if entries <= MAX_NARROW_ENTRIES else (np.dtype("<u2"), 2**15)
 
     @classmethod
     def from_items(cls, items: NDArray[Any], entries: int) -> Self:
-        """Return the map that `items` of a board's memory are, without copying them."""
+        """Return the map that `items` of a board's memory are, without copying them.
+
+        @private Internal to hwlink.
+        """
         check_field(entries, "a line map's entries", 1, MAX_ENTRIES)
         idle = cls.item_type(entries)[1] - 1
         chosen = items & idle
@@ -229,7 +247,10 @@ class LineMap:
 
     @classmethod
     def several(cls, entry: Indices, entries: int, negate: NDArray[np.bool_]) -> list[Self]:
-        """Return a map for each row of `entry` and `negate`, at about the cost of one."""
+        """Return a map for each row of `entry` and `negate`, at about the cost of one.
+
+        @private Internal to hwlink.
+        """
         items = cls(entry.ravel(), entries, negate.ravel()).items.reshape(entry.shape)
         return [cls._of(row, entries) for row in items]
 
@@ -247,16 +268,25 @@ class LineMap:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that it takes on the board."""
+        """The bytes that it takes on the board.
+
+        @private Internal to hwlink.
+        """
         return self.items.nbytes
 
     def tobytes(self) -> bytes:
-        """Return it as it lies on the board."""
+        """Return it as it lies on the board.
+
+        @private Internal to hwlink.
+        """
         return self.items.tobytes()
 
     @cached_property
     def used_lines(self) -> int:
-        """How many lines are not idle."""
+        """How many lines are not idle.
+
+        @private Internal to hwlink.
+        """
         idle = self.item_type(self.entries)[1] - 1
         return int(np.count_nonzero(self.items & idle != idle))
 
@@ -277,7 +307,10 @@ class LineMap:
 
     @cached_property
     def groups(self) -> Groups:
-        """The lines of each entry."""
+        """The lines of each entry.
+
+        @private Internal to hwlink.
+        """
         counts = np.bincount(self.entry + 1)
         lines = self.entry.argsort(kind="stable")[counts[0] :]
         entries = counts[1:].nonzero()[0]

@@ -91,12 +91,12 @@ class Reset:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Update(_Printed):
-    """Add one outer product for each pair of rows of `u` (row lines) and `v` (column lines).
+    """Add one outer product to `array` for each pair of rows of `u` (row lines) and `v` (columns).
 
-    `u` and `v` hold codes within +-`slots`, as lists or as arrays of any integer type. They drive
-    the first lines of the array; the others stay idle. Update k makes its trains of `slots` slots
-    by `coding`, from the random words of number `first_train` + k. `invert` flips every polarity,
-    so that the negated update needs no second upload.
+    `u` and `v` hold codes within +-`slots`, as lists or as arrays of any integer type; others raise
+    ProtocolError. They drive the first lines of the array, and the rest stay idle. Update k makes
+    its trains of `slots` slots by `coding`, from the random words of number `first_train` + k.
+    `invert` flips every polarity, so that the negated update needs no second upload.
     """
 
     array: int
@@ -124,10 +124,11 @@ class Update(_Printed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Product(_Printed):
-    """Read `W @ x`, or `W.T @ x` if `transposed`, for each row of `x`.
+    """Read `W @ x` from `array`, or `W.T @ x` if `transposed`, for each row of `x`.
 
-    `x` holds codes within +-63, as a list or as an array of any integer type. It drives the first
-    input lines, and the first `outputs` output lines are converted.
+    `x` holds codes within +-63, as a list or as an array of any integer type; others raise
+    ProtocolError. It drives the first input lines, and the first `outputs` output lines are
+    converted.
     """
 
     array: int
@@ -155,7 +156,9 @@ class Wait:
 class MappedUpdate(_Printed):
     """An Update whose `u` and `v` the board unpacks, and spreads through `rows` and `columns`.
 
-    Without a map, entry i drives line i. Lines that share an entry make their own trains.
+    `u` and `v` are codes, `Packed` or `OneHot`. Without a map, entry i drives line i. Lines that
+    share an entry make their own trains. `array`, `slots`, `coding`, `first_train`, `invert` and
+    the errors are those of `Update`.
     """
 
     array: int
@@ -183,6 +186,8 @@ class SumProduct(_Printed):
     `x` is spread through `inputs`, and negated if `negate`. `outputs` is a map from lines to E
     entries, or a count of E lines. Vector k uses the E + 1 sums from `first` + k (E + 1) on: one
     for each entry, and a last one that counts the clipped codes of lines that are not idle.
+
+    `array`, `transposed` and the errors are those of `Product`.
     """
 
     array: int
@@ -203,12 +208,15 @@ class SumProduct(_Printed):
 
     @property
     def output_lines(self) -> int:
-        """How many lines are converted."""
+        """How many lines are converted.
+
+        @private Internal to hwlink.
+        """
         return len(self.outputs) if isinstance(self.outputs, LineMap) else self.outputs
 
     @property
     def sums_per_vector(self) -> int:
-        """E + 1."""
+        """How many sums each vector uses: one for each entry, and one for the clipped codes."""
         return 1 + (self.outputs.entries if isinstance(self.outputs, LineMap) else self.outputs)
 
     @property
@@ -247,10 +255,11 @@ class ReadSums(_SumRange):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pattern(_Printed):
-    """Updates with given pulse trains. `Pattern.of` makes one from slot-by-slot lists.
+    """Updates of `array` with given pulse trains. `Pattern.of` makes one from slot-by-slot lists.
 
     `rows` and `columns` are updates x lines. In each word, bit t says whether the line fires in
-    slot t, of `slots`, and bit 63 whether it is negative. It needs a board of protocol 2.
+    slot t, of `slots`, and bit 63 whether it is negative. Any other bit raises ProtocolError, as
+    does running it on a board of protocol 1.
     """
 
     array: int
@@ -271,11 +280,11 @@ class Pattern(_Printed):
 
     @classmethod
     def of(cls, array: int, rows: ArrayLike, columns: ArrayLike) -> Self:
-        """Return the updates that play trains of any length, given as lines x slots of 1, 0 or -1.
+        """Return the updates of `array` that play trains of any length on its `rows` and `columns`.
 
-        In each slot, a cell whose row and column both fire takes one step: up if their signs
-        agree, and down if not. A new update begins after 63 slots, and wherever a line changes
-        its sign, since a line has one polarity in an update.
+        Each side is lines x slots of 1, 0 or -1. In each slot, a cell whose row and column both
+        fire takes one step: up if their signs agree, and down if not. A new update begins after 63
+        slots, and wherever a line changes its sign, since a line has one polarity in an update.
         """
         sides = [whole_array(*side, 2, -1, 1) for side in ((rows, "rows"), (columns, "columns"))]
         if sides[0].shape[1] != sides[1].shape[1]:

@@ -203,7 +203,9 @@ class Program:
             raise ProtocolError("a Program takes a list of operations; write Program([operation])")
         self.operations = tuple(operations)
         shared: dict[int, Stored] = {}
-        self.result_codes, self.protocol, self.reads_sums = 0, 1, False
+        self.result_codes, self.protocol = 0, 1
+        self.reads_sums = False
+        """@private Internal to hwlink."""
         self.memory_bytes = INSTRUCTION_BYTES * len(self.operations)
         for operation in self.operations:
             if isinstance(operation, Reset):
@@ -235,16 +237,16 @@ class Program:
         return f"Program([\n{''.join(lines)}])" if lines else "Program([])"
 
     def duration_ns(self, info: BoardInfo) -> int:
-        """Return the chip time of the whole program."""
+        """Return the chip time of the whole program on the board `info`."""
         return sum(duration_ns(operation, info) for operation in self.operations)
 
     def fits(self, info: BoardInfo) -> bool:
-        """Say whether the board's memories hold the program and its results."""
+        """Say whether the memories of the board `info` hold the program and its results."""
         most_codes = info.code_limit(self.reads_sums)
         return self.memory_bytes <= info.memory_bytes and self.result_codes <= most_codes
 
     def check(self, info: BoardInfo) -> None:
-        """Raise ProtocolError unless this board can run the program."""
+        """Raise ProtocolError unless the board `info` can run the program."""
         if not self.fits(info):
             note = " for a run that reads sums" if self.reads_sums else ""
             raise ProtocolError(
@@ -257,7 +259,7 @@ class Program:
             check_operation(operation, info)
 
     def split(self, codes: AdcCodes) -> list[NDArray[Any]]:
-        """Cut a run's flat codes into one array for each Product and ReadSums, in order.
+        """Cut a run's flat `codes` into one array for each Product and ReadSums, in order.
 
         A Product's is int16, vectors x outputs. A ReadSums' is flat: int32 if wide, else int16.
         """

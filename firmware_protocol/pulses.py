@@ -66,7 +66,10 @@ def counted_patterns(side: Side, slots: int) -> Words:
 def pulse_trains(
     codes: InputCodes, side: Side, slots: int, coding: Coding, first_train: int
 ) -> Words:
-    """Return the trains of `codes` (updates x lines); update k has number `first_train` + k."""
+    """Return the trains of `codes` (updates x lines), as words in which bit t is slot t.
+
+    `side` is 0 for rows and 1 for columns. `slots`, `coding` and `first_train` are as in `Update`.
+    """
     magnitudes = np.abs(codes).astype(np.uint64)
     numbers = np.uint64(first_train) + np.arange(len(codes), dtype=np.uint64)[:, None]
     lines = np.arange(codes.shape[1], dtype=np.uint64) | np.uint64(side << SIDE_SHIFT)
@@ -88,7 +91,11 @@ def pulse_trains(
 
 
 def coincidences(row_trains: Words, column_trains: Words) -> NDArray[np.uint8]:
-    """Count the slots in which each cell's row and column both fire (... x rows x columns)."""
+    """Count the slots in which each cell's row and column both fire.
+
+    `row_trains` is ... x rows and `column_trains` ... x columns; the result is ... x rows x
+    columns.
+    """
     counts: NDArray[np.uint8] = np.bitwise_count(
         row_trains[..., :, None] & column_trains[..., None, :]
     )

@@ -1,4 +1,8 @@
-"""Run streaming sketches, least squares and PCA on an analog crossbar chip or on its emulator."""
+"""Run streaming sketches, least squares and PCA on an analog crossbar chip or on its emulator.
+
+Start with `connect`, which returns a `Crossbar`, or with `sketch`, `lstsq`, `classify`, `pca` and
+`solve`. Every error that hwlink raises on purpose is a `HwlinkError`. `__version__` is the release.
+"""
 
 import lazy_loader
 

@@ -40,14 +40,19 @@ def connect(
 ) -> Crossbar:
     """Open a device, and return a Crossbar on one of its arrays.
 
-    `url` defaults to the environment's HWLINK_DEVICE, and then to "sim://"; a Backend may stand in
-    its place. `array` counts from 0, and defaults to the URL's `array` or the board's choice.
-    `seed` is for the host's own random numbers, such as rounding; an emulated chip's seed is part
-    of its URL. `record` names a file that `replay://FILE` can play back.
-    `calibration` is a file from `hwlink calibrate`, or a `calibration.Calibration`. It must be of
-    this chip, and its array becomes the default.
-    Any URL takes `edition=N`, to send the programs of an earlier edition.
-    If this process already has the board's port open, that connection is closed first.
+    - `url`: such as "sim://?seed=7", "COM7" or "visa://...", or a Backend. It defaults to the
+      environment's HWLINK_DEVICE, and then to "sim://". Any URL takes `edition=N`, to send the
+      programs of an earlier edition.
+    - `calibration`: a file from `hwlink calibrate`, or a `Calibration`. Its array becomes the
+      default.
+    - `array`: counts from 0; by default the URL's `array`, or the board's choice.
+    - `seed`: for the host's own random numbers, such as rounding. An emulated chip's seed is part
+      of its URL.
+    - `record`: a file to write, which `replay://FILE` can play back.
+
+    If this process already has the board's port open, that connection is closed first. A bad URL or
+    argument raises InputError, a board that cannot be reached LinkError, and a damaged calibration,
+    or one of another chip, CalibrationError.
     """
     seed = whole_number(seed, "seed", 0, MAX_SEED)
     if record is not None:

@@ -113,26 +113,26 @@ _unless_refined = available_if(lambda estimator: not estimator.refine)
 
 
 class SketchRegressor(base.MultiOutputMixin, base.RegressorMixin, _SketchLinearModel):
-    """Least squares from an analog sketch.
+    """Least squares from an analog sketch. Rows may be sparse, and bad input raises ValueError.
 
-    `size`, `ridge`, `refine`, `slots`, `tolerance` and `device` are those of `hwlink.lstsq`;
-    `fit_intercept` is its `intercept`, and `random_state` its `seed`. Rows may be sparse.
+    - `size`, `ridge`, `refine`, `slots`, `tolerance`, `device`: as for `hwlink.lstsq`.
+    - `fit_intercept`, `random_state`: its `intercept` and its `seed`.
 
-    Fitted: `coef_`, `intercept_`, `sketch_`, and as in a `Fit`, `coef_errors_`, `rank_`,
-    `wild_rows_` and `ledger_`. Bad input raises ValueError.
+    Fitting sets `coef_`, `intercept_` and `sketch_`, and as in a `Fit`, `coef_errors_`, `rank_`,
+    `wild_rows_` and `ledger_`.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit to these rows alone."""
+        """Fit to the rows `X` and their targets `y` alone."""
         return self._fit(X, y, None, is_partial=False)
 
     @_unless_refined
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Add these rows to the sketch, and fit to all the rows so far."""
+        """Add the rows `X` and their targets `y` to the sketch, and fit to all the rows so far."""
         return self._fit(X, y, self._earlier_sketch(), is_partial=True)
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return the fitted values."""
+        """Return the fitted values for the rows `X`."""
         return self._scores(X)
 
     def _fit(self, X: ArrayLike, y: ArrayLike, earlier: Sketch | None, is_partial: bool) -> Self:
@@ -148,16 +148,21 @@ class SketchRegressor(base.MultiOutputMixin, base.RegressorMixin, _SketchLinearM
 class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
     """A linear classifier from an analog sketch, as `hwlink.classify` fits it.
 
-    Its parameters and fitted attributes are those of `SketchRegressor`, and `classes_`.
+    `size`, `ridge`, `fit_intercept`, `refine`, `slots`, `tolerance`, `device`, `random_state` and
+    the errors are those of `SketchRegressor`. Fitting sets `classes_`, and all that it sets there,
+    such as `coef_` and `sketch_`.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit to these rows alone."""
+        """Fit to the rows `X` and their labels `y` alone."""
         return self._fit(X, y, None, None)
 
     @_unless_refined
     def partial_fit(self, X: ArrayLike, y: ArrayLike, classes: ArrayLike | None = None) -> Self:
-        """Add these rows, and fit to all so far. The first call must list all the `classes`."""
+        """Add the rows `X` and their labels `y`, and fit to all the rows so far.
+
+        The first call must list all the `classes`.
+        """
         earlier = self._earlier_sketch()
         if earlier is None and classes is None:
             raise InputError("classes must be passed on the first call to partial_fit")
@@ -172,12 +177,12 @@ class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
         return self._fit(X, y, self.classes_ if earlier else classes, earlier)
 
     def decision_function(self, X: ArrayLike) -> Floats:
-        """Return each row's score, or with more than two classes its score for each."""
+        """Return the score of each row of `X`, or with more than two classes its score for each."""
         scores = self._scores(X)
         return scores.ravel() if len(self.classes_) == 2 else scores
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
-        """Return each row's class."""
+        """Return the class of each row of `X`."""
         return winners(self.decision_function(X), self.classes_)
 
     def _fit(
@@ -202,9 +207,13 @@ class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
 class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _AnalogEstimator):
     """PCA on an analog array: `fit` is `hwlink.pca`, and `partial_fit` is one pass by a sketch.
 
-    `size` is the iterated vectors for `fit`, and the sketch's rows for `partial_fit`, which
-    cannot build on `fit`. Fitted: `components_`, `singular_values_`, `explained_variance_`,
-    `explained_variance_ratio_`, `mean_`, `n_components_` and `ledger_`.
+    - `n_components`, `random_state`: the `k` and the `seed` of `hwlink.pca`.
+    - `size`: the iterated vectors for `fit`, and the sketch's rows for `partial_fit`.
+    - `passes`, `device`: as for `hwlink.pca`.
+
+    Fitting sets `components_`, `singular_values_`, `explained_variance_`,
+    `explained_variance_ratio_`, `mean_`, `n_components_`, `ledger_` and `sketch_`. The last is None
+    after `fit`, so `partial_fit` cannot build on that. Bad input raises ValueError.
     """
 
     n_components: int = 2
@@ -215,7 +224,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     random_state: Any = 0
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Find the components of these rows alone, by subspace iteration."""
+        """Find the components of the rows `X` alone, by subspace iteration. `y` is ignored."""
         rows = validate_data(self, X, **_ROWS)
         found = pca(
             rows,
@@ -228,7 +237,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
         return self._keep(found, None)
 
     def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Add these rows to a sketch, and find the components of all the rows so far."""
+        """Add the rows `X` to a sketch, and find the components of all so far. `y` is ignored."""
         earlier = self._earlier_sketch()
         rows = validate_data(self, X, reset=not earlier, **_ROWS)
         size = default_size(4 * self.n_components) if self.size is None else self.size
@@ -241,12 +250,12 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
         return self._keep(pca_from_sketch(sketch, self.n_components), sketch)
 
     def transform(self, X: ArrayLike) -> Floats:
-        """Return the rows' scores."""
+        """Return the scores of the rows `X`."""
         check_is_fitted(self)
         return self._found.transform(validate_data(self, X, reset=False, **_ROWS))
 
     def inverse_transform(self, X: ArrayLike) -> Floats:
-        """Return the rows that these scores stand for."""
+        """Return the rows that the scores `X` stand for."""
         check_is_fitted(self)
         return self._found.inverse_transform(X)
 

@@ -1,4 +1,7 @@
-"""The paper's chip experiment: classify points in a cube from a 76x76 sketch with 19 replicas."""
+"""The paper's chip experiment: classify points in a cube from a 76x76 sketch with 19 replicas.
+
+`SKETCH_SIZE` is the rows of that sketch.
+"""
 
 import itertools
 import warnings
@@ -54,10 +57,11 @@ class CubeTask:
 class Trial:
     """One run of the experiment, beside the digital sketch with the same S.
 
-    The accuracies are shares of the test points: by the device's sketch, by the digital sketch and
-    by exact least squares. `sketch_error` is `|Z - SA| / |SA|`. `products_per_row` counts the
-    array's reads for each row sketched. `cosines` holds the cosine between each replica's
-    regressor and the exact one.
+    - `accuracy`, `digital_accuracy`, `exact_accuracy`: the share of test points classified right by
+      the device's sketch, by the digital sketch and by exact least squares.
+    - `sketch_error`: `|Z - SA| / |SA|`, where Z is the device's sketch.
+    - `products_per_row`: the array's reads for each row sketched.
+    - `cosines`: between each replica's regressor and the exact one.
     """
 
     accuracy: float
@@ -89,10 +93,10 @@ def run_trial(
 ) -> Trial:
     """Run the experiment once on `device`, a Crossbar or a URL, and return the `Trial`.
 
-    seed: fixes the points and S.
-    slots: the length of a pulse train; 15, 31 or 63, or else InputError is raised.
-    paper_recipe: sum all the rows on the array at once, as the paper does, and do not drain it.
-        The array must then have at least 76x76 cells, or InputError is raised.
+    - `seed`: fixes the points and S.
+    - `slots`: the length of a pulse train; 15, 31 or 63, or else InputError is raised.
+    - `paper_recipe`: sum all the rows on the array at once, as the paper does, and do not drain it.
+      The array must then have at least 76x76 cells, or InputError is raised.
     """
     task = cube_task(seed)
     with warnings.catch_warnings():

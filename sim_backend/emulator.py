@@ -139,7 +139,10 @@ class Emulator:
         return np.concatenate(codes)
 
     def clear_sums(self) -> None:
-        """Set every sum to 0, as a board does when a session begins. No time passes."""
+        """Set every sum to 0, as a board does when a session begins. No time passes.
+
+        @private Internal to hwlink.
+        """
         with self._lock:
             self._sums = new_sums(self._info)
 
@@ -181,7 +184,7 @@ class Emulator:
         self._clock_ns += round(self.profile.program_gap_s * 1e9)
 
     def apply(self, operation: Reset | Wait) -> None:
-        """Reset an array, or wait."""
+        """Carry out one `operation`, a Reset or a Wait, within a program."""
         if isinstance(operation, Wait):
             self._clock_ns += int(operation.duration_ns)
         else:
@@ -196,7 +199,10 @@ class Emulator:
         reference.pulse(engine.cells, engine.state, pulses, events)
 
     def convert(self, array: int, x: InputCodes, outputs: int, *, transposed: bool) -> AdcCodes:
-        """Return both conversions (vectors x 2 x outputs) of products, before averaging."""
+        """Return both conversions (vectors x 2 x outputs) of products, before averaging.
+
+        `array`, `x`, `outputs` and `transposed` are as in a `Product`, and are not checked.
+        """
         engine, events = self._spend(array, len(x), self._info.product_ns)
         return reference.convert(engine.cells, engine.state, x, outputs, transposed, events)
 

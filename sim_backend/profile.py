@@ -54,9 +54,17 @@ def _within(default: Any, low: float, high: float) -> Any:
 class Profile:
     """A chip's statistics and its board's figures. The defaults are the `capacitor` profile's.
 
-    Weights are fractions of full scale, and spreads are relative standard deviations.
-    docs/emulator.md explains each key. A key whose default is None follows another key, or is
-    off. Any invalid value raises ProfileError.
+    docs/emulator.md lists every key, with its unit and range, in these groups:
+
+    - the cells' steps, and their bounds;
+    - reset, leak and faults;
+    - inputs, wires and converters;
+    - what the board states, where that is not the truth;
+    - the layout, the times and the board's memories;
+    - `maps` of measured values, cell by cell.
+
+    Weights are fractions of full scale, and spreads are relative standard deviations. A key whose
+    default is None follows another key, or is off. Any invalid value raises ProfileError.
     """
 
     name: str = "capacitor"
@@ -141,7 +149,7 @@ class Profile:
             raise ProfileError(str(error)) from None
 
     def replace(self, /, **changes: Any) -> "Profile":
-        """Return a copy with some keys changed. An unknown key or a bad value is a ProfileError.
+        """Return a copy with `changes` to its keys. A bad key or value raises ProfileError.
 
         `step_shrink` and `bound_spread` set both directions, unless a direction's key is given too.
         """
@@ -153,7 +161,7 @@ class Profile:
         return dataclasses.replace(self, **changes)
 
     def board_info(self, seed: int) -> BoardInfo:
-        """Return what the board of the chip with this seed states, which need not be true."""
+        """Return what the board of the chip with this `seed` states, which need not be true."""
         ours = vars(self)
         stated = {f.name: ours[f.name] for f in dataclasses.fields(BoardInfo) if f.name in ours}
         stated["step_shrink"] = max(sum(self.shrinks()) / 2, 0.0)
@@ -165,7 +173,10 @@ class Profile:
         return BoardInfo(simulated=True, **stated)
 
     def shrinks(self) -> tuple[float, float]:
-        """Return the nominal shrink of an up step and of a down step."""
+        """Return the nominal shrink of an up step and of a down step.
+
+        @private Internal to hwlink.
+        """
         up, down = (
             self.step_shrink if s is None else s for s in (self.up_shrink, self.down_shrink)
         )

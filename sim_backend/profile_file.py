@@ -23,10 +23,10 @@ def profile_names() -> list[str]:
 
 
 def load_profile(name_or_path: PathLike) -> Profile:
-    """Load a shipped profile by name, or a TOML file.
+    """Load the shipped profile, or the TOML file, that `name_or_path` names.
 
-    A key that a file leaves out has the value of its `base` profile, `capacitor` by default.
-    A missing or invalid file raises ProfileError.
+    A key that a file leaves out has the value of its `base` profile, `capacitor` by default. A
+    missing or invalid file raises ProfileError.
     """
     path = Path(name_or_path)
     if str(name_or_path) in profile_names():

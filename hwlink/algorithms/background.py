@@ -36,7 +36,7 @@ class Separation:
         return self.split(slice(None))[1]
 
     def split(self, index: int | slice) -> tuple[Floats, Floats]:
-        """Return the background and the foreground of one frame, or of a slice of them."""
+        """Return the background and the foreground of the frame, or the slice, at `index`."""
         background = self._background(index)
         return background, self.frames[index] - background
 
@@ -55,9 +55,11 @@ def subtract_background(
     size: int | None = None,
     passes: int | None = None,
 ) -> Separation:
-    """Split frames x height x width (x channels) into a background of rank `k`, and the rest.
+    """Split `frames` into a background of rank `k`, and the rest.
 
-    The options and errors are those of `pca`. `hwlink.files.read_video(path).frames` reads a file.
+    `frames` is frames x height x width, with or without an axis of channels;
+    `hwlink.files.read_video(path).frames` reads a file. `device`, `seed`, `size`, `passes` and the
+    errors are those of `pca`.
     """
     array = frames if isinstance(frames, np.ndarray) else real_array(frames, "frames", (3, 4))
     if array.ndim not in (3, 4) or not array.size:

@@ -38,11 +38,20 @@ MAX_READ_REPEATS = 1000
 
 
 class Crossbar(CellCalls, Closing):
-    """A matrix `W` held in an array, in fractions of full scale. `hwlink.connect` makes one."""
+    """A matrix `W` held in an array of cells. `hwlink.connect` makes one, at its `url`.
+
+    The entries of `W` are weights: fractions of full scale, from -1 to 1. As a context manager it
+    closes the connection at the end.
+
+    Every method raises InputError for a bad argument, before anything is sent. One that reaches a
+    board may raise LinkError, or StateLostError if the board has rebooted; on a recording it raises
+    ReplayError if the call differs from the recorded one.
+    """
 
     def __init__(
         self, url: str, info: BoardInfo, shape: tuple[int, int], session: Session[Any], seed: int
     ) -> None:
+        """@private Internal to hwlink. Use `hwlink.connect`."""
         self.url = url
         self._info, self._shape, self._session = info, shape, session
         self._stream = Stream(seed, "crossbar")
@@ -74,7 +83,7 @@ class Crossbar(CellCalls, Closing):
     @property
     @abstractmethod
     def backend(self) -> Backend:
-        """The driver or the emulator underneath, for programs of raw codes."""
+        """The Backend underneath, for programs of raw codes. `digital://` raises InputError."""
 
     def describe(self) -> dict[str, Any]:
         """Return what a saved result needs to know of its device, as plain data."""
@@ -127,7 +136,10 @@ class Crossbar(CellCalls, Closing):
         """Set `W` to zero."""
 
     def wait(self, duration_s: float) -> None:
-        """Let the array sit idle, and leak, for a time on the board's own clock."""
+        """Let the array sit idle, and leak, for `duration_s` seconds (up to 18 minutes).
+
+        The time is on the board's own clock.
+        """
         self._wait(round(1e9 * real_number(duration_s, "duration_s", 0, MAX_WAIT_NS // 10**9)))
 
     def update(
@@ -141,8 +153,12 @@ class Crossbar(CellCalls, Closing):
     ) -> None:
         """Do `W += U.T @ V`: one outer product for each pair of rows, or for two vectors.
 
-        `slots` is 15, 31 or 63. "counted" trains are less noisy than the paper's "stochastic".
-        With `rounding="nearest"`, outer products far below one step are lost, however many.
+        - `slots`: the length of a pulse train; 15, 31 or 63.
+        - `coding`: "counted" trains are less noisy than the paper's "stochastic" ones.
+        - `rounding`: "stochastic" has no bias. With "nearest", outer products far below one step
+          are lost, however many there are.
+
+        It gives a ClippingWarning where it can see that cells will saturate.
         """
         settings = PulseSettings(slots, coding, rounding)
         u, v = np.atleast_2d(real_array(U, "U", (1, 2)), real_array(V, "V", (1, 2)))
@@ -156,20 +172,26 @@ class Crossbar(CellCalls, Closing):
         self.count(digital_cells=len(u) * self._shape[0] * self._shape[1])
 
     def matvec(self, x: ArrayLike, *, rounding: Rounding = "nearest") -> Floats:
-        """Return `W @ x`, for a vector or a matrix of columns, of any scale."""
+        """Return `W @ x`, for a vector or a matrix of columns, of any scale.
+
+        `rounding` of the inputs to pulse widths is "nearest" or "stochastic". A vector whose
+        outputs clip is read again at a smaller size, and what still clips gives a ClippingWarning.
+        """
         return self._product(x, "x", False, rounding)
 
     def rmatvec(self, y: ArrayLike, *, rounding: Rounding = "nearest") -> Floats:
-        """Return `W.T @ y`, for a vector or a matrix of columns, of any scale."""
+        """Return `W.T @ y`. The shapes, `rounding` and the warning are as for `matvec`."""
         return self._product(y, "y", True, rounding)
 
     def read_matrix(
         self, method: Method = "hadamard", *, repeats: int = 1, transposed: bool = False
     ) -> Floats:
-        """Return `W`, read through products (transposed ones, if asked), `repeats` times over.
+        """Return `W`, read through products.
 
-        "hadamard" has about a tenth of the noise of "one-hot", for as many products. "random"
-        regresses on ten random probes a line.
+        - `method`: "hadamard" has about a tenth of the noise of "one-hot", for as many products.
+          "random" regresses on ten random inputs for each line.
+        - `repeats`: how many readouts are averaged, up to 1000.
+        - `transposed`: read through the columns' ADCs, by transposed products.
         """
         one_of(method, "method", METHODS)
         repeats = whole_number(repeats, "repeats", 1, MAX_READ_REPEATS)
@@ -180,9 +202,12 @@ class Crossbar(CellCalls, Closing):
     def write_matrix(
         self, W: ArrayLike, *, tolerance: float = 0.01, max_rounds: int = 10
     ) -> WriteReport:
-        """Reset, then program and verify until the rms error is within `tolerance` of full scale.
+        """Reset, then program and verify until the array holds `W`, whose entries are within +-1.
 
-        It stops early once rounds no longer help, and warns if it ends over twice the tolerance.
+        - `tolerance`: the rms error to reach, as a fraction of full scale.
+        - `max_rounds`: the most rounds of pulses. It stops earlier once rounds no longer help.
+
+        It warns if the error ends over twice the tolerance.
         """
         target = real_array(W, "W", (2,))
         if target.shape != self._shape:
@@ -214,9 +239,13 @@ class Crossbar(CellCalls, Closing):
     ) -> AccumulationPlan:
         """Choose how `accumulate` is to sum a `size` x `columns` result. `W` is lost.
 
-        `distribution` says that U holds independent random numbers, "rademacher" (+-1) or
-        "gaussian". Their terms mostly cancel, so blocks can be eight times as long.
-        The other options are those of `hwlink.sketch`.
+        - `distribution`: says that U holds independent random numbers, "rademacher" (+-1) or
+          "gaussian". Their terms mostly cancel, so blocks can be eight times as long.
+        - `drain_every`: the rows in a block. By default, trials on the chip choose them.
+        - `seed`, `slots`, `coding`, `repeats`, `replicas`, `tolerance`: as for `hwlink.sketch`.
+
+        The plan's `block_rows` and `repeats` say what was chosen. A tolerance that is out of reach
+        raises InputError, which names one that is not.
         """
         size, columns = whole_number(size, "size", 1), whole_number(columns, "columns", 1)
         keeps_length = drain_every is not None
@@ -270,9 +299,10 @@ class Crossbar(CellCalls, Closing):
         The array sums short blocks of rows, and is drained (read and reset) after each, so `W` is
         lost. An array that ignores its inputs raises DeviceError, and a very noisy one warns.
 
-        plan: from `plan_accumulation`, to set a seed, a tolerance or other options.
-        first_row: where these rows start in a stream, so that each piece has its own noise.
-        details: return the matrix with its checksums' `audit`, and leave the judging to the caller.
+        - `plan`: from `plan_accumulation`, to set a seed, a tolerance or other options.
+        - `first_row`: where these rows start in a stream, so that each piece has its own noise.
+        - `details`: leave that judging to the caller. The result then has the `matrix`, and an
+          `audit` whose `relative_error()` estimates a typical column's error.
         """
         u, v = np.atleast_2d(real_array(U, "U", (1, 2)), real_array(V, "V", (1, 2)))
         if len(u) != len(v):
@@ -292,10 +322,15 @@ class Crossbar(CellCalls, Closing):
         return found if details else found.matrix
 
     def tile(self, matrix: Matrix, *, seed: int = 0, tolerance: float | None = None) -> Tiles:
-        """Take a matrix of any size, with entries of the order of 1, for products. `W` is lost.
+        """Take a `matrix` of any size, with entries of the order of 1, for products. `W` is lost.
 
-        It is not copied. `tolerance` is the relative error to aim for with typical vectors.
-        `hwlink.TiledMatrix` builds on this, and takes any matrix.
+        The matrix is not copied. `hwlink.TiledMatrix` builds on this, and takes any matrix.
+
+        - `seed`: fixes the tiles' lines and the rounding.
+        - `tolerance`: the relative error to aim for with typical vectors.
+
+        The result's `multiply(x, transposed)` returns the products with the rows of `x`, and its
+        `report` is a `TileReport`.
         """
         if tolerance is not None:
             tolerance = real_number(tolerance, "tolerance", MIN_TOLERANCE, 1)
@@ -304,8 +339,9 @@ class Crossbar(CellCalls, Closing):
     def count(self, *, host_flops: int = 0, digital_cells: int = 0) -> None:
         """Add an algorithm's own work to the ledger.
 
-        `host_flops` is arithmetic on the host. `digital_cells` counts the multiply-adds in which
-        a digital machine would have done the useful work.
+        - `host_flops`: arithmetic on the host; a multiply-add is two.
+        - `digital_cells`: the multiply-adds in which a digital machine would have done the useful
+          work.
         """
         self._ledger.host_flops += host_flops
         self._ledger.digital_flops += 2 * digital_cells

@@ -25,9 +25,12 @@ Trains = Mapping[int, Sequence[int]] | ArrayLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CellCurve:
-    """A cell's `readings`, each taken after the signed count in `pulses`; the first is 0.
+    """The curve of the cell at `row` and `column`, from `Crossbar.sweep_cell`.
 
-    `calibration.fit_pulse_response(curve.pulses, curve.readings)` fits a profile to it.
+    - `pulses`: the signed count given before each reading. The first is 0.
+    - `readings`: in weights, or in ADC codes if those were asked for.
+
+    `hwlink.calibration.fit_pulse_response(curve.pulses, curve.readings)` fits a profile to it.
     """
 
     row: int
@@ -64,11 +67,12 @@ class CellCalls(ABC):
         self._cell_access().pulse(*driven, count)
 
     def pulse_pattern(self, rows: Trains, columns: Trains) -> None:
-        """Play given trains on the lines. It needs a board of protocol 2, or raises ProtocolError.
+        """Play given trains on the `rows` and the `columns`.
 
         A train has 1, 0 or -1 for each slot, and all are of one length. Each side is a dict from
         lines to trains, or a matrix with a train in each row, from line 0. In a slot in which both
-        its lines fire, a cell takes one step: up if their signs agree, and down if not.
+        its lines fire, a cell takes one step: up if their signs agree, and down if not. A board of
+        protocol 1 raises ProtocolError.
         """
         sides = _trains(rows, "row", self._shape[0]), _trains(columns, "column", self._shape[1])
         lengths = sorted({len(train) for side in sides for train in side.values()})
@@ -82,10 +86,11 @@ class CellCalls(ABC):
         self._cell_access().play(*matrices)
 
     def read_cell(self, row: int, column: int, *, repeats: int = 16, codes: bool = False) -> float:
-        """Return one cell's weight, or its mean ADC code if `codes`.
+        """Return the weight of the cell at `row` and `column`, or its mean ADC code if `codes`.
 
-        Its column alone is driven at full width, `repeats` times with each sign, so the ADC's
-        offset cancels. A calibration corrects weights, and never codes. Clipping warns.
+        Lines count from 0. The cell's column alone is driven at full width, `repeats` times with
+        each sign, so the ADC's offset cancels. A calibration corrects weights, and never codes.
+        Clipping warns.
         """
         return float(self._curve(row, column, np.zeros(1, np.int64), repeats, codes).readings[0])
 
@@ -100,11 +105,15 @@ class CellCalls(ABC):
         repeats: int = 16,
         codes: bool = False,
     ) -> CellCurve:
-        """Read a cell, give it `pulses` up and as many down, and read it `points` times each way.
+        """Pulse the cell at `row` and `column` up and then down, and return its `CellCurve`.
 
-        It starts from the cell's present weight, and goes down first if `pulses` is negative. The
-        default is three times the stated steps to full scale. `cycles` repeats the sweep, and the
-        other options are those of `read_cell`. It warns if the cell leaks between programs.
+        - `pulses`: how many each way; by default three times the stated steps to full scale. A
+          negative count goes down first.
+        - `points`: the readings each way. One more is taken at the start.
+        - `cycles`: how often the sweep is made.
+        - `repeats`, `codes`: as for `read_cell`.
+
+        It starts from the cell's present weight, and warns if the cell leaks between programs.
         """
         if pulses is None:
             pulses = min(round(SWEEP_RANGES * self._info.steps_to_full_scale), MAX_PULSES)
@@ -120,11 +129,11 @@ class CellCalls(ABC):
     def raw_product(
         self, x: ArrayLike, *, transposed: bool = False, codes: bool = False
     ) -> NDArray[Any]:
-        """Return `W @ x`, or `W.T @ x`, as the ADC gives it: no scaling, retry or calibration.
+        """Return `W @ x`, or `W.T @ x` if `transposed`, with no scaling, retry or calibration.
 
         `x` is a vector, or a matrix of columns. Its entries go from -1 to 1, and are rounded to the
-        nearest pulse width; the result is in weights, and warns if it is clipped. With `codes`,
-        `x` holds whole input codes, and the result is ADC codes.
+        nearest pulse width; the result is in weights, and warns if it is clipped. With `codes`, `x`
+        holds whole input codes, and the result is ADC codes.
         """
         info, given = self._info, real_array(x, "x", (1, 2))
         outputs, inputs = self._shape[::-1] if transposed else self._shape

@@ -6,22 +6,33 @@ from dataclasses import dataclass
 
 @dataclass
 class Ledger:
-    """What has been spent. `after - before` is the cost of whatever ran in between."""
+    """What has been spent. `after - before` is the cost of whatever ran in between.
+
+    - `updates`, `products`, `resets`, `programs`: what the board ran.
+    - `clipped_codes`: ADC readings at the limit, including those that a retry made good.
+    - `chip_time_ns`: of the operations, without the gaps between programs.
+    - `payload_bytes`: programs and their codes, as if no operand were on the board yet.
+    - `link_bytes`: what really crossed a link, both ways.
+    - `host_flops`: coding, decoding, checks and solves; a multiply-add is two.
+    - `digital_flops`, `digital_cells`: the same work done digitally, one outer or matrix-vector
+      product at a time, and the matrix entries that those products pass over.
+    - `board_additions`: of codes to sums, which the board does in the host's place.
+    - `composed_updates`, `composed_products`, `composed_resets`: those of the operations that the
+      host made from single cells of a rig, and so were not analog.
+    """
 
     updates: int = 0
     products: int = 0
     resets: int = 0
     programs: int = 0
-    clipped_codes: int = 0  # those that a retry made good too
-    chip_time_ns: int = 0  # operations only; the gaps between programs depend on the link
-    payload_bytes: int = 0  # programs and their codes, as if no operand were on the board yet
-    link_bytes: int = 0  # what really crossed a link, both ways
-    host_flops: int = 0  # coding, decoding, checks and solves; a multiply-add is two
-    # The same work done digitally, one outer or matrix-vector product at a time:
+    clipped_codes: int = 0
+    chip_time_ns: int = 0
+    payload_bytes: int = 0
+    link_bytes: int = 0
+    host_flops: int = 0
     digital_flops: int = 0
-    digital_cells: int = 0  # matrix entries that those products pass over
-    board_additions: int = 0  # of codes to sums, which the board does in the host's place
-    # Those of the operations above that the host made from single cells of a rig: not analog.
+    digital_cells: int = 0
+    board_additions: int = 0
     composed_updates: int = 0
     composed_products: int = 0
     composed_resets: int = 0

@@ -34,11 +34,11 @@ WRITE_FLOPS = 30  # for each cell and round
 class WriteReport:
     """How a write went. Errors are in fractions of full scale.
 
-    rms_error: what the next program will see, if it follows at once and is short.
-    max_error: of any cell in the last read, with that read's own noise left in.
-    rounds: of pulses, each followed by a read.
-    converged: whether `rms_error` is within the tolerance.
-    dead_cells: known to the calibration. They count as 0, in the errors too.
+    - `rms_error`: what the next program will see, if it follows at once and is short.
+    - `max_error`: of any cell in the last read, with that read's own noise left in.
+    - `rounds`: of pulses, each followed by a read.
+    - `converged`: whether `rms_error` is within the tolerance.
+    - `dead_cells`: known to the calibration. They count as 0, in the errors too.
     """
 
     rms_error: float

@@ -20,10 +20,11 @@ _FIELDS = 6  # of a line of a .fam or a .bim
 class Genotypes:
     """Genotypes, as `read_genotypes` returns them.
 
-    values: samples x SNPs, counts of each SNP's first allele. A missing call has its SNP's mean.
-    samples, families: each row's individual id and family id.
-    snps, chromosomes: each column's name and chromosome.
-    missing_calls: how many values were filled in.
+    - `values`: samples x SNPs, counts of each SNP's first allele. A missing call has its SNP's
+      mean.
+    - `samples`, `families`: each row's individual id and family id.
+    - `snps`, `chromosomes`: each column's name and chromosome.
+    - `missing_calls`: how many values were filled in.
     """
 
     values: Floats = field(repr=False)

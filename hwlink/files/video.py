@@ -34,10 +34,10 @@ _CHANNELS = ((), (1,), (3,), (4,))
 class Video:
     """A video, as `read_video` returns it.
 
-    frames: frames x height x width, with a last axis of 3 if they have colour.
-    fps: the mean rate, in frames a second.
-    notes: what was read, and what was left out.
-    times_s: if the rate varies, when each frame starts and then when the last one ends.
+    - `frames`: frames x height x width, with a last axis of 3 if they have colour.
+    - `fps`: the mean rate, in frames a second.
+    - `notes`: what was read, and what was left out.
+    - `times_s`: if the rate varies, when each frame starts and then when the last one ends.
     """
 
     frames: Picture = field(repr=False)
@@ -86,12 +86,14 @@ def read_video(
 ) -> Video:
     """Read a video, a folder of pictures in the natural order of their names, or an .npy array.
 
-    shrink: average blocks of this many pixels a side.
-    frames: read no more than the first so many.
-    grey: drop the colour. Frames that have none are always grey.
+    - `path`: the file or the folder.
+    - `shrink`: average blocks of this many pixels a side.
+    - `frames`: read no more than the first so many.
+    - `grey`: drop the colour. Frames that have none are always grey.
 
     A video is turned and mirrored as a player would show it. One of more than 8 bits gives uint16.
-    Raises FileError for a file that is damaged, or has over 2^30 pixel values.
+    Raises FileError for a file that is damaged, or has over 2^30 pixel values, and
+    MissingExtraError for a video without the `video` extra.
     """
     most = None if frames is None else whole_number(frames, "frames", 2)
     reading = _Reading(Path(path), whole_number(shrink, "shrink", 1), most, grey)

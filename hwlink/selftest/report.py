@@ -7,10 +7,13 @@ from typing import Literal, NamedTuple
 
 @dataclass(frozen=True)
 class CheckResult:
-    """One check. `detail` gives what was measured and, for a failure, where to look.
+    """One check of a self-test.
 
-    A check of the chip's physics also gives its `figures` by name, and says if the chip `differs`
-    clearly from what its board states or from an ideal cell. That is no failure.
+    - `name`, `status`: the check, and "pass", "fail" or "skip".
+    - `detail`: what was measured and, for a failure, where to look.
+    - `figures`: for a check of the chip's physics, its numbers by name.
+    - `differs`: whether the chip is clearly unlike what its board states, or unlike an ideal cell.
+      That is no failure.
     """
 
     name: str
@@ -27,7 +30,7 @@ class CheckResult:
 
 @dataclass(frozen=True, repr=False)
 class SelftestReport:
-    """Every check, in the order in which it ran. `print` shows them all."""
+    """All the `checks`, in the order in which they ran. `print` shows them."""
 
     checks: tuple[CheckResult, ...]
 

@@ -28,10 +28,13 @@ MAX_REPORTED_ROWS = 500
 class SweepResult:
     """Where a sweep's results are, and their summary.
 
-    `points` counts the runs of the `task`; `resumed` of them came from the journal, and `failed`
-    gave no result. `csv`, `plot` and `journal` are the files, and `metric` is the one plotted.
-    `summary` has an entry for each combination of the grid: its `values`, how many `seeds` gave a
-    result and how many `failed`, and the `mean` and `std` of each metric over those seeds.
+    - `task`, `metric`: what was run, and the figure that is plotted.
+    - `points`, `resumed`, `failed`: the runs in all, those that came from the journal, and those
+      that gave no result.
+    - `csv`, `plot`, `journal`: the files.
+    - `notes`: which data was used.
+    - `summary`: an entry for each combination of the grid, with its `values`, how many `seeds` gave
+      a result and how many `failed`, and the `mean` and `std` of each metric over those seeds.
     """
 
     task: str
@@ -42,7 +45,7 @@ class SweepResult:
     csv: Path
     plot: Path
     journal: Path
-    notes: tuple[str, ...] = field(repr=False)  # which data was used
+    notes: tuple[str, ...] = field(repr=False)
     summary: tuple[dict[str, Any], ...] = field(repr=False)
 
 
@@ -59,11 +62,11 @@ def run_sweep(
 ) -> SweepResult:
     """Run the sweep in the TOML file `spec`, or resume it, and write its CSV and its plot.
 
-    out: the CSV; by default NAME-results.csv, in the current folder. Its journal is beside it.
-    plot: a .png, .svg or .pdf; by default the CSV's name with .png.
-    report: also write a self-contained HTML page, with the plot and a table of every metric.
-    restart: discard the journal, and run every point.
-    workers, scheduler, executor: as for `sketch_in_shards`. They do not change the CSV.
+    - `out`: the CSV; by default NAME-results.csv, in the current folder. Its journal is beside it.
+    - `plot`: a .png, .svg or .pdf; by default the CSV's name with .png.
+    - `report`: also write a self-contained HTML page, with the plot and a table of every metric.
+    - `restart`: discard the journal, and run every point.
+    - `workers`, `scheduler`, `executor`: as for `sketch_in_shards`. They do not change the CSV.
 
     A bad spec, journal or destination raises InputError before any point runs, and workers that
     cannot be reached raise WorkerError. Points that fail give a warning.

@@ -50,14 +50,18 @@ def sketch_in_shards(
 ) -> Sketch:
     """Sketch `A` in shards of rows, each on its own copy of an emulated chip, and merge them.
 
-    `A` is an array, the path of a .npy file or an iterable of row blocks. Only the shards under way
-    are in memory. The result depends on `shard_rows`, and not on the workers.
+    - `A`: what `hwlink.sketch` takes, or the path of a .npy file. Only the shards under way are in
+      memory.
+    - `device`: a sim:// or digital:// URL.
+    - `calibration`: as for `hwlink.connect`.
+    - `shard_rows`: the rows in a shard; by default 12,288, or fewer if they are wide. The result
+      depends on it, and not on the workers.
+    - `workers`: local processes; by default one for each core. 1 runs in this process.
+    - `scheduler`: a Dask scheduler's address, instead.
+    - `executor`: any `concurrent.futures.Executor`, instead; `workers` then says how many it has.
+    - `size`, `seed`, `first_row`, `options`: as for `hwlink.sketch`.
 
-    device: a sim:// or digital:// URL.
-    workers: local processes; by default one for each core. 1 runs in this process.
-    scheduler: a Dask scheduler's address, instead.
-    executor: any `concurrent.futures.Executor`, instead; `workers` then says how many it has.
-    Other options go to `hwlink.sketch`.
+    It raises what `hwlink.sketch` does, and WorkerError if the workers cannot be reached.
     """
     check_choice(workers, scheduler, executor)
     settings = Settings.checked(size=size, seed=seed, first_row=first_row, **options)

@@ -1,4 +1,7 @@
-"""Tables as people save them: one reader for every command, and a CSV writer."""
+"""Tables as people save them: one reader for every command, and a CSV writer.
+
+As a target, `LAST` stands for the last column that can serve as one.
+"""
 
 from hwlink.tables.options import LAST, TableOptions
 from hwlink.tables.reading import Table, TableStream, open_table, read_table, read_text_columns

@@ -35,16 +35,17 @@ def as_tuple(columns: Column | Sequence[Column]) -> tuple[Column, ...]:
 class TableOptions:
     """How to read a table. Each field is the flag of that name; None means "detect it".
 
-    ignore, keep: columns to leave out, or to use though they look like IDs, by name or number.
-    missing: "drop" leaves out rows with a gap or NaN, and "error" stops at the first.
-    delimiter: one character, or "comma", "semicolon", "tab", "space" or "bar".
-    decimal: "point" or "comma".
-    encoding: a codec's name, such as "cp1252".
-    header: whether the table's first row is names.
-    skip_rows: the lines to pass over at the top of the file.
-    sheet: a workbook's sheet, by name or number from 1.
-    variable: one or more arrays of an .npz, MATLAB or HDF5 file, which are set side by side.
-    sweep: the one sweep to read, from 1, out of an instrument's file of several.
+    - `ignore`, `keep`: columns to leave out, or to use though they look like IDs, by name or
+      number.
+    - `missing`: "drop" leaves out rows with a gap or NaN, and "error" stops at the first.
+    - `delimiter`: one character, or "comma", "semicolon", "tab", "space" or "bar".
+    - `decimal`: "point" or "comma".
+    - `encoding`: a codec's name, such as "cp1252".
+    - `header`: whether the table's first row is names.
+    - `skip_rows`: the lines to pass over at the top of the file.
+    - `sheet`: a workbook's sheet, by name or number from 1.
+    - `variable`: one or more arrays of an .npz, MATLAB or HDF5 file, which are set side by side.
+    - `sweep`: the one sweep to read, from 1, out of an instrument's file of several.
 
     Raises InputError for a value that is none of these.
     """

@@ -32,26 +32,31 @@ _STREAM_IT = "pass --one-pass to stream it (in Python, open_table)"
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Table:
-    """The rows of a table that can be used. All numbers are finite."""
+    """The rows of a table that can be used. All numbers are finite.
+
+    - `values`, `names`: rows x features, and the features' names.
+    - `targets`: rows x targets, if numeric targets were asked for; or else None.
+    - `labels`: each row's class, if labels were asked for. 1 and 1.0 are both "1".
+    - `target_names`: of the targets' columns, or of the labels'.
+    - `row_numbers`: each row's place among the file's data rows, from 1.
+    - `usage`: what was used and left out.
+    """
 
     values: Floats
-    """Rows x features."""
     names: tuple[str, ...]
     targets: Floats | None
-    """Rows x targets, if numeric targets were asked for."""
     labels: NDArray[np.str_] | None
-    """Each row's class, if labels were asked for; 1 and 1.0 are both "1"."""
     target_names: tuple[str, ...]
     row_numbers: NDArray[np.int64]
-    """Each row's place among the file's data rows, from 1."""
     usage: Usage
 
 
 class TableStream(Closing):
-    """One pass over a table, as float64 blocks of rows x features. Made by `open_table`.
+    """One pass over a table, as float64 blocks of rows x features.
 
-    `names` and `target_names` are known at once. Iterate over it, or call `tables` or `read`; a
-    second pass raises InputError. A bad row raises FileError when its block is reached.
+    `open_table` makes it from its `source`, `options`, `target`, `labels` and `columns`. `names`
+    and `target_names` are known at once. Iterate over it, or call `tables` or `read`; a second pass
+    raises InputError. A bad row raises FileError when its block is reached.
     """
 
     def __init__(
@@ -241,7 +246,8 @@ def open_table(
 ) -> TableStream:
     """Open a table for one pass, in memory that does not grow with its rows.
 
-    The arguments are those of `read_table`, and the blocks, stacked, are its `values`.
+    `source`, `options`, `target`, `labels`, `columns` and the errors are those of `read_table`. The
+    blocks, stacked, are its `values`.
     """
     return TableStream(source, options or TableOptions(), target, labels, columns)
 
@@ -254,12 +260,15 @@ def read_table(
     labels: bool = False,
     columns: Features = None,
 ) -> Table:
-    """Read a whole table from a path, a binary file or "-" (standard input).
+    """Read a whole table.
 
-    `target` is a column (a name, or a number from 1) or several; `LAST`, or an empty sequence,
-    picks the last that can serve. With `labels` it holds classes, otherwise numbers. `columns`
-    picks and orders the features, or is a function of (has_header, column_count) that does;
-    without it they are all columns of numbers that are not IDs.
+    - `source`: a path, a binary file, or "-" for standard input.
+    - `options`: how to read it, where that cannot be detected.
+    - `target`: a column (a name, or a number from 1) or several. `LAST`, or an empty sequence,
+      picks the last that can serve.
+    - `labels`: the target holds classes, and not numbers.
+    - `columns`: picks and orders the features, or is a function of (has_header, column_count) that
+      does. By default they are all columns of numbers that are not IDs.
 
     Raises FileError, with the line and the remedy, for a file that is damaged, ambiguous or over
     2^30 entries, and MissingExtraError for HDF5 or Parquet without its extra.

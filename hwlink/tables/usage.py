@@ -19,7 +19,17 @@ class LeftOut:
 
 @dataclass(frozen=True, kw_only=True)
 class Usage:
-    """What was read from a table. Rows and columns count from 1; the header is not a row."""
+    """What was read from a table. Rows and columns count from 1; the header is not a row.
+
+    - `source`, `format`, `has_header`, `column_count`: the file, and what was found in it.
+    - `features`, `feature_numbers`, `targets`, `target_numbers`: the columns used, by name and
+      number.
+    - `columns_left_out`: each has a `number`, a `name` and a `reason`.
+    - `rows_read`, `rows_used`: counts of the data rows.
+    - `rows_left_out`: the first 1000 of the rows that had a missing cell.
+    - `missing_cells`: their count, by the column's name.
+    - `notes`: what else was skipped or guessed.
+    """
 
     source: str
     format: str
@@ -33,7 +43,6 @@ class Usage:
     rows_read: int
     rows_used: int
     rows_left_out: tuple[int, ...]
-    """The first 1000 of the rows that had a missing cell."""
     missing_cells: dict[str, int]
     notes: tuple[str, ...]
 

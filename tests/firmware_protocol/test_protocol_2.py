@@ -24,11 +24,10 @@ from firmware_protocol import (
     Update,
     Wait,
     lower,
-    takes_protocol_2,
     with_protocol_2,
 )
 from firmware_protocol.instructions import LAYOUT, Opcode, assemble, disassemble
-from firmware_protocol.lowering import board_protocol, lowered, plain_size
+from firmware_protocol.lowering import board_protocol, lowered, plain_size, takes_protocol_2
 from firmware_protocol.operands import spread
 from firmware_protocol.program import piece_of, work_of
 from firmware_protocol.sums import MAX_SUM, OVERFLOWED, add_codes, new_sums, read_sums

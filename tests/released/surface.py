@@ -1,5 +1,6 @@
 """The public names, members, parameters and command flags of whichever hwlink is imported."""
 
+import functools
 import importlib
 import inspect
 import re
@@ -9,14 +10,14 @@ import click
 
 MODULES = (
     "hwlink",
-    *(f"hwlink.{name}" for name in ("cost", "estimators", "files", "link", "paper")),
+    *(f"hwlink.{name}" for name in ("cost", "estimators", "files", "link", "paper", "rigs")),
     *(f"hwlink.{name}" for name in ("selftest", "sweep", "tables", "pytest_plugin")),
     "calibration",
     *("sim_backend", "sim_backend.board", "sim_backend.cosim"),
     *("firmware_protocol", "firmware_protocol.gateware"),
 )
 _FIXTURES = ("crossbar", "hwlink_device")
-_PACKAGES = ("hwlink", "calibration", "sim_backend", "firmware_protocol")
+PACKAGES = ("hwlink", "calibration", "sim_backend", "firmware_protocol")
 _PROTOCOLS = re.compile(r"__(enter|exit|iter|len|bool|add|sub|call|getitem)__")
 
 
@@ -38,6 +39,20 @@ def facts():
     return lines | set(_of_command("hwlink", cli))
 
 
+def is_internal(cls, name):
+    """Say whether a member is marked `@private`, in its docstring or in the one under a field."""
+    if "@private" in (getattr(getattr(cls, name, None), "__doc__", None) or ""):
+        return True
+    return name in _internal_fields(cls)
+
+
+@functools.cache
+def _internal_fields(cls):
+    return re.findall(
+        r'(?:^ +|self\.)(\w+)(?:: .*| = .*)(?<!:)\n +"""@private', inspect.getsource(cls), re.M
+    )
+
+
 def _public(module, name):
     try:
         return getattr(module, name)
@@ -50,11 +65,13 @@ def _public(module, name):
 def _of_class(path, cls):
     if issubclass(cls, BaseException):
         yield from (f"{path} is a {base.__name__}" for base in cls.__mro__[1:-2])
-    for owner in (each for each in cls.__mro__ if each.__module__.startswith(_PACKAGES)):
+    for owner in (each for each in cls.__mro__ if each.__module__.startswith(PACKAGES)):
         assigned = re.findall(
             r"\bself\.(\w+)(?=[\w., ]*(?::[^=\n]+)? = )", inspect.getsource(owner)
         )
         for name in {*vars(owner), *inspect.get_annotations(owner), *assigned}:
+            if is_internal(cls, name):
+                continue
             member = getattr(cls, name, None)
             if name == "__init__" and not inspect.isabstract(cls):
                 yield from _of_call(path, member)

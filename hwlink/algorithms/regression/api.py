@@ -39,17 +39,18 @@ def lstsq(
 ) -> Fit:
     """Minimise `|A x - b|^2 + ridge |x|^2` from a sketch of `[A b]`, and return the `Fit`.
 
-    A: an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows, which
-        is read once in constant memory.
-    b: a target for each row, or several; whole, or in blocks. Omit it if `A` yields pairs
-        `(rows, targets)`, or blocks whose last column is the target.
-    device, seed: as for `sketch`, which also gets any other options.
-    size: the sketch's rows; by default 20 for each column, in whole hundreds.
-    intercept: also fit a constant, which the ridge leaves alone.
-    refine: go on to full double precision by LSQR on the host. Not for a stream.
-    correct_noise: undo the shrinkage of `x` that noise in the sketch causes.
+    - `A`: an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows,
+      which is read once in constant memory.
+    - `b`: a target for each row, or several; whole, or in blocks. Omit it if `A` yields pairs
+      `(rows, targets)`, or blocks whose last column is the target.
+    - `size`: the sketch's rows; by default 20 for each column, in whole hundreds.
+    - `intercept`: also fit a constant, which the ridge leaves alone.
+    - `refine`: go on to full double precision by LSQR on the host. Not for a stream.
+    - `correct_noise`: undo the shrinkage of `x` that noise in the sketch causes.
+    - `device`, `seed`, `options`: as for `sketch`; `tolerance=` is one of the options.
 
-    Bad input raises InputError. There is an HwlinkWarning if the array's noise spoilt the fit.
+    Bad input raises InputError, and an array that ignores its inputs DeviceError. There is an
+    HwlinkWarning if the array's noise spoilt the fit.
     """
     recipe = Recipe(
         seed=seed,
@@ -71,10 +72,11 @@ def lstsq_from_sketch(
     ridge: float = 0.0,
     correct_noise: bool = True,
 ) -> Fit:
-    """Solve as `lstsq` does, from a Sketch whose last `targets` columns are b.
+    """Solve as `lstsq` does, from the Sketch `found`, whose last `targets` columns are b.
 
-    A sketch alone cannot tell dependent columns from those that its noise has merged, so there is
-    a warning for both.
+    `intercept`, `ridge` and `correct_noise` are those of `lstsq`, and a bad argument raises
+    InputError. A sketch alone cannot tell dependent columns from those that its noise has merged,
+    so there is a warning for both.
     """
     if not isinstance(found, Sketch):
         raise InputError(f"expected a Sketch, not {type(found).__name__}; sketch with details=True")
@@ -99,9 +101,13 @@ def classify(
 ) -> Classifier:
     """Fit a linear classifier to two or more classes by least squares, and return the `Classifier`.
 
-    `labels` are numbers or text, one for each row. All else is as for `lstsq`, streams included;
-    a stream's classes may come in any order. There is also a warning for a class of one row, and
-    for labels that differ only by case.
+    - `X`: the rows, in any form that `lstsq` takes. A stream's classes may come in any order.
+    - `labels`: numbers or text, one for each row, of up to 1000 classes.
+    - `device`, `seed`, `size`, `ridge`, `refine`, `options`: as for `lstsq`. An intercept is always
+      fitted.
+
+    The errors and warnings are those of `lstsq`. There is also a warning for a class of one row,
+    and for labels that differ only by case.
     """
     recipe = Recipe.of(seed=seed, size=size, intercept=True, ridge=ridge, refine=refine, **options)
     if _is_one_pass(X, labels):

@@ -23,19 +23,19 @@ _SHOWN = 6  # numbers in a repr
 class Fit:
     """A least-squares solution: `b` is about `A @ x + intercept`.
 
-    x: the coefficients, one for each feature; features x targets if `b` was a matrix.
-    intercept: a float, or one for each target; 0 unless it was asked for.
-    coefficient_errors, intercept_error: how far the array's noise may have moved each of these
-        from the digital sketch's answer, as three standard deviations in its own unit. They are 0
-        after refinement, infinite for what the sketch does not determine, and None in a model
-        that an earlier release saved. The sketch's own sampling error is not included.
-    rank: the directions of the features that the sketch could tell from its noise.
-    wild_rows: the rows, counted from 0, that the host added exactly in place of the array.
-    feature_names: the columns' names, if the table had any.
-    iterations: of refinement, over all targets.
-    centred_error_estimate: the sketch's; see `Sketch`.
-    settings, device, ledger: how the fit was made, where, and at what cost.
-    notes: your own, saved with the model; they must suit JSON.
+    - `x`: the coefficients, one for each feature; features x targets if `b` was a matrix.
+    - `intercept`: a float, or one for each target; 0 unless it was asked for.
+    - `coefficient_errors`, `intercept_error`: how far the array's noise may have moved each of
+      these from the digital sketch's answer, as three standard deviations in its own unit. They are
+      0 after refinement, infinite for what the sketch does not determine, and None in a model that
+      an earlier release saved. The sketch's own sampling error is not included.
+    - `rank`: the directions of the features that the sketch could tell from its noise.
+    - `wild_rows`: the rows, counted from 0, that the host added exactly in place of the array.
+    - `feature_names`: the columns' names, if the table had any.
+    - `iterations`: of refinement, over all targets.
+    - `centred_error_estimate`: the sketch's; see `Sketch`.
+    - `settings`, `device`, `ledger`: how the fit was made, where, and at what cost.
+    - `notes`: your own, saved with the model; they must suit JSON.
     """
 
     x: Floats
@@ -80,7 +80,7 @@ class Fit:
         return np.asarray(rows @ self.x + self.intercept)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz that `load_model` and `hwlink predict` read."""
+        """Write an .npz to `path`, for `load_model` and `hwlink predict`, or raise FileError."""
         _save(path, self, {})
 
 
@@ -88,9 +88,9 @@ class Fit:
 class Classifier:
     """A linear classifier: least squares onto +-1, for one class against the rest.
 
-    classes: the labels, sorted.
-    fit: the regression. For two classes it has one target, which is positive for the second;
-        otherwise it has one for each class.
+    - `classes`: the labels, sorted.
+    - `fit`: the regression. For two classes it has one target, which is positive for the second;
+      otherwise it has one for each class.
 
     The methods take rows as `Fit.predict` does.
     """
@@ -102,15 +102,15 @@ class Classifier:
         return f"Classifier(classes=[{some_of(self.classes.tolist())}], {_facts(self.fit)})"
 
     def decision_function(self, X: ArrayLike) -> Floats:
-        """Return each row's score, or with more than two classes its score for each."""
+        """Return the score of each row of `X`, or with more than two classes its score for each."""
         return self.fit.predict(X)
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
-        """Return each row's class."""
+        """Return the class of each row of `X`."""
         return winners(self.decision_function(X), self.classes)
 
     def accuracy(self, X: ArrayLike, labels: ArrayLike) -> float:
-        """Return the share of rows whose class is predicted right; bad labels raise InputError."""
+        """Return the share of rows of `X` that get their `labels`; bad ones raise InputError."""
         predicted, given = self.predict(X), np.asarray(labels)
         if given.shape != predicted.shape:
             raise InputError(f"labels must have shape {predicted.shape}, not {given.shape}")
@@ -122,7 +122,7 @@ class Classifier:
         return float(np.mean(predicted == given))
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz that `load_model` and `hwlink predict` read."""
+        """Write an .npz to `path`, for `load_model` and `hwlink predict`, or raise FileError."""
         _save(path, self.fit, {"classes": np.array(self.classes.tolist())})
 
 
@@ -133,7 +133,7 @@ def winners(scores: Floats, classes: NDArray[Any]) -> NDArray[Any]:
 
 
 def load_model(path: PathLike) -> Fit | Classifier:
-    """Read a saved Fit or Classifier. A missing, damaged or newer file raises FileError."""
+    """Read the Fit or Classifier at `path`. A missing, damaged or newer file raises FileError."""
     header, arrays = load_archive(path, "model", FORMAT_VERSION)
     with reading(path, "model"):
         x, errors = arrays["coefficients"], arrays.get("coefficient_errors")

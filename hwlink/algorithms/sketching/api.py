@@ -51,22 +51,32 @@ def sketch(
     details: bool = False,
     **options: Unpack[SketchOptions],
 ) -> Floats | Sketch:
-    """Return about `S @ A` (size x columns), formed on the array in one pass over the rows.
+    """Return about `S @ A` for a random S, formed on the array in one pass over the rows.
 
-    `A` is an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows.
-    How the rows are cut does not change a bit. DataFrames are matched to the first by name.
-    `seed` fixes S, which is the same on every device. The array's weights are overwritten.
+    - `A`: an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows. How
+      the rows are cut does not change a bit. DataFrames are matched to the first by name.
+    - `size`: the rows of S, and so of the result.
+    - `device`: a URL, a Crossbar or a Backend; by default what `connect()` opens. The array's
+      weights are overwritten.
+    - `seed`: fixes S, which is the same on every device.
+    - `first_row`: where these rows start in the whole, if they are a shard to be merged.
+    - `checkpoint`: a file for progress. Run the same call again, from the first row, to resume; the
+      Sketch's `resumed_rows` then says how many rows came from the file.
+    - `details`: return a `Sketch`, which has an error estimate and a ledger, and can be merged.
 
-    first_row: where these rows start in the whole, if they are a shard to be merged.
-    checkpoint: a file for progress. Run the same call again, from the first row, to resume;
-        the Sketch's `resumed_rows` then says how many rows came from the file.
-    details: return a `Sketch`, which has an error estimate and a ledger, and can be merged.
-    distribution: "rademacher" (+-1, the default) or "gaussian". S is not scaled by its size.
-    slots, coding: as for `Crossbar.update`.
-    drain_every: rows between readouts. None is the paper's recipe, a single accumulation.
-    repeats: runs of each block, on different cells. The error falls as their square root.
-    replicas: copies of the columns side by side; by default as many as fit, up to 32.
-    tolerance: a sketch error to reach, by choosing `drain_every` and `repeats`.
+    The further `options` are:
+
+    - `distribution`: "rademacher" (+-1, the default) or "gaussian". S is not scaled by its size.
+    - `slots`, `coding`: as for `Crossbar.update`.
+    - `drain_every`: rows between readouts; by default they suit the chip. None is the paper's
+      recipe, a single accumulation.
+    - `repeats`: runs of each block, on different cells. The error falls as their square root.
+    - `replicas`: copies of the columns side by side; by default as many as fit, up to 32.
+    - `tolerance`: a relative sketch error to reach, from 0.001 to 1, by choosing `drain_every` and
+      `repeats`.
+
+    Bad input, or a tolerance that is out of reach, raises InputError. An array that ignores its
+    inputs raises DeviceError, and a very noisy one warns.
     """
     names, A = peek_names(A)
     source, row_count = None, None
@@ -107,8 +117,11 @@ def embedding(
 ) -> Floats:
     """Return an orthonormal basis Q (size x rank) of the column space of A's sketch.
 
-    It embeds A's column space: `A @ x` maps to `sketch @ x / sqrt(size)`, which lies in the span of
-    Q and has about the same length. Directions that are lost in the noise are left out.
+    It embeds the column space of `A`: `A @ x` maps to `sketch @ x / sqrt(size)`, which lies in the
+    span of Q and has about the same length. Directions that are lost in the noise are left out.
+
+    `size` defaults as in `lstsq`, but a stream needs one. `device`, `seed`, the `options` and the
+    errors are those of `sketch`.
     """
     if size is None:
         if is_stream(A):

@@ -23,19 +23,30 @@ Spans = tuple[tuple[int, int], ...]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sketch:
-    """About `S @ A`, with what is needed to judge it, merge it and repeat it."""
+    """About `S @ A`, with what is needed to judge it, merge it and repeat it.
 
-    centred: Floats = field(repr=False)  # about S @ (A - mean)
-    mean: Floats = field(repr=False)  # of A's columns; exact
-    row_spans: Spans  # the rows that it covers, as (first, one past the last)
+    - `mean`: of A's columns; exact.
+    - `centred`: about `S @ (A - mean)`. `matrix` is the whole sketch.
+    - `row_spans`: the rows that it covers, as (first, one past the last).
+    - `column_names`: a DataFrame's, or None.
+    - `resumed_rows`: those that this run took from a checkpoint.
+    - `plan`: what `Crossbar.plan_accumulation` chose; None after a single accumulation.
+    - `settings`, `device`, `ledger`: how it was made, where, and at what cost.
+    """
+
+    centred: Floats = field(repr=False)
+    mean: Floats = field(repr=False)
+    row_spans: Spans
     settings: dict[str, Any]
     device: dict[str, Any]
     ledger: Ledger = field(repr=False)
-    ones: Floats = field(repr=False)  # S @ 1; exact
+    ones: Floats = field(repr=False)
+    """@private Internal to hwlink: `S @ 1`, exact."""
     audit: Audit = field(repr=False)
-    plan: AccumulationPlan | None = field(repr=False)  # None after a single accumulation
-    column_names: tuple[str, ...] | None = field(default=None, repr=False)  # a DataFrame's
-    resumed_rows: int = 0  # those that this run took from a checkpoint
+    """@private Internal to hwlink: what the checksums showed."""
+    plan: AccumulationPlan | None = field(repr=False)
+    column_names: tuple[str, ...] | None = field(default=None, repr=False)
+    resumed_rows: int = 0
 
     @property
     def matrix(self) -> Floats:
@@ -73,6 +84,8 @@ class Sketch:
         """Return the sketch divided by the array's gain, if its checksums show that to be off.
 
         Then `column_errors` is noise alone. In the newest edition a drained sketch is so already.
+
+        @private Internal to hwlink.
         """
         if (gain := self.audit.clear_gain()) == 1:
             return self
@@ -80,7 +93,11 @@ class Sketch:
         return dataclasses.replace(self, centred=self.centred / gain, audit=audit)
 
     def merge(self, *others: "Sketch") -> "Sketch":
-        """Return the sketch of all these shards' rows. Give each shard its `first_row`."""
+        """Return the sketch of this shard's rows and those of the `others`.
+
+        Give each shard the same size and seed, and its own `first_row`. Shards that overlap or do
+        not match raise InputError.
+        """
         merged = self
         for other in others:
             _check_mergeable(merged, other)
@@ -102,14 +119,17 @@ class Sketch:
         return merged
 
     def save(self, path: PathLike, *, notes: dict[str, Any] | None = None) -> None:
-        """Write an .npz whose array `sketch` is the matrix. `notes` must suit JSON."""
+        """Write an .npz to `path`, whose array `sketch` is the matrix, or raise FileError.
+
+        `notes` are stored with it, and must suit JSON.
+        """
         header, arrays = pack(self)
         header["notes"] = notes or {}
         save_archive(path, "sketch", FORMAT_VERSION, header, {"sketch": self.matrix, **arrays})
 
     @staticmethod
     def load(path: PathLike) -> "Sketch":
-        """Read what `save` or `hwlink sketch --out` wrote."""
+        """Read what `save` or `hwlink sketch --out` wrote to `path`, or raise FileError."""
         header, arrays = load_archive(path, "sketch", FORMAT_VERSION)
         with reading(path, "sketch"):
             return unpack(header, arrays)

@@ -19,7 +19,11 @@ def sketching_matrix(
     distribution: Distribution = "rademacher",
     first_row: int = 0,
 ) -> Floats:
-    """Return the S (size x rows) that `sketch` uses: entries of +-1, or standard normal ones."""
+    """Return the S (`size` x `rows`) that `sketch` uses with this `seed`.
+
+    Its entries are +-1, or standard normal if `distribution` is "gaussian". `first_row` gives the
+    part of S for rows that start there. A bad argument raises InputError.
+    """
     size, rows = whole_number(size, "size", 1), whole_number(rows, "rows", 1)
     first_row = whole_number(first_row, "first_row", 0)
     stream = Stream(seed, "sketching matrix")
