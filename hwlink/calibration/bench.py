@@ -26,8 +26,9 @@ MAX_READ_DOUBT = 0.02
 class Bench:
     """Measures one array. Each routine first runs those that it needs, and none runs twice.
 
-    A routine overwrites the array's weights, and raises CalibrationError if nothing can be
-    measured. The arguments are those of `calibrate`; a bad one raises InputError.
+    `backend`, `array`, `seed`, `repeats` and `max_wait_s` are those of `calibrate`; a bad one
+    raises InputError. A routine overwrites the array's weights, and raises CalibrationError if
+    nothing can be measured.
     """
 
     def __init__(
@@ -237,10 +238,10 @@ def calibrate(
 ) -> Calibration:
     """Measure all of one array of `backend`, such as `chip.backend`. Its weights are overwritten.
 
-    array: counts from 0; by default the board's choice.
-    seed: for the routines' own random numbers.
-    repeats: 2 to 1000. Errors fall as its square root, and the chip's time grows with it.
-    max_wait_s: the longest that cells are left to leak, in seconds.
+    - `array`: counts from 0; by default the board's choice.
+    - `seed`: for the routines' own random numbers.
+    - `repeats`: 2 to 1000. Errors fall as its square root, and the chip's time grows with it.
+    - `max_wait_s`: the longest that cells are left to leak, in seconds.
 
     A chip that cannot be measured raises CalibrationError, and a bad argument InputError. It warns
     if the chip is so unlike the model that the figures are only rough.

@@ -19,7 +19,10 @@ _SURPRISE = 14  # minus the logarithm of a chance of one in a million
 
 @dataclass(frozen=True)
 class Finding:
-    """How much one thing has changed, and how much it may. Units are in the name, or relative."""
+    """The `change` in the thing that `name` says, and the `limit` of what it may change by.
+
+    Both are in the unit that the name gives, or else relative.
+    """
 
     name: str
     change: float
@@ -33,7 +36,10 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class CheckReport:
-    """What `check` found, and what that took in bytes and in seconds of the chip's time."""
+    """The `findings` of `check`, which is true if the calibration holds.
+
+    `payload_bytes` is the size of its programs and their codes, and `chip_time_s` the chip's time.
+    """
 
     findings: tuple[Finding, ...]
     payload_bytes: int

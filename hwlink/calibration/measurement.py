@@ -15,9 +15,10 @@ SURE = 4  # standard errors; an effect that is smaller than this counts as absen
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurement:
-    """Read-only arrays of one shape: the values, their standard errors, and where they are sound.
+    """Something measured, as read-only arrays of one shape.
 
-    `passed` is False where the cell or line is faulty, or the value could not be measured.
+    - `values`, `uncertainty`: the figures, and their standard errors.
+    - `passed`: False where the cell or line is faulty, or the value could not be measured.
     """
 
     values: Floats

@@ -40,10 +40,18 @@ class Curves:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Calibration:
-    """All that was measured on one array of one chip; `calibrate` and `load` make one.
+    """All that was measured on one `array` of one chip; `calibrate` and `load` make one.
 
     Weights are fractions of full scale, as the ADC's stated range shows it. docs/calibration.md
-    explains each measurement.
+    lists every field, with its shape and meaning. Those that are a `Measurement` describe:
+
+    - each cell's steps, bounds, reset level and leak, and whether it is stuck;
+    - each line's ADC, and whether the line is alive;
+    - the widths of input pulses, and the noise of pulses and resets;
+    - further effects, such as disturb and the wires' loss. Unless `effects_measured`, they count as
+      absent, with an infinite uncertainty.
+
+    `board`, `date`, `settings`, `payload_bytes` and `chip_time_s` say how it was made.
     """
 
     board: BoardInfo
@@ -93,7 +101,9 @@ class Calibration:
     byte_time_s: Measurement  # what each byte on the link adds to that gap
 
     scale: Scale
+    """@private Internal to hwlink: how far a typical cell moves."""
     curves: Curves
+    """@private Internal to hwlink: sweeps for the plots and for `check`."""
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.chip_id}, array {self.array}, {self.date}>"
@@ -180,7 +190,7 @@ class Calibration:
         return filled(self.lower_bound, -1), filled(self.upper_bound, 1)
 
     def require_match(self, info: BoardInfo, array: int | None = None) -> None:
-        """Raise CalibrationError unless this is a calibration of that board's chip and `array`."""
+        """Raise CalibrationError unless this is of the chip that `info` states, and of `array`."""
         again = "run hwlink calibrate on this device"
         if info.chip_id != self.chip_id:
             raise CalibrationError(
@@ -234,7 +244,7 @@ class Calibration:
 
     @staticmethod
     def load(path: PathLike) -> "Calibration":
-        """Read what `save` or `hwlink calibrate --out` wrote, or raise CalibrationError."""
+        """Read from `path` what `save` or `hwlink calibrate` wrote, or raise CalibrationError."""
         try:
             header, arrays = load_archive(path, _KIND, FORMAT_VERSION)
             with reading(path, _KIND):

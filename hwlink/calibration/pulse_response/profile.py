@@ -89,11 +89,11 @@ def fit_pulse_response(
 ) -> Profile:
     """Return `base` with the steps, shrink and noise of measured pulse-response curves.
 
-    pulses: the signed count given before each reading.
-    readings: one column for each cell, in any unit. The cells' mean range becomes -1 to 1.
-    cells: if the rows are of several cells, the name of each row's.
-    base: a profile, or its name or file. It supplies all that the curves cannot tell, such as the
-        spreads between cells if there are fewer than three.
+    - `pulses`: the signed count given before each reading.
+    - `readings`: one column for each cell, in any unit. The cells' mean range becomes -1 to 1.
+    - `cells`: if the rows are of several cells, the name of each row's.
+    - `base`: a profile, or its name or file. It supplies all that the curves cannot tell, such as
+      the spreads between cells if there are fewer than three.
 
     Warns where the profile cannot follow a curve. Raises InputError for a curve that has fewer than
     10 readings or does not follow its pulses.
