@@ -43,9 +43,9 @@ class Crossbar(CellCalls, Closing):
     The entries of `W` are weights: fractions of full scale, from -1 to 1. As a context manager it
     closes the connection at the end.
 
-    Every method raises InputError for a bad argument, before anything is sent. One that reaches a
-    board may raise LinkError, or StateLostError if the board has rebooted; on a recording it raises
-    ReplayError if the call differs from the recorded one.
+    Every method raises InputError for a bad argument. One that reaches a board may raise LinkError,
+    or StateLostError if the board has rebooted. On a recording, a call that differs from the
+    recorded one raises ReplayError.
     """
 
     def __init__(

@@ -55,9 +55,10 @@ SIMULATED_RESET_OPERATIONS = 100  # the first reset also draws the cells
 
 
 def open_board(url: str, *, baud: int | None = None, timeout_s: float | None = None) -> "Driver":
-    """Connect to the board at a serial port, `socket://`, `rfc2217://` or `visa://` URL.
+    """Connect to the board at `url`: a serial port, `socket://`, `rfc2217://` or `visa://`.
 
-    `baud` (921,600) and `timeout_s` (8) may also stand in the URL: `COM7?baud=115200`.
+    `baud` (921,600) and `timeout_s` (8 seconds) may also stand in the URL: `COM7?baud=115200`. A
+    bad URL raises InputError, and a board that is busy or does not answer raises LinkError.
     """
     address = parse_address(url, baud, timeout_s)
     try:
@@ -76,10 +77,11 @@ def open_board(url: str, *, baud: int | None = None, timeout_s: float | None = N
 
 
 class Driver(Closing):
-    """A connection to a board, made by `open_board`. Threads may share it.
+    """A connection to a board, which `open_board` makes around an open `channel`.
 
-    After Ctrl-C, the program in hand has run wholly or not at all, and the driver still works.
-    After a LinkError that cannot be known, so every later run raises the error again.
+    Threads may share it. After Ctrl-C, the program in hand has run wholly or not at all, and the
+    driver still works. After a LinkError nobody can know whether it ran, so every later run raises
+    the error again.
 
     It takes programs of protocol 2 for any board. For one of protocol 1 it lowers them, and keeps
     the sums itself; there, the sums that an interrupted program changes read as overflowed.
@@ -139,7 +141,10 @@ class Driver(Closing):
             wire.close()
 
     def give_up(self, reason: str, next_recording: Path | None = None) -> None:
-        """Close, so that another connection can have the port. Later runs raise `reason`."""
+        """Close, so that another connection can have the port. Later runs raise `reason`.
+
+        @private Internal to hwlink.
+        """
         with self._lock:
             self.close()
             self._failure = LinkError(reason)
@@ -166,6 +171,8 @@ class Driver(Closing):
         """Yield the channel and the next run's number, for checks of the protocol itself.
 
         No other thread runs meanwhile. Afterwards the driver assumes nothing of the board's memory.
+
+        @private Internal to hwlink.
         """
         with self._lock:
             try:

@@ -23,10 +23,10 @@ class Rig(Protocol):
         """The array's rows and columns."""
 
     def pulse(self, row: int, column: int, count: int) -> object:
-        """Give one cell `abs(count)` pulses: up if `count` is positive, and down if negative."""
+        """Give the cell at `row` and `column` `abs(count)` pulses: down if `count` is negative."""
 
     def read(self, row: int, column: int) -> float:
-        """Return one cell's level, in any unit."""
+        """Return the level of the cell at `row` and `column`, in any unit. Lines count from 0."""
 
 
 class PulseBudgetError(DeviceError):
@@ -35,7 +35,13 @@ class PulseBudgetError(DeviceError):
 
 @dataclass(frozen=True, kw_only=True)
 class Calls:
-    """How often each of a rig's methods has been called, and how many pulses its cells have had."""
+    """What has been asked of a rig.
+
+    - `pulse`, `read`, `pulse_lines`, `product`, `transposed_product`, `reset_cells`: the calls of
+      each method.
+    - `total_pulses`: a pulse counts once for each cell that it reaches.
+    - `most_pulses_on_a_cell`: those of the busiest cell.
+    """
 
     pulse: int = 0
     read: int = 0
@@ -43,7 +49,7 @@ class Calls:
     product: int = 0
     transposed_product: int = 0
     reset_cells: int = 0
-    total_pulses: int = 0  # a pulse counts once for each cell that it reaches
+    total_pulses: int = 0
     most_pulses_on_a_cell: int = 0
 
     def __str__(self) -> str:

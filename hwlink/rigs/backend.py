@@ -43,12 +43,14 @@ def adapt(
 ) -> "RigBackend":
     """Make a Backend, for `hwlink.connect`, of a lab's own hardware.
 
-    `rig` needs `shape`, `pulse(row, column, count)` and `read(row, column)`; docs/rigs.md lists the
-    optional methods. Unless `scale` is given, it is measured now, by sweeping up to eight cells.
-    With `differential`, each weight is the difference of two neighbouring columns. `max_pulses`
-    limits the pulses of all cells together. `name` is the chip's id, to which calibrations are
-    tied; it defaults to the name of the rig's class. With `dry_run`, modelled cells take the rig's
-    place and none of its methods is called, so that `.calls` tells what a job would cost.
+    - `rig`: needs `shape`, `pulse(row, column, count)` and `read(row, column)`. docs/rigs.md lists
+      the optional methods.
+    - `scale`: a typical cell's range. By default it is measured now, by sweeping up to eight cells.
+    - `differential`: make each weight the difference of two neighbouring columns.
+    - `max_pulses`: limits the pulses of all cells together.
+    - `name`: the chip's id, to which calibrations are tied; by default the name of the rig's class.
+    - `dry_run`: modelled cells take the rig's place, and none of its methods is called, so that
+      `.calls` tells what a job would cost.
 
     An unusable argument raises InputError. A rig that fails raises DeviceError, with the rig's own
     exception as its cause, and a budget that would be passed raises PulseBudgetError.
@@ -84,6 +86,7 @@ class RigBackend:
         name: str,
         stand_in: StandIn | None,
     ) -> None:
+        """@private Internal to hwlink. Use `adapt`."""
         self.scale = scale
         self.is_dry_run = stand_in is not None
         self._stand_in = stand_in

@@ -11,11 +11,13 @@ from hwlink_base.errors import InputError
 class Scale:
     """A typical cell of a rig. Levels and noise are in the unit of the rig's `read`.
 
-    `low` and `high` are the readings after many down pulses and after many up pulses. `steps` is
-    the number of pulses from one to the other, at the size that a step has at `zero`. `zero` is the
-    reading that stands for a weight of 0, by default halfway. `step_shrink`, from 0 to 1, is the
-    fraction by which a step has shrunk at the end of the range. `read_noise` is the standard
-    deviation of one reading, and `product_noise` that of one output of the rig's own products.
+    - `low`, `high`: the readings after many down pulses, and after many up pulses.
+    - `steps`: the pulses from one to the other, at the size that a step has at `zero`.
+    - `zero`: the reading that stands for a weight of 0; by default halfway.
+    - `step_shrink`: from 0 to 1, the fraction by which a step has shrunk at the end of the range.
+    - `read_noise`, `product_noise`: the standard deviation of one reading, and of one output of the
+      rig's own products.
+
     A value that is out of range raises InputError.
     """
 

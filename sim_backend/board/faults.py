@@ -17,14 +17,22 @@ _EVERY_KIND = {**dict.fromkeys(BYTE_FAULTS, 1e-4), "late": 2e-3, "stall": 2e-3}
 
 @dataclass(frozen=True, kw_only=True)
 class Faults:
-    """The chance of each fault. The first four are for each byte, in both directions."""
+    """The chance of each fault, from 0 to 1. A value out of range raises InputError.
 
-    flip: float = 0.0  # the byte is changed
-    drop: float = 0.0  # it is lost
-    repeat: float = 0.0  # it comes twice, or, half the time, so does its whole transfer
-    stray: float = 0.0  # up to 8 random bytes come before it
-    late: float = 0.0  # for each transfer from the board: it comes `late_s` late, out of turn
-    stall: float = 0.0  # for each transfer to the board: the board stops reading for `stall_s`
+    - `flip`, `drop`: for each byte, in both directions, that it is changed, or lost.
+    - `repeat`: that a byte comes twice; half the time, its whole transfer does.
+    - `stray`: that up to 8 random bytes come before a byte.
+    - `late`, `late_s`: that a transfer from the board comes late and out of turn, and by how long.
+    - `stall`, `stall_s`: that the board stops reading at a transfer to it, and for how long.
+    - `seed`: fixes which bytes are hit.
+    """
+
+    flip: float = 0.0
+    drop: float = 0.0
+    repeat: float = 0.0
+    stray: float = 0.0
+    late: float = 0.0
+    stall: float = 0.0
     late_s: float = 0.1
     stall_s: float = 0.2
     seed: int = 0
@@ -38,7 +46,10 @@ class Faults:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read e.g. `flip=1e-4,drop=1e-4,seed=3`. The word `all` stands for some of each kind."""
+        """Read a `text` such as `flip=1e-4,drop=1e-4,seed=3`, or raise InputError.
+
+        The word `all` stands for some of each kind.
+        """
         keys = [field.name for field in dataclasses.fields(cls)]
         items = [item.strip() for item in text.split(",") if item.strip()]
         values: dict[str, Any] = dict(_EVERY_KIND) if "all" in items else {}

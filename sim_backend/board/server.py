@@ -19,10 +19,14 @@ MAX_WAIT_S = 0.5  # on Windows, Ctrl-C does not end a wait
 
 
 class Server:
-    """A board on a pty (`at="pty"`) or a TCP port (`at="HOST:PORT"`; port 0 picks one).
+    """Serves a board on a port. As a context manager, it does so in a background thread.
 
-    An Emulator is booted as a VirtualBoard. `baud` and `latency_ms` imitate a USB serial adapter.
-    As a context manager, it serves in a background thread.
+    - `board`: a ByteBoard, or an Emulator, which is booted as a VirtualBoard.
+    - `at`: "pty", or "HOST:PORT" for TCP, where port 0 picks one. The default is on loopback.
+    - `faults`: damage to the link, as `Faults` or as text for `Faults.parse`.
+    - `baud`, `latency_ms`: imitate a USB serial adapter.
+
+    A bad argument raises InputError, and a port that cannot be opened LinkError.
     """
 
     def __init__(
@@ -112,13 +116,16 @@ def serve(
     baud: int | None = None,
     latency_ms: float = 0.0,
 ) -> Iterator[str]:
-    """Serve a board in a background thread, and yield its URL. The arguments are Server's."""
+    """Serve `board` in a background thread, and yield its URL.
+
+    `at`, `faults`, `baud`, `latency_ms` and the errors are those of `Server`.
+    """
     with Server(board, at, faults=faults, baud=baud, latency_ms=latency_ms) as server:
         yield server.url
 
 
 def visa_url(url: str) -> str:
-    """Return the URL that reaches the same server through PyVISA."""
+    """Return the URL that reaches the server at `url` through PyVISA."""
     if not url.startswith("socket://"):
         return f"visa://ASRL{url}::INSTR"
     host, _, port = url.removeprefix("socket://").rpartition(":")

@@ -14,7 +14,7 @@ class ByteBoard(Protocol):
     """What a server needs of a board. Either call may take as long as it likes."""
 
     def feed(self, data: bytes) -> bytes:
-        """Take bytes from the host, do all the work that they allow, and return what is sent."""
+        """Take `data` from the host, do all the work that it allows, and return what is sent."""
 
     def idle(self) -> bytes:
         """Note that the line has been silent for the protocol's gap, and return what is sent."""

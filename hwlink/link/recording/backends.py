@@ -120,6 +120,8 @@ class Recorder(Closing):
         """Finish the recording, so that another connection can have the port.
 
         If that one records to the same file, this recording keeps its `.partial` name.
+
+        @private Internal to hwlink.
         """
         with self._lock:
             self._why_given_up = reason
@@ -165,9 +167,10 @@ def _create_partial(path: Path) -> tuple[Path, TextIO]:
 
 
 class Replay(Closing):
-    """A Backend that answers from a recording, as long as it is asked exactly the same.
+    """A Backend that answers from the recording at `path`, if it is asked exactly the same.
 
-    `edition`, `board_protocol` and `composed` are those of the recorded connection.
+    `edition`, `board_protocol` and `composed` are those of the recorded connection. A file that
+    cannot be read raises FileError, and one that was cut off warns.
     """
 
     takes_protocol_2 = True
@@ -195,7 +198,7 @@ class Replay(Closing):
         return self._reader.header.info
 
     def run(self, program: Program) -> AdcCodes:
-        """Return the recorded codes, or raise a ReplayError that says what differs."""
+        """Return the recorded codes of `program`, or raise a ReplayError that says what differs."""
         check_program(program, self.info)
         if self.board_protocol == 1 and any(isinstance(each, Pattern) for each in program):
             raise ProtocolError(NO_PATTERNS)  # as the recorded board did
