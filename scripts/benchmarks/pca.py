@@ -68,7 +68,7 @@ class Case:
 
 CASES = {
     "digits": Case(bundled("digits"), VARIANCE, 10),
-    "wdbc": Case(bundled("breast_cancer"), ERROR, 5),
+    "wdbc": Case(bundled("breast_cancer"), ERROR, 25),
     "low-rank": Case(low_rank, VARIANCE, 5),
     "noise": Case(noise, VARIANCE, 5),
     "hapmap3": Case(hapmap3, VARIANCE, 5),

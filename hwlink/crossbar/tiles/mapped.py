@@ -37,6 +37,7 @@ from hwlink_base.streams import Stream
 MAX_READS = 64
 QUIET_CODES = 0.3  # of read noise; with less, repeated reads give the same code
 DITHER = 0.25
+FAINT_LEVEL = 0.04  # rms, of the widest pulse
 USUAL_READ_ERROR = 0.18  # without a tolerance, a tile is read again if its read noise is more
 MAX_USUAL_READS = 8
 SHARED_ROUNDING_ERROR = 0.07
@@ -242,11 +243,16 @@ class MappedTile(Tile):
         """Yield each read's codes. Reads and an input's copies round at evenly spaced levels."""
         pairs = self.loads(effort) * effort.reads
 
+        # Inputs of a few codes are rounded at random, or they would shrink toward zero together.
+        is_faint = np.vecdot(levels, levels).min() < FAINT_LEVEL**2 * levels.shape[1]
+        turn = stream.uniform(levels.shape) if is_faint else 0.0
+
         def coded(levels: Floats, middle: float) -> InputCodes:
             widths = self.array.model.pulse_widths(levels, self.array.info.max_input_code)
+            widths += (turn + middle) % 1 / copies
             if copies == 1:
-                return np.floor(widths + middle).astype(np.int8)
-            exact = widths[:, None, :] + (np.arange(copies)[:, None] + middle) / copies
+                return np.floor(widths).astype(np.int8)
+            exact = widths[:, None, :] + np.arange(copies)[:, None] / copies
             return np.floor(exact).astype(np.int8).reshape(len(levels), -1)
 
         if dither := self._dither(pairs):
@@ -254,8 +260,8 @@ class MappedTile(Tile):
                 added = dither * (2 * stream.uniform(levels.shape) - 1)
                 yield from (coded(levels * (1 - dither) + each, 0.5) for each in (added, -added))
             return
-        # A vector and its negative share an upload, unless the cells are good enough to show it.
-        is_shared = effort.coarse or self._error > SHARED_ROUNDING_ERROR
+        # A vector and its negative share an upload, unless their rounding would show.
+        is_shared = not is_faint and (effort.coarse or self._error > SHARED_ROUNDING_ERROR)
         reads, kinds = 2 * pairs, math.isqrt(pairs) * (1 if is_shared else 2)
         for share in cuts(reads, math.ceil(reads / kinds)):
             codes = coded(levels, (share.start + share.stop) / (2 * reads))

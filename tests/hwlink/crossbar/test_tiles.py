@@ -248,6 +248,13 @@ def test_the_gain_is_planned_so_that_aligned_inputs_do_not_clip():
     assert chip.ledger.clipped_codes == 0
 
 
+def test_inputs_below_one_code_are_not_lost():
+    A, x = coherent()
+    assert (
+        error(hwlink.TiledMatrix(A, device="sim://?adc_range=2&read_noise=0.01") @ x, A @ x) < 0.2
+    )
+
+
 def test_clipped_products_are_retried(monkeypatch):
     monkeypatch.setattr(mapped, "ADC_HEADROOM", 0)
     chip, (A, x) = hwlink.connect(), coherent()
