@@ -7,6 +7,7 @@ from base64 import b64decode
 import numpy as np
 import pytest
 
+import hwlink
 from tests.released import scenarios
 from tests.released.scenarios import CASES, STORED
 
@@ -34,6 +35,15 @@ def test_edition_1_sends_the_released_programs_to_the_emulator(case, tmp_path):
 @pytest.mark.parametrize("option", ["", "&edition=1"])
 def test_a_half_finished_checkpoint_resumes_to_the_released_result(case, option):
     assert_released_results(case, scenarios.run(case, scenarios.url_of(case) + option))
+
+
+def test_tiled_products_keep_their_last_bits():
+    # PCA of too low a rank turns them into its next vectors, so its recordings depend on them.
+    half = np.rint(100 * scenarios.numbers(1, 20, 3))  # no BLAS rounds these means of 0
+    url = "sim://?arrays=[[40,9]]&default_array=0&edition=1"
+    with hwlink.TiledMatrix(np.vstack([half, -half]), device=url) as matrix:
+        products = matrix.T @ scenarios.numbers(2, 40, 4)
+    assert zlib.crc32(products.tobytes()) == 4131660199  # as the first release gives them
 
 
 def runs_of(path):

@@ -152,7 +152,8 @@ def _scales(size: Floats) -> tuple[Floats, Floats]:
     length of both scales, so the way that gives less is taken.
     """
     candidates = []
-    for level in (size.max(axis=0), size.mean(axis=0)):
+    # The order of the sum sets the scales' last bits, which break ties in what is sent.
+    for level in (size.max(axis=0), np.asfortranarray(size).mean(axis=0)):
         rows = (size / level).max(axis=1)
         candidates.append((rows, (size / rows[:, None]).max(axis=0)))
     return min(candidates, key=lambda both: float((both[0] @ both[0]) * (both[1] @ both[1])))

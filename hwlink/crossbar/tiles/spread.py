@@ -50,11 +50,12 @@ class SpreadTile(Tile):
         def decode(codes: AdcCodes) -> Reading:
             read = differenced(array, codes, levels, transposed)
             array.count_host((2 * CODING_FLOPS + 4 * CHECKSUMS) * (levels.size + read.size))
-            factors = divisors[:, None] / len(inputs.on.lines) / len(outputs.on.lines)
+            factors, copies = divisors[:, None] / len(inputs.on.lines), len(outputs.on.lines)
             checksums = self.checks.checksums[transposed]
-            weight = factors * np.sqrt(np.mean(outputs.scale**2) / CHECKSUMS)
+            weight = factors / copies * np.sqrt(np.mean(outputs.scale**2) / CHECKSUMS)
             return Reading(
-                outputs.on.gather(read) * outputs.scale * factors,
+                # In this order: PCA of too low a rank sends the last bits back, in recordings too.
+                outputs.on.gather(read) / copies * outputs.scale * factors,
                 self._clips(codes, transposed),
                 true=levels @ checksums.sums.T * weight,
                 seen=read @ checksums.signs.T * weight,
