@@ -342,6 +342,10 @@ def checked_operand(
         return input_codes(given, name, max_code)
     if isinstance(given, Packed | OneHot):
         operand: Operand = given
+    elif (
+        isinstance(given, np.ndarray) and given.dtype == np.int8 and given.ndim == 2 and given.size
+    ):
+        operand = given
     else:
         operand = whole_array(given, name, 2, -128, 127).astype(np.int8, copy=False)
     if lines is not None:
