@@ -13,7 +13,7 @@ import hwlink
 from hwlink_base.streams import Stream
 
 SIDES = (10, 30)
-PECLETS = {"Poisson": 0.0, "convection-diffusion": 0.5}
+PECLETS = {"Poisson": 0.0, "convection-diffusion": 0.5, "convection alone": 1.0}
 
 
 def grid_problem(side: int, peclet: float) -> Any:

@@ -12,6 +12,7 @@ from hwlink.algorithms.solving.system import System
 from hwlink.connection import Device, using
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.interface import MIN_TOLERANCE, TileReport
+from hwlink.tables.usage import counted
 from hwlink_base.checks import Floats, real_number, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
@@ -56,7 +57,7 @@ class Solution:
     def __repr__(self) -> str:
         return (
             f"<Solution of {len(self.x):,} unknowns: residual {self.residual:.1e} after "
-            f"{self.iterations} iterations{'' if self.converged else ', not converged'}>"
+            f"{counted(self.iterations, 'iteration')}{'' if self.converged else ', not converged'}>"
         )
 
 
@@ -132,23 +133,25 @@ def solve(
 def _judge(found: Solution) -> None:
     plain, digital = found.plain_iterations, found.digital_iterations
     is_array = digital is not None and digital < (plain or math.inf) and found.tiles.loads > 0
-    remedy = "give a better M, or a larger block_size"
+    remedy = "give a better preconditioner, or larger blocks"
     if is_array:
         remedy = (
-            f"applied exactly, the preconditioner takes {digital}, so try a product_tolerance "
+            f"applied exactly, the preconditioner takes {digital}, so try a product tolerance "
             f"below {found.settings['product_tolerance']:.2g}"
         )
     if not found.converged:
         if plain is None and digital is None:
-            remedy = "A may be singular or ill-conditioned; give a better M, or a larger rtol"
+            remedy = (
+                "A may be singular or ill-conditioned; give a better preconditioner, or raise rtol"
+            )
         elif found.iterations >= found.settings["max_iterations"]:
             remedy += ", or allow more iterations"
         warn(
             f"solve did not converge: the residual is {found.residual:.2g}, not "
-            f"{found.settings['rtol']:g}, after {found.iterations} iterations; {remedy}"
+            f"{found.settings['rtol']:g}, after {counted(found.iterations, 'iteration')}; {remedy}"
         )
     elif found.tiles.loads and not found.helped:
         warn(
-            f"the array did not help: solve took {found.iterations} iterations, and takes {plain} "
-            f"with no preconditioner; {remedy}"
+            f"the array did not help: solve took {counted(found.iterations, 'iteration')}, and "
+            f"takes {plain} with no preconditioner; {remedy}"
         )

@@ -121,5 +121,5 @@ def _warn_of_singular(count: int) -> None:
     if count:
         warn(
             f"{count:,} of the diagonal blocks of A have no inverse, and are not preconditioned; "
-            "if A is not singular, reorder its equations or give M"
+            "if A is not singular, reorder its equations or give a preconditioner"
         )

@@ -124,7 +124,8 @@ def _row_units(matrix: Any, column_peaks: Floats) -> Floats:
     after = np.maximum.reduceat(logs - np.log2(column_peaks)[columns], starts)
     # Only their ratios matter, so the second kind takes the size of the first.
     best = min(before, after + (before - after).max(), key=spread)
-    return np.ldexp(1.0, np.clip(np.floor(best + 1e-9), -1022, 1023).astype(int))
+    units: Floats = np.ldexp(1.0, np.clip(np.floor(best + 1e-9), -1022, 1023).astype(int))
+    return units
 
 
 def _square(given: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings
 from hwlink.cli.common import Task, task_options
-from hwlink.cli.tasks.pca import k_option, passes_option, size_option
+from hwlink.cli.tasks.pca import chosen_k, k_option, passes_option, size_option
 from hwlink.files.video import read_video
 from hwlink.reports.outcome import Outcome
 from hwlink.reports.pca import comparison_data, comparison_grids, method_notes, spectrum_figure
@@ -41,7 +41,7 @@ OUTPUTS = {
 @task_options
 def command(
     video: str,
-    k: int,
+    k: int | None,
     out: str,
     shrink: int,
     frames: int | None,
@@ -57,6 +57,7 @@ def command(
         raise InputError(f"--out {out} would write over the input, or into it; give another folder")
     clip = read_video(video, shrink=shrink, frames=frames, grey=grey)
     pixels = clip.frames.reshape(len(clip.frames), -1)
+    k = chosen_k(k, len(pixels) - 1, pixels.shape[1])
     settings = Settings.checked(pixels.shape, k, task.seed, size, passes)
     if (pixels == pixels[0]).all():
         raise InputError(f"every frame of {video} is the same; give a video in which things change")

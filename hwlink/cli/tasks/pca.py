@@ -22,8 +22,13 @@ from hwlink.reports.outcome import Outcome, check_picture
 from hwlink.tables import TableOptions, open_table, read_table
 from hwlink_base.errors import InputError
 
+DEFAULT_K = 5
+
 k_option = click.option(
-    "-k", type=int, default=5, metavar="K", help="How many components. [default: 5]"
+    "-k",
+    type=int,
+    metavar="K",
+    help=f"How many components. [default: {DEFAULT_K}, or all there are]",
 )
 size_option = click.option(
     "--size", type=int, metavar="N", help="Vectors that are iterated. [default: K + max(K, 10)]"
@@ -75,7 +80,7 @@ class _Source:
 @table_options
 def command(
     file: str,
-    k: int,
+    k: int | None,
     out: str | None,
     plot: str | None,
     scale: bool,
@@ -108,6 +113,7 @@ def command(
         check_picture(plot)
     if one_pass:
         with open_table(file, table_options) as stream, task.connect() as chip:
+            k = chosen_k(k, len(stream.names))
             comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed)
         usage = stream.usage
         if usage.has_header:
@@ -121,10 +127,16 @@ def command(
             )
         else:
             centred, source = _table(file, scale, label, table_options)
+        k = chosen_k(k, centred.shape[0] - 1, centred.shape[1])
         settings = Settings.checked(centred.shape, k, task.seed, size, passes, qr, tolerance)
         with task.connect() as chip:
             comparison = compare(chip, centred, settings)
     _finish(task, chip, comparison, source, out, plot)
+
+
+def chosen_k(given: int | None, *most: int) -> int:
+    """Return the -k that was given, or else the default within these bounds."""
+    return max(min(DEFAULT_K, *most), 1) if given is None else given
 
 
 def _table(

@@ -303,5 +303,5 @@ class MappedTile(Tile):
             noise = 2 * self.array.model.output_noise**2 * (outputs.scale @ outputs.scale)
             noise /= len(inputs.on.lines) ** 2 * len(outputs.on.lines) * len(self._pulses)
             signal = squares @ (inputs.scale / inputs.scale.max()) ** 2
-            wanted = noise / max(USUAL_READ_ERROR**2 * signal, TINY)
+            wanted = float(noise) / max(USUAL_READ_ERROR**2 * float(signal), TINY)
             self._usual_reads.append(math.ceil(min(max(wanted, 1), MAX_USUAL_READS)))

@@ -60,7 +60,8 @@ class Response:
         """Return the weights that `drives` leave. Rounding may have taken them past the top."""
         sizes, slope = np.abs(drives), (self.peak - self.weights[-2]) * (KNOTS - 1) / self.top
         within = np.interp(sizes, knots(self.top), self.weights)
-        return np.copysign(within + slope * np.maximum(sizes - self.top, 0), drives)
+        left: Floats = np.copysign(within + slope * np.maximum(sizes - self.top, 0), drives)
+        return left
 
 
 @lru_cache(maxsize=64)

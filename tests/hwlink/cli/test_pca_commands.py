@@ -86,6 +86,11 @@ def test_genotypes(run_json, tmp_path):
     assert "p1" in (tmp_path / "p.svg").read_text()
 
 
+def test_the_default_k_suits_a_narrow_table(run_json):
+    data = run_json("pca", "t.csv", "--ignore", 1, "--ignore", 2, "--tolerance", 0.05)
+    assert len(data["components"]) < 5 and data["tiles"]["product_error"] < 0.05
+
+
 def test_wdbc(run_json, data_dir):
     data = run_json("pca", data_dir / "wdbc.data", "--ignore", 1, "--ignore", 2, "-k", 5)
     assert min(data["cosine_to_exact"]["analog"]) > 0.99
