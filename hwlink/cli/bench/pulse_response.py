@@ -17,7 +17,7 @@ COLUMN_FLAGS = {
     "down": "A column of readings under pulses down. Repeatable.",
     "direction": "The column of up and down, or of a voltage whose sign says so.",
     "count": "The column that counts pulses: so far, or before each row.",
-    "cell": "The column that names each row's cell.",
+    "cell": "A column that names each row's cell. Repeat it for a row and a column.",
 }
 _REMEDY = (
     "say which columns are --up, --down, --direction, --count or --cell, or --ignore any that "
@@ -34,7 +34,7 @@ def pulse_columns(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(pulse_columns=columns, **given)
 
     for name, text in reversed(COLUMN_FLAGS.items()):
-        is_repeatable = name in ("up", "down")
+        is_repeatable = name in ("up", "down", "cell")
         click.option(f"--{name}", metavar="COL", multiple=is_repeatable, help=text)(
             with_pulse_columns
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from hwlink.tables.options import Column
 from hwlink.tables.pulse_response.sheet import Sheet
-from hwlink.tables.pulse_response.turns import one_way
+from hwlink.tables.pulse_response.turns import one_way, without_strays
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError, warn
 
@@ -21,12 +21,14 @@ _HEADERS = {
     "direction": r"((pulse|write) )?(dir(ection)?|polarity|sign|phase|mode|type)",
     "count": r"((n|no|num|number|cumulative|net|signed|total)( of)? )?"
     r"(pulses?|steps?|index|n|count)( (number|num|no|nr|count|index|idx|id|n))?( column \d+)?",
-    "cell": r"(cell|device|sample)( (id|name|number|no|index))?",
+    "cell": r"(cell|device|dev|dut|sample|die|row|col(umn)?|[wb]l|(word|bit) ?line)"
+    r"( (id|name|number|no|index))?",
     "unrelated": r"t|(\w+ )*times?(tamp)?( \w+)?|temp(erature)?( \w+)?|(cycle|sweep|run)( \w+)?"
     r"|(.* )?(width|std|stdev|sd|sigma|error)( \w+)?",
     "voltage": r"(.* )?(v|volts?|voltage|amplitude|bias)( \w+)?"
     r"|[ab]v|v(pulse|write|read|prog|[gdstbpwr]+)\d?",
 }
+_MOST_VOLTS = 20
 _IN_VOLTS = re.compile(r".*[(\[/] ?(m?V|[Vv]olts?)[)\]]?")
 
 
@@ -38,7 +40,7 @@ class PulseColumns:
     down: Sequence[Column] = ()
     direction: Column | None = None
     count: Column | None = None
-    cell: Column | None = None
+    cell: Sequence[Column] = ()
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Roles:
     ways: dict[int, int] = field(default_factory=dict)  # +1 or -1, for readings named by a flag
     counts: list[int] = field(default_factory=list)
     direction: int | None = None
-    cell: int | None = None
+    cells: list[int] = field(default_factory=list)  # together they name a row's cell
     left_out: dict[int, str] = field(default_factory=dict)
 
     def count_for(self, reading: int) -> int | None:
@@ -90,10 +92,12 @@ def find_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> Roles
     for index, role in sorted(found.items()):
         if role == "count":
             roles.counts.append(index)
-        elif role in ("direction", "cell"):
-            if (other := getattr(roles, role)) is not None:
-                raise _two_columns(sheet, role, other, index)
-            setattr(roles, role, index)
+        elif role == "cell":
+            roles.cells.append(index)
+        elif role == "direction":
+            if roles.direction is not None:
+                raise _two_columns(sheet, role, roles.direction, index)
+            roles.direction = index
         else:
             roles.readings.append(index)
             roles.ways |= {index: 1 if role == "up" else -1} if role in ("up", "down") else {}
@@ -118,7 +122,7 @@ def _stated_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> di
     found: dict[int, str] = {}
     for role, given in vars(stated).items():
         is_reading = role in ("up", "down")
-        for column in given if is_reading else [given] * (given is not None):
+        for column in given if is_reading or role == "cell" else [given] * (given is not None):
             if is_reading and not is_only_table and sheet.finder.find(column) is None:
                 continue  # it may be in another table
             index = sheet.finder.require(column)
@@ -163,6 +167,12 @@ def _judge_by_values(
     for index in [index for index, role in found.items() if role == "count"]:
         if "count" not in taken and not _are_whole(_filled(sheet, index)):
             found[index] = ""  # "Pulse" may as well head a height or a time
+        elif "count" not in taken and _may_be_volts(sheet, index):
+            name, values = sheet.names[index], _filled(sheet, index)
+            warn(
+                f"{name} runs from {values.min():g} to {values.max():g}, and is taken to count "
+                f"pulses; if it is in volts, pass {sheet.flag('direction', index)}"
+            )
     for index in [index for index, role in found.items() if role in ("", "voltage")]:
         values, is_voltage, rest = _filled(sheet, index), found[index] == "voltage", others(index)
         has = set(found.values())
@@ -209,6 +219,13 @@ def _judge_by_values(
     for index in [index for index, role in found.items() if role == "voltage"]:
         if any(role in ("", "reading", "up", "down") for role in found.values()):
             leave_out(index, "a voltage beside other readings")
+
+
+def _may_be_volts(sheet: Sheet, index: int) -> bool:
+    """Tell whether a column called just "pulse" leaps between levels that a voltage might have."""
+    values = _filled(sheet, index)
+    is_low = 1 < np.abs(values).max() <= _MOST_VOLTS
+    return words(sheet.headers[index]) == "pulse" and is_low and _are_signed_pulses(values, False)
 
 
 def _filled(sheet: Sheet, index: int) -> Floats:
@@ -267,8 +284,8 @@ def _is_clock(values: Floats, others: list[Floats]) -> bool:
     return ways == {0} or (is_even and (has_pairs or _stands_apart(values, others)))
 
 
-def signs_in(sheet: Sheet, index: int) -> Floats:
-    """Return +1, -1 or 0 for each row, from a column of words or of signed numbers."""
+def signs_in(sheet: Sheet, index: int, readings: Floats) -> Floats:
+    """Return +1, -1 or 0 for each row, from a column of words, signed numbers or two codes."""
     cells, values = sheet.texts[index], {}
     for cell in dict.fromkeys(cells):
         sign = _sign_of_word(cell)
@@ -282,6 +299,8 @@ def signs_in(sheet: Sheet, index: int) -> Floats:
         values[cell] = value
     heights = np.array([values[cell] for cell in cells], np.float64)
     sides = [side for sign in (1, -1) if len(side := sign * heights[sign * heights > 0])]
+    if len(sides) < 2 and (signs := _signs_of_codes(heights, readings)) is not None:
+        return signs
     is_mixed = any(side.min() < 0.9 * side.max() for side in sides)
     if len(sides) < 2 and (is_mixed or np.mean(heights == 0) > 0.2):
         raise FileError(
@@ -293,3 +312,16 @@ def signs_in(sheet: Sheet, index: int) -> Floats:
             f"the pulses in {sheet.names[index]} differ in height; the fit takes them all as alike"
         )
     return np.sign(heights)
+
+
+def _signs_of_codes(codes: Floats, readings: Floats) -> Floats | None:
+    """Give signs to two codes, such as 1 and 0, if readings rise under one and fall under one."""
+    levels, which = np.unique(codes, return_inverse=True)
+    if len(levels) != 2 or np.count_nonzero(np.diff(codes)) > len(codes) / 10:
+        return None
+    filled = without_strays(readings)
+    moves = np.bincount(which[1:], np.diff(filled), 2)
+    if np.sign(moves).sum() or np.abs(moves).min() < 0.5 * np.ptp(filled):
+        return None
+    signs: Floats = np.sign(moves)[which]
+    return signs

@@ -44,7 +44,7 @@ class _Curve:
     """Readings, with NaN for gaps, and the signed pulses before each."""
 
     name: str
-    owner: str  # its entry in the column of cells, if there is one
+    owner: str  # its entries in the columns of cells, if there are any
     pulses: Floats
     readings: Floats
 
@@ -88,7 +88,7 @@ def _account(sheet: Sheet, roles: Roles) -> list[str]:
     for role, indices in (
         ("pulses", roles.counts),
         ("direction", [roles.direction]),
-        ("cell", [roles.cell]),
+        ("cell", roles.cells),
     ):
         if names := [sheet.names[index] for index in indices if index is not None]:
             lines.append(f"column for the {role}: {listed(names)}")
@@ -101,10 +101,12 @@ def _account(sheet: Sheet, roles: Roles) -> list[str]:
 
 
 def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterator[_Curve]:
-    signs = None if roles.direction is None else signs_in(sheet, roles.direction)
-    owners = np.array([""] * sheet.row_count if roles.cell is None else sheet.texts[roles.cell])
+    names_of_cells = zip(*(sheet.texts[index] for index in roles.cells), strict=True)
+    owners = np.array([*map("/".join, names_of_cells)] or [""] * sheet.row_count)
     columns = {index: _conductances(sheet, index, lines) for index in roles.readings}
     _drop_repeats(sheet, columns, lines)
+    fullest = min(columns.values(), key=lambda values: int(np.isnan(values).sum()))
+    signs = None if roles.direction is None else signs_in(sheet, roles.direction, fullest)
     for owner in dict.fromkeys(owners.tolist()):
         mine = np.flatnonzero(owners == owner)
         own = {i: values[mine] for i, values in columns.items() if filled_length(values[mine])}

@@ -26,6 +26,9 @@ def directions(readings: Floats) -> Floats:
     far, turns = _TURN * np.ptp(smooth), [0]
     first_far = int(np.argmax(np.abs(smooth - smooth[0]) > far))
     first = sign = 1 if smooth[first_far] > smooth[0] else -1
+    # Coarse readings move a whole level at a time, and one level is no drop.
+    grain = float(np.abs(moves := np.diff(readings))[moves != 0].min())
+    least_drop = max(8 * rough_scatter(readings), 1.5 * grain)
     while True:
         rest = sign * smooth[turns[-1] :]
         below = np.maximum.accumulate(rest) - rest
@@ -35,19 +38,19 @@ def directions(readings: Floats) -> Floats:
         near = int(np.flatnonzero(below[:end] < far / 3)[-1])
         begin = turns[-1] + max(3 * near - 2 * end, 0)
         around = sign * readings[begin : turns[-1] + end + 1]
-        turns.append(max(begin + _corner(around, rough_scatter(readings)), turns[-1] + 1))
+        turns.append(max(begin + _corner(around, least_drop), turns[-1] + 1))
         sign = -sign
     runs = np.searchsorted(turns[1:], np.arange(len(readings)))
     return np.asarray(first * (-1.0) ** runs, np.float64)
 
 
-def _corner(values: Floats, scatter: float) -> int:
+def _corner(values: Floats, least_drop: float) -> int:
     """Return where two straight lines, fitted to `values`, best meet. A peak alone is too noisy."""
     if len(values) < 5:
         return int(np.argmax(values))
     falls = -np.diff(values)
     steepest = int(np.argmax(falls))
-    if falls[steepest] > max(8 * scatter, 0.25 * np.ptp(values)):  # it drops at the turn
+    if falls[steepest] > max(least_drop, 0.25 * np.ptp(values)):  # it drops at the turn
         return int(np.flatnonzero(falls[: steepest + 1] < falls[steepest] / 3).max(initial=-1)) + 1
     x = np.arange(len(values), dtype=np.float64)
 

@@ -45,6 +45,8 @@ TABLES = {
     "restarting": {"Pulse #": (COUNT - 1) % 150 + 1, "G": G},
     "in words": {"PulseNumber": COUNT, "Direction": np.where(SIGNS > 0, "Up", "Down"), "G": G},
     "by voltage": {"time (s)": COUNT / 10, "voltage (V)": 1.5 * SIGNS, "current (A)": G * 1e-7},
+    "by 1 and 0": {"direction": (SIGNS > 0) * 1, "G": G},
+    "by 1 and 2": {"mode": (SIGNS < 0) + 1, "G": G},
     "resistance": {"pulse": COUNT, "R (kOhm)": 1000 / G},
     "side by side": {"pulse": COUNT[:150], "potentiation": G[:150], "depression": G[150:]},
     "every fifth": {"pulse": COUNT[::5], "G": G[::5]},
@@ -97,7 +99,7 @@ def test_a_pulse_response_is_drawn_or_refused(run):
     assert Path("curve.pdf").read_bytes().startswith(b"%PDF")
     for columns, cause in (
         ({"direction": np.where(SIGNS > 0, "up", "sideways"), "G": G}, "'sideways' in row 151"),
-        ({"direction": (SIGNS > 0) * 1, "G": G}, "does not tell up from down"),
+        ({"direction": COUNT % 2, "G": G}, "does not tell up from down"),
         ({"pulse": COUNT, "step": COUNT, "G": G}, "two columns for the pulses"),
         ({"pulse": COUNT}, "no column of readings"),
         ({"pulses": SIGNS, "G": G, "hum": np.sin(COUNT)}, "hum does not follow"),
@@ -150,7 +152,7 @@ def test_a_voltage_gives_only_the_direction(name, volts, run):
     [
         ({0: 3 * WAYS, 1: TRIANGLE}, [(1, 50), (1, 150)]),
         ({0: np.repeat([7, 9], 200), 1: np.tile(TRIANGLE, 2)}, [(2, 50), (1, 50)]),
-        ({"dir": (WAYS > 0) * 1, "G": TRIANGLE}, [(1, 50)]),
+        ({"dir": np.arange(200) % 2, "G": TRIANGLE}, [(1, 50)]),
         ({"pulse": 2 * np.arange(200), "step": np.arange(200), "G": TRIANGLE}, [(1, 100), (1, 50)]),
         ({"G": np.where(np.arange(200) == 70, 9.91e37, TRIANGLE)}, [(1, 50)]),
     ],
@@ -171,6 +173,29 @@ def test_flags_say_outright_what_each_column_is(run):
     assert (found["cells"], found["steps_to_full_scale"]) == pytest.approx((1, 100), rel=0.02)
     for flags, cause in (("--up k --down k", "named twice"), ("--up nil", "no column 'nil'")):
         assert cause in run("--pulse-response", "curve.csv", *flags.split(), status=1)
+
+
+@pytest.mark.parametrize(("names", "flags"), [("row col", ""), ("x y", "--cell x --cell y")])
+def test_a_row_and_a_column_name_a_cell_together(names, flags, run):
+    places = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], 200, axis=1)
+    columns = {**dict(zip(names.split(), places, strict=True)), "G": np.tile(TRIANGLE, 4)}
+    found = fit(run, columns, *flags.split())
+    assert (found["cells"], found["steps_to_full_scale"]) == pytest.approx((4, 50), rel=0.02)
+
+
+def test_whole_volts_under_the_header_pulse_get_a_warning_with_the_flag(run):
+    columns = {"Pulse": 3 * WAYS, "G": TRIANGLE}
+    write_table(columns)
+    assert "--direction Pulse" in run("--pulse-response", "curve.csv", "--json")["warnings"][0]
+    found = fit(run, columns, "--direction", "Pulse")
+    assert found["steps_to_full_scale"] == pytest.approx(50, rel=0.02)
+
+
+def test_one_level_of_coarse_readings_is_no_drop_at_the_turn(run):
+    found = fit(run, {"code": np.rint(5 * np.tile(TRIANGLE, 2))})
+    assert found["steps_to_full_scale"] == pytest.approx(50, rel=0.05)
+    assert found["up_to_down_step"] == pytest.approx(1, abs=0.05)
+    assert abs(found["step_shrink"]) < 0.1
 
 
 def test_ramps_of_unequal_length_are_whole(run):
