@@ -14,6 +14,9 @@ from hwlink_base.errors import InputError
 
 Floats = NDArray[np.float64]
 T = TypeVar("T")
+# SCPI's infinity and "not a number", and the invalid reading of Keysight's analysers.
+_OVERLOAD_CODES = (9.9e37, 9.91e37, 199.999e99)
+OVERLOAD = 9e37  # every such code is larger
 
 
 def real_array(value: ArrayLike, name: str, ndim: Collection[int], first_row: int = 0) -> Floats:
@@ -34,12 +37,33 @@ def real_array(value: ArrayLike, name: str, ndim: Collection[int], first_row: in
     if array.ndim not in ndim:
         wanted = " or ".join(f"{n}-D" for n in ndim)
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
-    if not np.isfinite(array).all():
-        where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
-        found = "NaN" if np.isnan(array[tuple(where)]) else "infinity"
+    if bad := first_bad_value(array):
+        where = [int(i) for i in np.unravel_index(bad[0], array.shape)]
         where[0] += first_row
-        raise InputError(f"{name} holds {found} at index {where}; remove or replace such values")
+        raise InputError(f"{name} holds {bad[1]} at index {where}; remove or replace such values")
     return array
+
+
+def first_bad_value(values: Floats) -> tuple[int, str] | None:
+    """Return the flat index and the kind of the first NaN, infinity or overload code, if any."""
+    if values.min(initial=0) > -OVERLOAD and values.max(initial=0) < OVERLOAD:
+        return None
+    for index in np.flatnonzero(~np.isfinite(values) | are_overloads(values))[:1]:
+        if math.isfinite(value := values.flat[index]):
+            return int(index), f"an instrument's code for overload, {value:.6g},"
+        return int(index), "NaN" if math.isnan(value) else "infinity"
+    return None
+
+
+def are_overloads(values: ArrayLike) -> NDArray[np.bool_]:
+    """Tell which numbers are instruments' codes for no reading, in single precision too."""
+    sizes = np.abs(values)
+    found = np.asarray(sizes > OVERLOAD)
+    if found.any():
+        found = np.any(
+            [np.abs(sizes / np.float64(code) - 1) <= 1e-6 for code in _OVERLOAD_CODES], axis=0
+        )
+    return found
 
 
 def whole_number(value: Any, name: str, low: int, high: int | None = None) -> int:

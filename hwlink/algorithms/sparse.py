@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hwlink.crossbar.tiles.interface import Window
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, first_bad_value
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 
@@ -29,13 +29,12 @@ def checked_sparse(given: Any, name: str) -> Any:
     matrix = sparse.csr_array(given.astype(np.float64, copy=True))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    if len(bad := np.flatnonzero(~np.isfinite(matrix.data))):
+    if bad := first_bad_value(matrix.data):
         where = [
             int(np.searchsorted(matrix.indptr, bad[0], "right")) - 1,
             int(matrix.indices[bad[0]]),
         ]
-        found = "NaN" if np.isnan(matrix.data[bad[0]]) else "infinity"
-        raise InputError(f"{name} holds {found} at index {where}; remove or replace such values")
+        raise InputError(f"{name} holds {bad[1]} at index {where}; remove or replace such values")
     return matrix
 
 

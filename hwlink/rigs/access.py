@@ -7,12 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hwlink_base.checks import Floats, whole_number
+from hwlink_base.checks import OVERLOAD, Floats, whole_number
 from hwlink_base.errors import DeviceError, InputError
 from hwlink_base.limits import MAX_ARRAY_LINES
 
 OPTIONAL_METHODS = ("pulse_lines", "product", "transposed_product", "reset_cells")
-OVERLOAD = 9e37  # SCPI instruments answer 9.9e37 when out of range, and 9.91e37 for no reading
 
 
 class Rig(Protocol):

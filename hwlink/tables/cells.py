@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from hwlink_base.checks import are_overloads
 
 # "None", "-" and "." can be the names of classes, so they are missing only among numbers.
 MISSING_LABELS = frozenset(
@@ -15,8 +14,6 @@ MISSING_LABELS = frozenset(
 )
 MISSING_NUMBERS = MISSING_LABELS | {"na", "-nan", "None", "none", "-", "--", ".", "\\N"}
 MISSING_NUMBERS |= {"\N{EN DASH}", "\N{EM DASH}", "#REF"}  # an analyser's undefined result
-# SCPI's infinity and "not a number", and the invalid reading of Keysight's analysers.
-_OVERLOAD_CODES = (9.9e37, 9.91e37, 199.999e99)
 _NAN_WORDS = frozenset({"nan", "+nan", "-nan", "overflow", "overload", "ovld"})
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
@@ -64,16 +61,6 @@ def is_missing(cell: str) -> bool:
 def is_nan(cell: str) -> bool:
     """Tell whether a cell is NaN, which a failed calculation leaves as well as a gap."""
     return _bare(cell).lower() in _NAN_WORDS
-
-
-def are_overloads(values: ArrayLike) -> NDArray[np.bool_]:
-    """Tell which numbers are instruments' codes for no reading, in single precision too."""
-    sizes = np.abs(values)
-    found = np.asarray(sizes > 9e37)
-    if found.any():
-        codes = np.isclose(sizes[..., None], _OVERLOAD_CODES, rtol=1e-6, atol=0)
-        found = np.asarray(codes.any(axis=-1))
-    return found
 
 
 def is_number(cell: str) -> bool:

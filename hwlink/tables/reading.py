@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hwlink.tables.cells import UNDECODED, NumberStyle, are_overloads, quoted, tidy
+from hwlink.tables.cells import UNDECODED, NumberStyle, quoted, tidy
 from hwlink.tables.columns import (
     EMPTY,
     ONE_VALUE,
@@ -22,7 +22,7 @@ from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Batch, Grid, R
 from hwlink.tables.formats.sources import Source, file_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, are_overloads
 from hwlink_base.closing import Closing
 from hwlink_base.errors import FileError, InputError
 

@@ -7,13 +7,13 @@ from typing import SupportsInt
 
 import numpy as np
 
-from hwlink.tables.cells import are_overloads, is_nan, quoted, tidy, why_not_a_number
+from hwlink.tables.cells import is_nan, quoted, tidy, why_not_a_number
 from hwlink.tables.columns import ColumnFinder, plan_columns
 from hwlink.tables.formats import open_grid
 from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Request
 from hwlink.tables.formats.sources import file_errors
 from hwlink.tables.options import TableOptions, as_tuple
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, are_overloads
 from hwlink_base.errors import FileError
 
 MAX_CELLS = 20_000_000

@@ -216,3 +216,16 @@ def test_errors_and_wild_rows_are_saved_and_shown_briefly(tmp_path):
     model = hwlink.classify(a, np.digitize(b, [0, 5]), device="digital://")
     assert repr(model) == "Classifier(classes=[0, 1, 2], rank 40 of 40)"
     assert repr(model.fit).startswith("Fit(x=<40x3>")
+
+
+@pytest.mark.parametrize("code", [9.9e37, -9.9e37, np.float32(9.91e37)])
+def test_an_overload_code_in_an_array_is_refused_as_nan_is(code):
+    from scipy import sparse
+
+    A = np.random.default_rng(0).normal(size=(50, 3))
+    A[7, 2] = code
+    for rows in (A, np.asfortranarray(A), sparse.csr_array(A), iter([A[:5], A[5:]])):
+        with pytest.raises(hwlink.InputError, match=r"code for overload, .* at index \[7, 2\]"):
+            hwlink.lstsq(rows, np.arange(50), device="digital://")
+    A[7, 2] = 5e38  # merely large
+    assert np.isfinite(hwlink.sketch(A, 5, device="digital://")).all()
