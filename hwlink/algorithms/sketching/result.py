@@ -1,7 +1,7 @@
 """A finished sketch: its matrix, its error estimate, merging, and its file."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,19 +34,26 @@ class Sketch:
     - `settings`, `device`, `ledger`: how it was made, where, and at what cost.
     """
 
-    centred: Floats = field(repr=False)
-    mean: Floats = field(repr=False)
+    centred: Floats
+    mean: Floats
     row_spans: Spans
     settings: dict[str, Any]
     device: dict[str, Any]
-    ledger: Ledger = field(repr=False)
-    ones: Floats = field(repr=False)
+    ledger: Ledger
+    ones: Floats
     """@private Internal to hwlink: `S @ 1`, exact."""
-    audit: Audit = field(repr=False)
+    audit: Audit
     """@private Internal to hwlink: what the checksums showed."""
-    plan: AccumulationPlan | None = field(repr=False)
-    column_names: tuple[str, ...] | None = field(default=None, repr=False)
+    plan: AccumulationPlan | None
+    column_names: tuple[str, ...] | None = None
     resumed_rows: int = 0
+
+    def __repr__(self) -> str:
+        size, columns = self.centred.shape
+        return (
+            f"<Sketch of {self.rows:,} x {columns:,} data in {size:,} rows, with an error of about "
+            f"{self.error_estimate:.2g}>"
+        )
 
     @property
     def matrix(self) -> Floats:

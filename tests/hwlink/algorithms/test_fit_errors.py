@@ -229,3 +229,8 @@ def test_an_overload_code_in_an_array_is_refused_as_nan_is(code):
             hwlink.lstsq(rows, np.arange(50), device="digital://")
     A[7, 2] = 5e38  # merely large
     assert np.isfinite(hwlink.sketch(A, 5, device="digital://")).all()
+
+
+def test_a_sketch_prints_in_one_short_line():
+    found = hwlink.sketch(np.eye(1200, 3), 20, device="digital://", details=True)
+    assert repr(found) == "<Sketch of 1,200 x 3 data in 20 rows, with an error of about 0>"
