@@ -72,6 +72,9 @@ def _let_go(rig: Any) -> None:
 def _imported(place: str) -> ModuleType:
     path = Path(place)
     is_module = path.suffix != ".py" and all(part.isidentifier() for part in place.split("."))
+    if "." in place and path.suffix != ".py" and path.is_file():
+        # As a module's name, data.csv would run a data.py that the user never named.
+        raise FileError(f"{place} is not a Python file; give --rig the .py file of the rig")
     if not is_module and (path.suffix != ".py" or not path.is_file()):
         raise FileError(f"{place} is neither a Python file nor a module's name; check the path")
     # Last on the path, so that a lab's files are found but shadow nothing.

@@ -11,6 +11,7 @@ from firmware_protocol.pulses import coincidences
 from hwlink.rigs.access import RigAccess
 from hwlink.rigs.scale import Scale
 from hwlink_base.checks import Floats
+from hwlink_base.errors import warn
 
 RESET_ROUNDS = 8
 RESET_STEPS, RESET_NOISES = 0.6, 1.5  # a cell this near to zero is left alone
@@ -60,8 +61,16 @@ class Weights:
         if "reset_cells" in self._rig.methods:
             self._rig.reset_cells()
             return
-        for row, column in np.ndindex(self.shape[0], self.shape[1] * self.cells_per_weight):
+        cells = list(np.ndindex(self.shape[0], self.shape[1] * self.cells_per_weight))
+        were_stuck = len(self._stuck_at)
+        for row, column in cells:
             self._reset_cell(row, column)
+        if were_stuck < len(self._stuck_at) == len(cells):
+            reading = self._zero + self._unit * float(np.median([*self._stuck_at.values()]))
+            warn(
+                f"no cell of the rig could be reset: they read about {reading:.3g}, and the scale's "
+                f"zero is {self._zero:.3g}; check that the scale is in the unit of read(), or omit it"
+            )
 
     def _level(self, row: int, column: int) -> float:
         return (self._rig.read(row, column) - self._zero) / self._unit

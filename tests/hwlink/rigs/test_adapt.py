@@ -260,3 +260,9 @@ def test_an_answer_that_is_no_reading_is_refused(kind, method, answer):
 def test_mistakes_are_named(call, cause):
     with pytest.raises(hwlink.InputError, match=cause):
         call()
+
+
+def test_a_scale_in_another_unit_is_named_by_the_first_reset():
+    backend = hwlink.adapt(Cells((3, 3)), scale=Scale(LOW * 1e6, HIGH * 1e6, STEPS))
+    with pytest.warns(hwlink.HwlinkWarning, match=r"read about 7e-05, .* zero is 40; .* unit"):
+        backend.run(Program([Reset(0)]))

@@ -88,6 +88,7 @@ def test_a_module_may_give_a_function_and_options(run):
     ("line", "cause"),
     [
         ("info --rig gone.py", "neither a Python file"),
+        ("info --rig t.csv", "t.csv is not a Python file"),
         ("info --rig gone.module", "no module gone.module"),
         ("info --rig lab.py:Other", "defines no Other"),
         ("info --rig lab.py:Path", "has no pulse or read"),
