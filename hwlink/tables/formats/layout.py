@@ -306,6 +306,10 @@ def _is_numbered_header(place: str, rows: list[Row]) -> bool:
     """Tell whether the first row is names like 0, 1, 2 or years; refuse if it only may be."""
     first = rows[0]
     rest = [row.cells for row in rows[1:_PROFILE_ROWS] if not row.is_comment]
+    numbers = [str(number) for number in range(len(first.cells) + len(rest))]
+    has_index = len(rest) > 1 and [cells[0] for cells in rest] == numbers[: len(rest)]
+    if has_index and first.cells == ["", *numbers[: len(first.cells) - 1]]:  # as pandas writes it
+        return True
     series = _series(first.cells)
     if not series or not rest:
         return False

@@ -140,3 +140,9 @@ def test_an_empty_last_column_does_not_make_another_the_target(read):
 
 def test_control_characters_do_not_reach_the_terminal(read):
     assert "\x1b" not in "".join(read("a\x1b[2Jb,c\n1,2\n").usage.lines())
+
+
+def test_an_unnamed_series_of_pandas_has_a_header_and_an_index(tmp_path):
+    (tmp_path / "b.csv").write_text(",0\n0,2.5\n1,4.0\n2,1.0\n")
+    table = read_table(tmp_path / "b.csv")
+    assert table.values.tolist() == [[2.5], [4], [1]] and table.usage.has_header
