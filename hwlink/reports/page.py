@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from hwlink.reports.outcome import Grid, Outcome, label_of
-from hwlink.reports.plotting import DPI
+from hwlink.reports.plotting import draw
 from hwlink_base.atomic import PathLike, write_text
 from hwlink_base.text import plain
 from hwlink_base.version import __version__
@@ -95,6 +95,6 @@ def _table(grid: Grid) -> str:
 
 def _image(figure: Any) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=DPI)
+    draw(figure, picture, "png")
     source = base64.b64encode(picture.getvalue()).decode()
     return f'<img alt="{_text(figure.get_suptitle())}" src="data:image/png;base64,{source}">'

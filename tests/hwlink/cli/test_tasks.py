@@ -123,6 +123,12 @@ def test_a_sketch_can_be_sharded_over_workers(run_json, quantities):
     assert np.allclose(sharded["sketch"], exact)
 
 
+def test_characters_that_the_font_lacks_cost_one_warning(run, tmp_path):
+    table = write(tmp_path / "t.csv", ["\u96fb\u5727", "\u6d41", "c", "d"], *POINTS.T, QUANTITY)
+    status, _, err = run("pca", table, "-k", "2", "--report", tmp_path / "r.html")
+    assert status == 0 and err.count("\n") == 1 and "font lacks" in err
+
+
 @pytest.mark.parametrize("command", ["classify", "lstsq", "sketch"])
 def test_users_text_stays_text(run, tmp_path, command):
     nasty = ["<script>a</script>", r"$\frac{$ [/bold]", "\x1b[31mred", "=1+1<b>"]
