@@ -68,8 +68,8 @@ class Weights:
         if were_stuck < len(self._stuck_at) == len(cells):
             reading = self._zero + self._unit * float(np.median([*self._stuck_at.values()]))
             warn(
-                f"no cell of the rig could be reset: they read about {reading:.3g}, and the scale's "
-                f"zero is {self._zero:.3g}; check that the scale is in the unit of read(), or omit it"
+                f"no cell of the rig could be reset: they read about {reading:.3g}, and the "
+                f"scale's zero is {self._zero:.3g}; give it in the unit of read(), or omit it"
             )
 
     def _level(self, row: int, column: int) -> float:

@@ -52,7 +52,7 @@ class Sketch:
         size, columns = self.centred.shape
         return (
             f"<Sketch of {self.rows:,} x {columns:,} data in {size:,} rows, with an error of about "
-            f"{self.error_estimate:.2g}>"
+            f"{round(self.error_estimate, 6):.2g}>"
         )
 
     @property

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from hwlink.tables import LAST
+from hwlink.tables import LAST, read_table
 from hwlink_base.errors import FileError, InputError
 
 MIXED = """Sample ID,when,Body Mass,depth,site,kind
