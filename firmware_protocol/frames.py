@@ -20,6 +20,7 @@ MIN_FRAME_LIMIT_BYTES = 64
 IDLE_GAP_S = 0.02
 DEFAULT_BAUD = 921_600
 BITS_PER_BYTE = 10  # on a UART: start, eight of data, stop
+UART_BYTES_PER_S = DEFAULT_BAUD / BITS_PER_BYTE
 
 
 @dataclass(frozen=True)

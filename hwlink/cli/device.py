@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from firmware_protocol.frames import UART_BYTES_PER_S
 from hwlink.connection import connect, default_url
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.ledger import Ledger
@@ -139,7 +140,7 @@ def device_usage(chip: Crossbar, ledger: Ledger | None = None) -> tuple[dict[str
         else:
             lines += [f"The rig got {calls}.", f"Its scale: {scale}"]
     if device.meter and spent.programs:
-        from hwlink.link.traffic import FIFO_BYTES_PER_S, UART_BYTES_PER_S
+        from hwlink.link.traffic import FIFO_BYTES_PER_S
 
         # Of work in other processes only the payload is known, with every operand sent anew.
         count = device.meter.link_bytes or spent.payload_bytes

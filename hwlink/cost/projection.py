@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
+from firmware_protocol.frames import DEFAULT_BAUD, UART_BYTES_PER_S
 from hwlink.cost import model
 from hwlink.cost.model import Cost, Range
 from hwlink.crossbar.ledger import Ledger
@@ -129,7 +129,7 @@ def _array_cost(ledger: Ledger, rows: int, columns: int) -> Cost:
 
 
 def _array_assumptions(ledger: Ledger, rows: int, columns: int) -> list[str]:
-    serial_s = ledger.payload_bytes * BITS_PER_BYTE / DEFAULT_BAUD
+    serial_s = ledger.payload_bytes / UART_BYTES_PER_S
     energy = "The array's energy is the paper's, for a 2048x2048 tile."
     if (rows, columns) != (model.PAPER_SIZE, model.PAPER_SIZE):
         energy = (

@@ -6,14 +6,13 @@ from typing import cast
 
 from firmware_protocol import messages
 from firmware_protocol.backend import BoardInfo
-from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD, OVERHEAD_BYTES
+from firmware_protocol.frames import OVERHEAD_BYTES
 from firmware_protocol.messages import Download, Features, Run
 from firmware_protocol.program import Program
 from hwlink.link.channel import Accept, Channel, Request, cut, request_room
 from hwlink.link.driver import Driver
 from hwlink.link.stats import LinkStats
 
-UART_BYTES_PER_S = DEFAULT_BAUD / BITS_PER_BYTE
 FIFO_BYTES_PER_S = 6e6  # the slower direction, in the gateware's co-simulation
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from firmware_protocol.frames import BITS_PER_BYTE, DEFAULT_BAUD
+from firmware_protocol.frames import DEFAULT_BAUD, UART_BYTES_PER_S
 from hwlink.calibration import Calibration, CheckReport, Measurement
 from hwlink.reports.outcome import Grid, Outcome
 from hwlink.tables.usage import listed
@@ -63,7 +63,7 @@ _COLUMNS = ("", "median", "5%", "95%", "standard error", "not passed")
 
 def serial_time_s(byte_count: int, chip_time_s: float) -> float:
     """Return how long these bytes take at the default baud rate, with the chip's own time."""
-    return byte_count * BITS_PER_BYTE / DEFAULT_BAUD + chip_time_s
+    return byte_count / UART_BYTES_PER_S + chip_time_s
 
 
 def calibration_outcome(found: Calibration) -> Outcome:
