@@ -24,6 +24,11 @@ def frobenius_norm(matrix: Floats) -> float:
     return math.hypot(*column_norms(matrix))
 
 
+def rms(values: Floats) -> float:
+    """Return the root of the mean square, of values that are neither huge nor tiny."""
+    return math.sqrt(np.mean(values**2))
+
+
 def power_of_two(sizes: Floats) -> Floats:
     """Return a power of two within a factor of 2 of each size; dividing by it loses no bit."""
     return np.ldexp(0.5, np.frexp(sizes)[1])

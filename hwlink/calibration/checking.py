@@ -17,7 +17,6 @@ from hwlink.calibration.findings import (
     chi_limit,
     compare,
     farthest,
-    rms,
     rms_limit,
 )
 from hwlink.calibration.measurement import Mask, Measurement
@@ -36,6 +35,7 @@ from hwlink.calibration.routines.wires import measure_wires
 from hwlink.calibration.tester import ArrayTester, board_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
+from hwlink_base.norms import rms
 from hwlink_base.progress import track
 
 REPEATS = 2

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwlink_base.checks import Floats
+from hwlink_base.norms import rms
 
 TOLERANCE = 0.03  # of steps, bounds, gains and levels
 CELL_TOLERANCE = 0.15  # for a single cell
@@ -88,11 +89,6 @@ def chi_limit(count: int) -> float:
 def rms_limit(variance: Floats, tolerance: float) -> float:
     """Return the largest rms that changes with this noise and this tolerance may have."""
     return math.sqrt(tolerance**2 + float(variance.mean()) * chi_limit(len(variance)))
-
-
-def rms(values: Floats) -> float:
-    """Return the root of the mean square."""
-    return math.sqrt(np.mean(values**2))
 
 
 def farthest(values: Floats) -> float:

@@ -12,6 +12,7 @@ from hwlink.calibration.record import Calibration
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
+from hwlink_base.norms import rms
 
 if TYPE_CHECKING:
     from sim_backend import Profile
@@ -59,7 +60,7 @@ def fit_twin(calibration: Calibration | PathLike) -> Profile:
     on_live_lines = np.ix_(found.live_rows.passed, found.live_columns.passed)
     figures = {
         "step_spread": relative_spread(up + down),
-        "asymmetry": math.sqrt(np.mean((up - down) ** 2)) / np.mean(up + down),
+        "asymmetry": rms(up - down) / np.mean(up + down),
         "pulse_spread": float(found.pulse_spread.values),
         "bound_spread": relative_spread(np.concatenate([upper[works], -lower[works]])),
         "reset_noise": float(found.reset_noise.values),
@@ -98,7 +99,7 @@ def _effects(found: Calibration) -> dict[str, float]:
     figures |= {
         "steps_to_full_scale": 1 / found.mean_step,
         "common_asymmetry": lean,
-        "asymmetry": math.sqrt(np.mean((up - down) ** 2)) / max(float(np.mean(up + down)), 1e-12),
+        "asymmetry": rms(up - down) / max(float(np.mean(up + down)), 1e-12),
         "upper_bound": float(upper[works].mean()),
         "lower_bound": float(lower[works].mean()),
         "bound_spread": (relative_spread(upper[works]) + relative_spread(-lower[works])) / 2,

@@ -21,6 +21,7 @@ from firmware_protocol.sums import TOO_WIDE, new_sums
 from hwlink.selftest.corner import Corner, as_codes
 from hwlink.selftest.report import Skipped, require
 from hwlink_base.checks import Floats
+from hwlink_base.norms import rms
 
 MAX_FILLING_PRODUCTS = 48
 _REMEDY = "check it against conversation_2 of the golden vectors"
@@ -212,15 +213,15 @@ def _difference(
     used = (expected != 0) | (other != 0) | (found != 0)
     if not used.any():
         return None
-    signal, noise = _rms(expected[used]), max(_rms((expected - other)[used]), 1)
+    signal, noise = rms(expected[used]), max(rms((expected - other)[used]), 1)
     misses = (found - expected)[used]
     require(
-        _rms(misses) <= 0.1 * signal + 3 * noise
+        rms(misses) <= 0.1 * signal + 3 * noise
         and np.abs(misses).max() <= 0.3 * signal + 7 * noise,
         f"{name} is off by up to {np.abs(misses).max():.0f} codes, where outputs are about "
         f"{signal:.0f} and noise is {noise:.0f}; {_REMEDY}",
     )
-    return _rms(misses) / signal if signal > 3 * noise else None
+    return rms(misses) / signal if signal > 3 * noise else None
 
 
 def _lowered(corner: Corner, operations: list[Operation]) -> Floats:
@@ -230,10 +231,6 @@ def _lowered(corner: Corner, operations: list[Operation]) -> Floats:
         raise Skipped("the board's buffers are too small for this check")
     codes, _ = plain.reduce([corner.backend.run(plain.programs[0])], new_sums(corner.info))
     return np.concatenate([each.ravel() for each in program.split(codes)]).astype(np.float64)
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 CHECKS = {
