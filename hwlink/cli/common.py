@@ -68,7 +68,9 @@ def refuse_overwrites() -> None:
     if is_dry_run() and any(is_written for _, is_written in files):
         raise InputError("a dry run only counts, and its results are not the rig's; write no file")
     if source := rig_source():
-        files.append((Path(re.sub(r":\w+$", "", source)).resolve(), False))
+        from hwlink.rigs.loading import split_source
+
+        files.append((Path(split_source(source)[0]).resolve(), False))
     paths = [path for path, _ in files]
     for path, is_written in files:
         if is_written and paths.count(path) > 1:

@@ -168,7 +168,7 @@ def measured_model(found: "Calibration", info: BoardInfo) -> ArrayModel:
     """Return the model of a calibrated array, on the board that now states `info`."""
     works, board = found.usable, found.board
     up, down = found.up_step.values * works, found.down_step.values * works
-    step = float(np.mean(up[works] + down[works])) / 2
+    step = found.mean_step
     lean = float(np.mean(up[works] - down[works])) / (2 * step)
     lean = min(max(lean, MIN_GAIN - 1), 1 - MIN_GAIN) if abs(lean) > MIN_LEAN else 0.0
     uneven = (up / (1 + lean) - down / (1 - lean))[works] / (2 * step)

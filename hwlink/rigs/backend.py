@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from typing import Self
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from hwlink.rigs.scale import Scale
 from hwlink.rigs.stand_in import ASSUMED_SCALE, StandIn
 from hwlink.rigs.weights import Weights
 from hwlink_base.checks import whole_number
+from hwlink_base.closing import Closing
 from hwlink_base.errors import InputError, ProtocolError
 from hwlink_base.progress import track
 
@@ -71,7 +71,7 @@ def adapt(
     return RigBackend(access, scale or measure_scale(access), differential, name, stand_in)
 
 
-class RigBackend:
+class RigBackend(Closing):
     """A lab's rig as a Backend, made by `adapt`. Threads may share it.
 
     `scale` is the Scale in use. `composed` names the operations that the host makes from single
@@ -111,12 +111,6 @@ class RigBackend:
             step_shrink=scale.step_shrink,
             read_noise=noise / abs(scale.reading_per_weight),
         )
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         rows, columns = self._weights.shape
