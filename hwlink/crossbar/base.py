@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -30,7 +29,6 @@ from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_nu
 from hwlink_base.closing import Closing
 from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
-from hwlink_base.norms import column_norms
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream
 
@@ -297,7 +295,8 @@ class Crossbar(CellCalls, Closing):
         """Return about `U.T @ V`, for matrices of any size and scale with as many rows.
 
         The array sums short blocks of rows, and is drained (read and reset) after each, so `W` is
-        lost. An array that ignores its inputs raises DeviceError, and a very noisy one warns.
+        lost. An array that ignores its inputs raises DeviceError, and a result that is mostly
+        error, or misses the plan's tolerance, warns.
 
         - `plan`: from `plan_accumulation`, to set a seed, a tolerance or other options.
         - `first_row`: where these rows start in a stream, so that each piece has its own noise.
@@ -308,17 +307,20 @@ class Crossbar(CellCalls, Closing):
         if len(u) != len(v):
             raise InputError(f"U has {len(u)} rows and V has {len(v)}; pair them up")
         first_row = whole_number(first_row, "first_row", 0)
-        plan = plan or self.plan_accumulation(u.shape[1], v.shape[1], seed=self._stream.word())
-        units = np.ones(u.shape[1]) if plan.independent else column_norms(u) / math.sqrt(len(u))
-        if not plan.independent:
-            u = u / np.where(units > 0, units, 1)
+        if plan is None:
+            plan = self.plan_accumulation(u.shape[1], v.shape[1], seed=self._stream.word())
+        elif not isinstance(plan, AccumulationPlan):
+            raise InputError(f"plan must come from chip.plan_accumulation, not be {plan!r}")
         with self.reserved(), track("Accumulating", None):
             found = accumulate(self._drain, u, v, plan, first_row, self._ledger)
         self.count(digital_cells=u.size * v.shape[1])
-        found.matrix[...] *= units[:, None]
         if not details:
             found.audit.require_response()
-            found.audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
+            found.audit.warn_if_noisy(
+                "centre columns whose terms cancel, add repeats, or calibrate the chip",
+                "sum",
+                plan.tolerance,
+            )
         return found if details else found.matrix
 
     def tile(self, matrix: Matrix, *, seed: int = 0, tolerance: float | None = None) -> Tiles:

@@ -21,6 +21,7 @@ POOLED_CHECKSUMS = 12  # what the other columns are worth, in judging one
 MIN_GAIN_ERROR = 0.07  # a smaller one, taken for noise, moves a fit by about 1%
 MIN_RESPONSE = 0.25
 NOISY_ERROR = 0.5
+TOLERANCE_SLACK = 1.2  # an estimate is itself uncertain
 DEAD_ERROR = 0.85  # an array that ignores its inputs has an error of 1 or more
 
 
@@ -44,14 +45,15 @@ class Checksums:
 
 
 def folded(matrix: Floats, count: int, signs: Floats) -> Floats:
-    """Return `count` checksums that share a matrix's rows between them, with a sign for each turn.
+    """Return `count` checksums that share a matrix's rows between them, with a sign for each row.
 
     They are scaled to the size of checksums that each cover all the rows.
     """
-    sums = np.zeros_like(matrix[:count])
-    for turn, sign in enumerate(signs):
-        rows = matrix[turn * count : (turn + 1) * count]
-        (np.add if sign > 0 else np.subtract)(sums[: len(rows)], rows, out=sums[: len(rows)])
+    turns, rest = divmod(len(matrix), count)
+    whole = turns * count
+    rows = matrix[:whole].reshape(turns, count, -1)
+    sums: Floats = np.einsum("tc,tcn->cn", signs[:whole].reshape(turns, count), rows)
+    sums[:rest] += signs[whole:, None] * matrix[whole:]
     sums *= math.sqrt(count)
     return sums
 
@@ -161,11 +163,14 @@ class Audit:
         shares = self.column_errors()[used] / self.signal[used]
         return math.sqrt(np.mean(shares**2)) if used.any() else 0.0
 
-    def warn_if_noisy(self, remedy: str) -> None:
-        """Warn if the part of the sketch that the array formed is mostly error."""
-        if (noise := self.relative_error()) > NOISY_ERROR:
+    def warn_if_noisy(
+        self, remedy: str, what: str = "sketch", tolerance: float | None = None
+    ) -> None:
+        """Warn if what the array formed is mostly error, or clearly misses a `tolerance`."""
+        noise = self.relative_error()
+        if noise > (TOLERANCE_SLACK * tolerance if tolerance else NOISY_ERROR):
             warn(
-                f"this sketch is unreliable: its error is about {noise:.2f} of its signal; {remedy}"
+                f"this {what} is unreliable: its error is about {noise:.2f} of its signal; {remedy}"
             )
 
 

@@ -13,7 +13,7 @@ from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import RowBuffer
 from hwlink.algorithms.sketching.settings import Settings, SketchOptions
 from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.checksums import Audit
+from hwlink.crossbar.checksums import TOLERANCE_SLACK, Audit
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
@@ -22,7 +22,6 @@ from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 
 MAX_VALUE = 1e300
 EARLY_ENTRIES = 1 << 12
-TOLERANCE_SLACK = 1.2  # the estimate is itself uncertain
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
 
 

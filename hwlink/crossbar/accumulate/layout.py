@@ -16,7 +16,7 @@ from hwlink.crossbar.model import Indices, Pair
 from hwlink.crossbar.placement import CHOICE, BestLines, Placement
 from hwlink.crossbar.reading import ADC_HEADROOM
 from hwlink_base.checks import Floats
-from hwlink_base.errors import CalibrationError
+from hwlink_base.errors import CalibrationError, DeviceError
 from hwlink_base.hadamard import hadamard_order, hadamard_signs
 
 MIN_PROBED_LINES = 47  # fewer rows are read with as many probes, to average the read noise
@@ -66,6 +66,11 @@ class Layout:
             raise CalibrationError(
                 f"the first {shape[0]}x{shape[1]} cells are all on dead lines; use a larger region"
             )
+        if plan.sums and self._outputs(hadamard_order(1)) < 1:
+            raise DeviceError(
+                f"a board of {array.info.result_codes} result codes has too few for sums; "
+                "connect with edition=1"
+            )
         self._best: dict[tuple[int, ...], BestLines] = {}
 
     def parts(self, block: Block, total: Floats, precision: Floats) -> Iterator[Part]:
@@ -112,7 +117,9 @@ class Layout:
     def _best_lines(self, columns: Indices, size: Pair[int], pairs: int, probes: int) -> BestLines:
         array, key = self._array, (*size, pairs)
         if key not in self._best:
-            copies = replica_count(self._plan.replicas, size[1], len(columns))
+            # A board with little memory for results reads fewer columns than the array has.
+            copies = replica_count(self._plan.replicas, size[1], len(self._columns))
+            copies = min(copies, max(len(columns) // size[1], 1))
             busy_ns = pairs * pair_time_ns(array, self._plan.slots) + probes * array.info.product_ns
             usable = self._rows, columns
             self._best[key] = BestLines(array.model, usable, size, copies, probes, busy_ns * 0.5e-9)

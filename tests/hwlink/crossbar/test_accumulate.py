@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hwlink
-from hwlink.crossbar.checksums import Audit
+from hwlink.crossbar.checksums import Audit, folded
 from sim_backend import Emulator, load_profile
 
 EDITIONS = pytest.mark.parametrize("edition", [1, 2])
@@ -16,12 +16,14 @@ def error(found, true):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
 
 
+SIZES = np.exp(3 * normal(100, 1, seed=2))
 CASES = {
     "unrelated": (normal(300, 30), normal(300, 20, seed=1)),
     "larger than the array": (normal(40, 130), normal(40, 110, seed=1)),
     "a Gram matrix": (normal(300, 20), normal(300, 20)),
     "all positive": (np.abs(normal(300, 9)), 5 + normal(300, 7, seed=1)),
     "heavy tails": (np.exp(2 * normal(300, 9)), normal(300, 7, seed=1) ** 3),
+    "rows of unlike sizes": (normal(100, 9) * SIZES, normal(100, 7, seed=1) / SIZES),
     "odd units": (normal(200, 3) * [1e-120, 1, 0], normal(200, 3, seed=1) * [1e150, 1e-9, 0]),
 }
 
@@ -43,6 +45,47 @@ def test_accumulate_refuses_unpaired_rows_and_a_dead_array():
         hwlink.connect("sim://").accumulate(U, V[1:])
     with pytest.raises(hwlink.DeviceError, match="does not follow"):
         hwlink.connect("sim://?stuck_fraction=1").accumulate(U, V)
+
+
+def test_accumulate_refuses_an_overflow_and_what_is_no_plan():
+    U, V = CASES["unrelated"]
+    with pytest.raises(hwlink.InputError, match="overflow"):
+        hwlink.connect("sim://").accumulate(1e200 * U, 1e200 * V)
+    with pytest.raises(hwlink.InputError, match="plan_accumulation"):
+        hwlink.connect("sim://").accumulate(U, V, plan=3)
+
+
+@EDITIONS
+def test_a_sum_whose_terms_cancel_warns(edition):
+    U, V = 100 + normal(200, 20), normal(200, 10, seed=1)
+    V -= V.mean(axis=0)
+    chip = hwlink.connect(f"sim://?edition={edition}")
+    with pytest.warns(hwlink.HwlinkWarning, match="terms cancel"):
+        chip.accumulate(U, V)
+    found = chip.accumulate(U, V, details=True)
+    assert found.audit.relative_error() == pytest.approx(error(found.matrix, U.T @ V), rel=0.5)
+    assert error(chip.accumulate(U - 100, V), U.T @ V) < 0.1  # the remedy
+
+
+def test_a_sum_that_misses_its_tolerance_warns():
+    chip, U, V = hwlink.connect("sim://"), 3 + normal(200, 20), normal(200, 10, seed=1)
+    plan = chip.plan_accumulation(20, 10, tolerance=0.1)
+    with pytest.warns(hwlink.HwlinkWarning, match="unreliable"):
+        chip.accumulate(U, V - V.mean(axis=0), plan=plan)
+
+
+def test_checksums_see_an_error_that_all_rows_share():
+    signs = np.sign(normal(20, 100))
+    lengths = [np.sqrt(np.mean(folded(np.ones((100, 1)), 25, each) ** 2)) for each in signs]
+    assert min(lengths) > 5 and max(lengths) < 15  # of a column whose length is 10
+
+
+def test_a_board_with_few_result_codes_takes_fewer_replicas():
+    A, url = normal(100, 6), "sim://?result_codes="
+    true = hwlink.sketch(A, 20, device="digital://")
+    assert error(hwlink.sketch(A, 20, device=f"{url}2048", drain_every=96), true) < 0.2
+    with pytest.raises(hwlink.DeviceError, match="edition=1"):
+        hwlink.sketch(A, 20, device=f"{url}16")
 
 
 def test_the_ledger_counts_decoding():
