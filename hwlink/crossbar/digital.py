@@ -96,7 +96,7 @@ class _ExactCells:
         self._codes_per_weight = info.max_adc_code / info.adc_range
 
     def pulse(self, rows: InputCodes, columns: InputCodes, count: int) -> None:
-        self._add(np.outer(rows, columns) * float(count))
+        self._add(np.outer(rows, columns).astype(np.float64) * count)
 
     def play(self, rows: InputCodes, columns: InputCodes) -> None:
         self._add(rows.astype(np.float64) @ columns.T)

@@ -13,7 +13,7 @@ import wrapt
 from firmware_protocol.backend import Backend, abandon
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import HostSums, board_protocol
-from firmware_protocol.operations import ReadSums, SumProduct
+from firmware_protocol.operations import ArrayOperation, ReadSums, SumProduct
 from firmware_protocol.packing import Job, cut, pack
 from firmware_protocol.program import (
     Operation,
@@ -157,8 +157,9 @@ class Runner(Session[Operation]):
             ledger.composed_updates += updates
             ledger.composed_products += products
             ledger.composed_resets += work.resets if "reset" in self.composed else 0
-            if updates or products:
-                ledger.host_flops += 2 * (updates + products) * math.prod(lines_used(operation))
+            if isinstance(operation, ArrayOperation):
+                rows, columns = lines_used(operation)
+                ledger.host_flops += 2 * (updates + products) * rows * columns
 
     def _link_bytes(self) -> int:
         stats = getattr(self.backend, "stats", None)
