@@ -85,7 +85,7 @@ class Windowed:
         added = np.logical_or.reduceat(self._v != 0, starts, axis=1)
         for strip in rows:
             first, last = self.stored.indptr[[strip.start, strip.stop]]
-            is_used = added[self._u[:, strip].any(axis=1)].any(axis=0)
+            is_used = np.asarray(added[self._u[:, strip].any(axis=1)].any(axis=0))
             is_used[np.searchsorted(starts, self.stored.indices[first:last], "right") - 1] = True
-            found += [(strip, columns[each]) for each in np.flatnonzero(is_used)]
+            found += [(strip, columns[each]) for each in np.flatnonzero(is_used).tolist()]
         return found
