@@ -89,5 +89,5 @@ def main(arguments: list[str] | None = None) -> int:
     except (HwlinkError, OSError) as error:
         tell(f"Error: {error}")
     except MemoryError:
-        tell("Error: out of memory; use fewer rows or columns, or a smaller sketch")
+        tell("Error: out of memory; use less data, a smaller sketch, or a fit's --one-pass")
     return 1

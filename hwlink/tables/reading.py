@@ -22,6 +22,7 @@ from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Batch, Grid, R
 from hwlink.tables.formats.sources import Source, file_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
+from hwlink_base import limits
 from hwlink_base.checks import Floats, are_overloads
 from hwlink_base.closing import Closing
 from hwlink_base.errors import FileError, InputError
@@ -117,15 +118,27 @@ class TableStream(Closing):
 
     def read(self) -> Table:
         """Read all rows into one table and close the file. Raises FileError if it is too large."""
-        width, parts = len(self.names), []
+        parts = []
         with self:
-            check_size(self._grid.name, self._grid.row_count or 0, width, _STREAM_IT)
+            self._check_room(self._grid.row_count or 0)
             for part in self._parts():
-                check_size(self._grid.name, self._rows_used, width, _STREAM_IT)
+                self._check_room(self._rows_used)
                 parts.append(part)
         numbers, classes, rows = map(np.concatenate, zip(*parts, strict=True))
         del parts
         return self._table((numbers, classes, rows))
+
+    def _check_room(self, rows: int) -> None:
+        """Refuse what cannot be held. The system may kill a process that tries, without a word."""
+        name, width = self._grid.name, len(self.names)
+        check_size(name, rows, width, _STREAM_IT)
+        # The entries and the row numbers are there twice while the blocks are joined.
+        needed = 2 * 8 * rows * (width + len(self.target_names) + 1)
+        if needed > (memory := limits.memory_bytes()):
+            raise FileError(
+                f"{name} needs over {needed / 1e9:.3g} GB of memory, and this computer has "
+                f"{memory / 1e9:.3g}; use fewer rows, or {_STREAM_IT}"
+            )
 
     def _table(self, part: _Part) -> Table:
         numbers, classes, rows = part

@@ -124,6 +124,7 @@ def test_memory_does_not_grow_with_the_rows(monkeypatch):
         ("MAX_COLUMNS", 3, "1,5,2,7\n", "4 columns, over the limit"),
         ("MAX_COLUMNS", 1, "1" * 100, "a line over the limit"),
         ("MAX_MATRIX_ENTRIES", 3, "1,5\n2,7\n", "entries, over the limit"),
+        ("memory_bytes", lambda: 90, "1,5\n2,7\n", "GB of memory, .* --one-pass"),
         ("MAX_DECOMPRESSED_BYTES", 99, gzip.compress(b"1,5\n" * 99), "unpacks to more"),
     ],
 )
