@@ -345,7 +345,7 @@ def checked_operand(
     elif (
         isinstance(given, np.ndarray) and given.dtype == np.int8 and given.ndim == 2 and given.size
     ):
-        operand = given
+        operand = given.astype(np.int8, copy=False)
     else:
         operand = whole_array(given, name, 2, -128, 127).astype(np.int8, copy=False)
     if lines is not None:
