@@ -7,6 +7,7 @@ both triangles.
 import codecs
 import io
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -72,7 +73,10 @@ def _table(source: Any, name: str, options: TableOptions) -> Matrix:
         raise FileError(
             "a system needs all its rows; fill the missing cells in, and omit --missing"
         )
-    table = read_table(source, replace(options, missing="error"))
+    try:
+        table = read_table(source, replace(options, missing="error"))
+    except FileError as error:
+        raise FileError(re.sub(r",? or (pass )?--missing drop.*", "", str(error))) from error
     usage = table.usage
     for column in usage.columns_left_out:
         # Only a first column under a header is safely taken to number the rows.

@@ -95,7 +95,8 @@ def test_no_part_of_a_table_is_dropped(run, run_json, tmp_path):
     found = run_json("solve", "counts.csv", "--keep", 26, *EXACT)["x"]
     np.testing.assert_allclose(found, np.linalg.solve(A, np.arange(1, 26)))
     (tmp_path / "gap.csv").write_text("1.5,2,3\n4,,6\n7,8,9.5\n")
-    assert run("solve", "gap.csv", *EXACT)[0] == 1
+    status, _, err = run("solve", "gap.csv", *EXACT)
+    assert status == 1 and "--missing" not in err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
