@@ -46,3 +46,11 @@ def average_reads(first: ArrayLike, second: ArrayLike) -> AdcCodes:
     total = np.asarray(first, dtype=np.int32) + np.asarray(second, dtype=np.int32)
     codes: AdcCodes = ((total + ((total >> 1) & 1)) >> 1).astype(np.int16)
     return codes
+
+
+def as_adc_codes(codes: NDArray[np.number]) -> AdcCodes:
+    """Return what a user's own Backend gave, in any type of number, as codes that can be summed."""
+    whole: AdcCodes = (np.rint(codes) if codes.dtype.kind == "f" else codes).astype(
+        np.int16, copy=False
+    )
+    return whole

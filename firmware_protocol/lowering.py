@@ -12,7 +12,7 @@ import numpy as np
 
 from firmware_protocol.backend import Backend
 from firmware_protocol.board_info import BoardInfo
-from firmware_protocol.codes import AdcCodes, InputCodes
+from firmware_protocol.codes import AdcCodes, InputCodes, as_adc_codes
 from firmware_protocol.operands import LineMap, Operand, lines_driven, spread
 from firmware_protocol.operations import (
     ClearSums,
@@ -205,7 +205,7 @@ class HostSums:
             codes: list[AdcCodes] = []
             try:
                 for each in plain.programs:
-                    codes.append(send(each))
+                    codes.append(as_adc_codes(send(each)))
                 result, self._sums = plain.reduce(codes, self._sums)
             except BaseException as error:
                 if codes or not isinstance(error, ProtocolError):  # a refused program has not run

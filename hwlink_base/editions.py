@@ -36,6 +36,7 @@ EDITIONS = (
     ),
 )
 NEWEST = EDITIONS[-1]
+MAX_WRAPPERS = 4
 
 
 def edition_numbered(number: object) -> Edition:
@@ -44,6 +45,15 @@ def edition_numbered(number: object) -> Edition:
 
 
 def edition_of(backend: object) -> Edition:
-    """Return the edition that a connection's Backend or a recording names; else the newest."""
-    named = getattr(backend, "edition", None)
-    return named if isinstance(named, Edition) else NEWEST
+    """Return the edition that a connection's Backend or a recording names; else the newest.
+
+    A user's wrapper may be older than editions, so it has that of the Backend which it holds.
+    """
+    backends = [backend]
+    for _ in range(MAX_WRAPPERS):
+        for each in backends:
+            if isinstance(named := getattr(each, "edition", None), Edition):
+                return named
+        held = (value for each in backends for value in getattr(each, "__dict__", {}).values())
+        backends = [value for value in held if hasattr(type(value), "run")]
+    return NEWEST

@@ -1,5 +1,6 @@
 """The one way from a Crossbar to its Backend, on which the ledger is kept."""
 
+import copy
 import inspect
 import math
 import threading
@@ -11,7 +12,7 @@ import numpy as np
 import wrapt
 
 from firmware_protocol.backend import Backend, abandon
-from firmware_protocol.codes import AdcCodes
+from firmware_protocol.codes import AdcCodes, as_adc_codes
 from firmware_protocol.lowering import HostSums, board_protocol
 from firmware_protocol.operations import ArrayOperation, ReadSums, SumProduct
 from firmware_protocol.packing import Job, cut, pack
@@ -44,6 +45,7 @@ class Runner(Session[Operation]):
         self.info = backend.info
         self.composed: tuple[str, ...] = tuple(getattr(backend, "composed", ()))
         self.observers: list[Callable[[Program], None]] = []
+        self.is_sending = False  # true only for the thread that holds the lock
         self._host_sums = HostSums(self.info)
         with _locks_lock:
             self.lock = _locks.setdefault(id(inspect.unwrap(backend)), self.lock)  # type: ignore[arg-type]
@@ -119,7 +121,13 @@ class Runner(Session[Operation]):
 
     def _send_as_it_is(self, program: Program) -> AdcCodes:
         link_bytes = self._link_bytes()
-        codes = self.backend.run(program)
+        self.is_sending = True
+        try:
+            codes = self.backend.run(program)
+        finally:
+            self.is_sending = False
+        if self.edition.compact:
+            codes = as_adc_codes(codes)
         ledger = self.ledger
         ledger.programs += 1
         ledger.chip_time_ns += program.duration_ns(self.info)
@@ -182,6 +190,12 @@ class CountedBackend(wrapt.BaseObjectProxy[Any]):
         self.__wrapped__.__enter__()
         return self
 
+    def __copy__(self) -> Any:
+        return copy.copy(self.__wrapped__)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return copy.deepcopy(self.__wrapped__, memo)
+
     @property
     def edition(self) -> Edition:
         """The connection's edition, which calibration and self-tests follow."""
@@ -196,6 +210,26 @@ class CountedBackend(wrapt.BaseObjectProxy[Any]):
         """Show `observer` each program of this connection, once it has run."""
         self._self_runner.observers.append(observer)
 
-    def run(self, program: Program) -> AdcCodes:
-        """Run `program` exactly once, and return its products' codes in order, flat."""
-        return self._self_runner.run_raw(program)
+    @property
+    def run(self) -> Callable[[Program], AdcCodes]:
+        """Run a program exactly once, and return its products' codes in order, flat.
+
+        A test may replace it, to watch or spoil all the connection's programs. The replacement
+        goes on the Backend, and what it calls in turn is the Backend's earlier `run`.
+        """
+        runner, earlier = self._self_runner, self.__wrapped__.run
+
+        def run(program: Program) -> AdcCodes:
+            with runner.lock:
+                codes: AdcCodes = (earlier if runner.is_sending else runner.run_raw)(program)
+                return codes
+
+        return run
+
+    @run.setter
+    def run(self, replacement: Callable[[Program], AdcCodes]) -> None:
+        self.__wrapped__.run = replacement
+
+    @run.deleter
+    def run(self) -> None:
+        del self.__wrapped__.run

@@ -1,13 +1,16 @@
 """Batches, raw programs, threads and editions: what shares one connection."""
 
+import copy
 import threading
 from contextlib import suppress
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import hwlink
 from firmware_protocol import Product, Program
+from hwlink.link import Replay
 from sim_backend import Emulator
 
 SMALL = "sim://?profile=ideal&arrays=[[8,8]]&default_array=0"
@@ -126,3 +129,43 @@ def test_a_recording_replays_in_its_own_edition(tmp_path):
 def test_an_unknown_edition_is_refused(text):
     with pytest.raises(hwlink.InputError, match="edition"):
         hwlink.connect(f"digital://?edition={text}")
+
+
+ROWS = np.random.default_rng(0).normal(size=(50, 3))
+
+
+class Wrapper:
+    """A user's Backend, which knows nothing of editions or of protocol 2."""
+
+    def __init__(self, inner, dtype=np.int16):
+        self.inner, self.info, self.dtype = inner, inner.info, dtype
+
+    def run(self, program):
+        return self.inner.run(program).astype(self.dtype)
+
+
+def test_a_replaced_run_sees_every_program_once():
+    chip, plain = hwlink.connect("sim://"), hwlink.sketch(ROWS, 5)
+    with mock.patch.object(chip.backend, "run", side_effect=chip.backend.run) as run:
+        np.testing.assert_array_equal(hwlink.sketch(ROWS, 5, device=chip), plain)
+        chip.backend.run(Program([]))
+    chip.reset()
+    assert run.call_count == chip.ledger.programs - 1
+    assert {call.args[0].protocol for call in run.call_args_list} == {1}
+    assert type(copy.copy(chip.backend)) is Emulator
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.float64])
+def test_a_users_backend_may_give_any_type_of_code(dtype):
+    chip = hwlink.connect(Wrapper(hwlink.connect("sim://").backend, dtype))
+    np.testing.assert_array_equal(hwlink.sketch(ROWS, 5, device=chip), hwlink.sketch(ROWS, 5))
+    with chip.batch():
+        assert chip.backend.run(Program([Product(1, np.ones((1, 4), np.int8), 3)])).shape == (3,)
+
+
+def test_a_wrapper_keeps_the_edition_of_what_it_holds(tmp_path):
+    with hwlink.connect("sim://?edition=1", record=tmp_path / "run.jsonl") as chip:
+        recorded = hwlink.sketch(ROWS, 5, device=chip)
+    with Replay(tmp_path / "run.jsonl") as replay:
+        replayed = hwlink.sketch(ROWS, 5, device=Wrapper(Wrapper(replay)))
+    np.testing.assert_array_equal(replayed, recorded)
