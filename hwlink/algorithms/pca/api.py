@@ -51,14 +51,14 @@ def pca(
     tiles are used where they lie. The arrays' weights are overwritten. Bad arguments raise
     InputError, and an array that does not answer raises DeviceError.
 
-    device: a URL, a Crossbar or a Backend.
-    seed: fixes the random start, which is the same on every device.
-    scale: True divides each column by its standard deviation; an array gives the divisors.
-    size: vectors that are iterated; by default `k + max(k, 10)`.
-    passes: products with `A A^T`; by default 3, or 4 without `qr` or in edition 1. More help where
-        the singular values fall slowly.
-    qr: False leaves out the QR and the shift between products, as the algorithm is printed.
-    tolerance: the relative error of the array's products, as for a `TiledMatrix`.
+    - `device`: a URL, a Crossbar or a Backend.
+    - `seed`: fixes the random start, which is the same on every device.
+    - `scale`: True divides each column by its standard deviation; an array gives the divisors.
+    - `size`: vectors that are iterated; by default `k + max(k, 10)`.
+    - `passes`: products with `A A^T`; by default 3, or 4 without `qr` or in edition 1. More help
+      where the singular values fall slowly.
+    - `qr`: False leaves out the QR and the shift between products, as the algorithm is printed.
+    - `tolerance`: the relative error of the array's products, as for a `TiledMatrix`.
     """
     loaded = getattr(A, "_loaded", None)
     if isinstance(loaded, Loaded):

@@ -23,12 +23,12 @@ class TiledMatrix(LinearOperator):  # type: ignore[misc]
     those back exactly, and keeps a copy from which to write tiles again. The arrays' weights are
     overwritten.
 
-    A: an array, or a SciPy sparse matrix, which stays sparse.
-    device: a URL, a Crossbar or a Backend.
-    seed: fixes the tiles' lines and the rounding.
-    tolerance: the relative error of the products, such as 0.02. It is tried at once, and one that
-        is out of reach raises InputError, which names one that is not. Without it, each tile is
-        written and read once.
+    - `A`: an array, or a SciPy sparse matrix, which stays sparse.
+    - `device`: a URL, a Crossbar or a Backend.
+    - `seed`: fixes the tiles' lines and the rounding.
+    - `tolerance`: the relative error of the products, such as 0.02. It is tried at once, and one
+      that is out of reach raises InputError, which names one that is not. Without it, each tile is
+      written and read once.
     """
 
     def __init__(

@@ -26,13 +26,13 @@ _KIND = "pca"
 class PrincipalComponents:
     """The top k components of `(A - mean) / scale`, with what is needed to repeat them.
 
-    components: k x columns, orthonormal. Each one's largest entry is positive.
-    scores: `transform(A)`. It has no rows after one pass over a stream.
-    singular_values: the lengths of the scores' columns, falling.
-    explained_variance_ratio: each component's share of the whole variance.
-    mean, scale: of each column, in the data's units. `scale` is ones unless it was asked for.
-    rows, column_names: of `A`. Only a DataFrame or a table has names.
-    settings, device, ledger, tiles: how and where they were found, and at what cost.
+    - `components`: k x columns, orthonormal. Each one's largest entry is positive.
+    - `scores`: `transform(A)`. It has no rows after one pass over a stream.
+    - `singular_values`: the lengths of the scores' columns, falling.
+    - `explained_variance_ratio`: each component's share of the whole variance.
+    - `mean`, `scale`: of each column, in the data's units. `scale` is ones unless it was asked for.
+    - `rows`, `column_names`: of `A`. Only a DataFrame or a table has names.
+    - `settings`, `device`, `ledger`, `tiles`: how and where they were found, and at what cost.
     """
 
     components: Floats
@@ -61,7 +61,7 @@ class PrincipalComponents:
         return self.singular_values**2 / (self.rows - 1)
 
     def transform(self, A: ArrayLike) -> Floats:
-        """Return the scores of new rows, dense or sparse, or of one. The host computes them.
+        """Return the scores of new rows `A`, dense or sparse, or of one. The host computes them.
 
         A DataFrame's columns are matched by name. Missing columns raise InputError.
         """
@@ -73,14 +73,14 @@ class PrincipalComponents:
         return np.asarray(given @ weights - self.mean @ weights)
 
     def inverse_transform(self, scores: ArrayLike) -> Floats:
-        """Return the rows that these scores stand for, in the data's units."""
+        """Return the rows that these `scores` stand for, in the data's units."""
         rows = _checked(scores, "scores", len(self.components)) @ self.components
         return rows * self.scale + self.mean
 
     def save(self, path: PathLike, *, notes: dict[str, Any] | None = None) -> None:
-        """Write an .npz with each array under its own name. `notes` must suit JSON.
+        """Write an .npz to `path`, with each array under its own name, or raise FileError.
 
-        A file that cannot be written raises FileError.
+        `notes` are stored with it, and must suit JSON.
         """
         header = {
             "rows": self.rows,
@@ -96,7 +96,7 @@ class PrincipalComponents:
 
     @staticmethod
     def load(path: PathLike) -> "PrincipalComponents":
-        """Read what `save` or `hwlink pca --out` wrote. Any other file raises FileError."""
+        """Read what `save` or `hwlink pca --out` wrote to `path`, or raise FileError."""
         header, arrays = load_archive(path, _KIND, FORMAT_VERSION)
         with reading(path, _KIND):
             k, columns = arrays["components"].shape

@@ -27,14 +27,14 @@ DEFAULT_ITERATIONS = 1000
 class Solution:
     """What `solve` found.
 
-    x: the solution, in the shape of `b`.
-    iterations: of flexible GMRES; each has one product on the array.
-    residual: `|b - A x| / |b|`, computed on the host from `x` itself.
-    converged: whether that is within `rtol`.
-    plain_iterations: those with no preconditioner, or None if that did not converge.
-    digital_iterations: the same with the preconditioner applied exactly.
-    settings, device, ledger, tiles: how and where it was found, and at what cost. The ledger counts
-        the building of the preconditioner, but not the two comparisons.
+    - `x`: the solution, in the shape of `b`.
+    - `iterations`: of flexible GMRES; each has one product on the array.
+    - `residual`: `|b - A x| / |b|`, computed on the host from `x` itself.
+    - `converged`: whether that is within `rtol`.
+    - `plain_iterations`: those with no preconditioner, or None if that did not converge.
+    - `digital_iterations`: the same with the preconditioner applied exactly.
+    - `settings`, `device`, `ledger`, `tiles`: how and where it was found, and at what cost. The
+      ledger counts the building of the preconditioner, but not the two comparisons.
     """
 
     x: Floats
@@ -78,15 +78,16 @@ def solve(
     It warns if it does not converge, or if the array did not help. Bad arguments raise InputError,
     and an array that does not answer raises DeviceError. The arrays' weights are overwritten.
 
-    A: a square matrix, sparse or dense.
-    b: a vector, or one column.
-    M: an approximate inverse of `A`, sparse or dense; by default that of its diagonal blocks.
-    device: a URL, a Crossbar or a Backend.
-    seed: fixes the tiles' lines and the rounding.
-    rtol: the residual `|b - A x| / |b|` to reach.
-    max_iterations: for this run, and for each of the two comparisons.
-    block_size: the most unknowns in a diagonal block; by default what suits the array.
-    product_tolerance: the relative error of the array's products; by default it suits the system.
+    - `A`: a square matrix, sparse or dense.
+    - `b`: a vector, or one column.
+    - `M`: an approximate inverse of `A`, sparse or dense; by default that of its diagonal blocks.
+    - `device`: a URL, a Crossbar or a Backend.
+    - `seed`: fixes the tiles' lines and the rounding.
+    - `rtol`: the residual `|b - A x| / |b|` to reach.
+    - `max_iterations`: for this run, and for each of the two comparisons.
+    - `block_size`: the most unknowns in a diagonal block; by default what suits the array.
+    - `product_tolerance`: the relative error of the array's products; by default it suits the
+      system.
     """
     system = System(A, b, rtol, max_iterations)
     seed = whole_number(seed, "seed", 0, MAX_SEED)

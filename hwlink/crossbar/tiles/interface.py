@@ -19,14 +19,14 @@ MET = 0.8  # of a tolerance: an error estimate up to here shows that it is met
 class TileReport:
     """How a tiled matrix has fared on the board so far. On digital:// all of it is 0.
 
-    tiles, arrays: the pieces into which the matrix is cut, and the arrays that hold them.
-    loads: writes of a whole tile, its copies and the reloads below included.
-    reloads_after_decay: of a tile that was too old, or failed its check products.
-    reloads_after_update: of a tile that could not take an update in place.
-    updates_in_place: one for each tile that took an update.
-    clipped_outputs: those that no retry brought into the ADC's range.
-    product_error: the relative error of the last products, as checksums estimate it.
-    reads, copies, slices: the most of each that a tile needed for the last products.
+    - `tiles`, `arrays`: the pieces into which the matrix is cut, and the arrays that hold them.
+    - `loads`: writes of a whole tile, its copies and the reloads below included.
+    - `reloads_after_decay`: of a tile that was too old, or failed its check products.
+    - `reloads_after_update`: of a tile that could not take an update in place.
+    - `updates_in_place`: one for each tile that took an update.
+    - `clipped_outputs`: those that no retry brought into the ADC's range.
+    - `product_error`: the relative error of the last products, as checksums estimate it.
+    - `reads`, `copies`, `slices`: the most of each that a tile needed for the last products.
     """
 
     tiles: int = 0
