@@ -99,10 +99,7 @@ def plain_parts(operation: Operation) -> tuple[dict[object, int], int, int]:
 
 
 def plain_size(operations: Iterable[Operation]) -> tuple[int, int]:
-    """Return the memory bytes and the result codes that the lowered operations need.
-
-    What stays within a board's limits runs as one program there too, and so gives the same bits.
-    """
+    """Return the memory bytes and the result codes that the lowered operations need."""
     operands: dict[object, int] = {}
     memory_bytes = result_codes = 0
     for operation in tuple(operations):  # held, since operands are told apart by their ids
@@ -111,6 +108,12 @@ def plain_size(operations: Iterable[Operation]) -> tuple[int, int]:
         memory_bytes += own_bytes
         result_codes += codes
     return memory_bytes + sum(operands.values()), result_codes
+
+
+def fits_lowered(job: Job, info: BoardInfo) -> bool:
+    """Say whether a job is one program even when lowered, so that all boards give the same bits."""
+    memory_bytes, result_codes = plain_size(job)
+    return memory_bytes <= info.memory_bytes and result_codes <= info.result_codes
 
 
 class Lowered(NamedTuple):

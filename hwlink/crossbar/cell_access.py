@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_protocol.codes import InputCodes
-from firmware_protocol.lowering import NO_PATTERNS, board_protocol, plain_size
+from firmware_protocol.lowering import NO_PATTERNS, board_protocol, fits_lowered
 from firmware_protocol.operands import IDLE, LineMap
 from firmware_protocol.operations import (
     ClearSums,
@@ -137,8 +137,7 @@ class AnalogCells:
         if not fits and self._runner.holds_charge:
             return  # the batch itself warns
         if fits and not self._has_protocol_2():
-            memory_bytes, result_codes = plain_size(job)
-            fits = memory_bytes <= info.memory_bytes and result_codes <= info.result_codes
+            fits = fits_lowered(job, info)
         if not fits and math.isfinite(self._array.model.leak_time_s):
             warn(
                 "these reads do not fit one program of this board, so the cell leaks between "

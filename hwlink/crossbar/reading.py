@@ -8,7 +8,7 @@ import numpy as np
 
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes, round_codes
-from firmware_protocol.lowering import lowered, plain_size
+from firmware_protocol.lowering import fits_lowered, lowered
 from firmware_protocol.operands import OneHot, Operand, Packed
 from firmware_protocol.operations import ClearSums, MappedUpdate, ReadSums, SumProduct
 from firmware_protocol.packing import Job, piece_size
@@ -159,19 +159,13 @@ def read_matrix(
 
 def run_alike(array: Array, job: Job) -> list[AdcCodes]:
     """Run a job in the programs that an old board would need, so that all give the same bits."""
-    info = array.info
-
-    def fits(operations: Job) -> bool:
-        memory_bytes, codes = plain_size(operations)
-        return memory_bytes <= info.memory_bytes and codes <= info.result_codes
-
     if Program(job).protocol == 1:
         return array.runner.run(job)
     groups: list[list[Operation]] = [[]]
     for operation in job:
-        if isinstance(operation, MappedUpdate) and not fits([operation]):
+        if isinstance(operation, MappedUpdate) and not fits_lowered([operation], array.info):
             operation = lowered(operation)
-        if groups[-1] and not fits([*groups[-1], operation]):
+        if groups[-1] and not fits_lowered([*groups[-1], operation], array.info):
             groups.append([])
         groups[-1].append(operation)
     return [codes for group in groups for codes in array.runner.run(group)]

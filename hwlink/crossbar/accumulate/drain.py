@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from firmware_protocol.codes import InputCodes
-from firmware_protocol.lowering import plain_size
+from firmware_protocol.lowering import fits_lowered
 from firmware_protocol.operands import IDLE, LineMap, Packed
 from firmware_protocol.operations import ClearSums, Operation, Product, SumProduct
 from firmware_protocol.packing import Job, vectors_that_fit
@@ -66,12 +66,6 @@ def _job(array: Array, updates: Updates, reads: Sequence[Operation], stream: Str
     for invert in (False, True):
         job += [array.reset(stream), *updates(invert), reads[invert]]
     return job
-
-
-def _fits(array: Array, job: Job) -> bool:
-    """Say whether the job is one program on any board, so that all boards give the same bits."""
-    memory_bytes, codes = plain_size(job)
-    return memory_bytes <= array.info.memory_bytes and codes <= array.info.result_codes
 
 
 def _halves(rows: slice) -> Pair[slice]:
@@ -134,7 +128,7 @@ def _summing_jobs(
             return
         rows, read = waiting.pop(), read if fixed else varied(read, inputs=on[0], outputs=on[1])
         job = _job(array, coded.updates(rows, on), [read, varied(read, subtract=True)], stream)
-        if coded.is_plain(rows) or rows.stop - rows.start == 1 or _fits(array, job):
+        if coded.is_plain(rows) or rows.stop - rows.start == 1 or fits_lowered(job, array.info):
             yield job
         else:
             waiting += _halves(rows)[::-1]
@@ -166,7 +160,7 @@ def _sum_on_host(
                 on_lines = Block(on[0].spread(block.u), on[1].spread(weights), stream, False)
                 updates = Coded(array, on_lines, plan).updates(slice(0, len(weights)))
                 job = _job(array, updates, [read, read], stream)
-                if len(block.u) == 1 or _fits(array, job):
+                if len(block.u) == 1 or fits_lowered(job, array.info):
                     yield job, (job, part, on, scale)
                 else:
                     waiting += _halves(rows)[::-1]
