@@ -350,13 +350,7 @@ class Crossbar(CellCalls, Closing):
         self._ledger.digital_cells += digital_cells
 
     def _product(self, given: ArrayLike, name: str, transposed: bool, rounding: Rounding) -> Floats:
-        x = real_array(given, name, (1, 2))
-        inputs = self._shape[0 if transposed else 1]
-        if len(x) != inputs:
-            raise InputError(
-                f"{name} must have shape ({inputs},), or ({inputs}, n) for a batch of columns, "
-                f"not {x.shape}; for a smaller matrix use chip.region(rows, columns)"
-            )
+        x = self._checked_inputs(given, name, transposed)
         one_of(rounding, "rounding", ROUNDINGS)
         with self.reserved(), track("Multiplying", None):
             result = self._multiply(np.atleast_2d(x.T), transposed, rounding)

@@ -135,13 +135,8 @@ class CellCalls(ABC):
         nearest pulse width; the result is in weights, and warns if it is clipped. With `codes`, `x`
         holds whole input codes, and the result is ADC codes.
         """
-        info, given = self._info, real_array(x, "x", (1, 2))
-        outputs, inputs = self._shape[::-1] if transposed else self._shape
-        if len(given) != inputs:
-            raise InputError(
-                f"x must have shape ({inputs},), or ({inputs}, n) for a batch of columns, "
-                f"not {given.shape}; for a smaller matrix use chip.region(rows, columns)"
-            )
+        transposed = bool(transposed)
+        info, given = self._info, self._checked_inputs(x, "x", transposed)
         vectors, top = np.atleast_2d(given.T), info.max_input_code if codes else 1
         if (peak := np.abs(vectors).max()) > top:
             raise InputError(f"x reaches {peak:g}, but inputs end at +-{top}; scale it down")
@@ -150,7 +145,7 @@ class CellCalls(ABC):
         widths = (
             vectors.astype(np.int8) if codes else pwm_codes(vectors, max_code=info.max_input_code)
         )
-        result = self._cell_access().product(widths, outputs, bool(transposed))
+        result = self._cell_access().product(widths, self._shape[transposed], transposed)
         if not codes:
             is_rounded = result.dtype.kind == "i"
             if is_rounded and (count := np.count_nonzero(np.abs(result) >= info.max_adc_code)):
@@ -164,6 +159,15 @@ class CellCalls(ABC):
 
     @abstractmethod
     def _cell_access(self) -> CellAccess: ...
+
+    def _checked_inputs(self, given: ArrayLike, name: str, transposed: bool) -> Floats:
+        x, inputs = real_array(given, name, (1, 2)), self._shape[0 if transposed else 1]
+        if len(x) != inputs:
+            raise InputError(
+                f"{name} must have shape ({inputs},), or ({inputs}, n) for a batch of columns, "
+                f"not {x.shape}; for a smaller matrix use chip.region(rows, columns)"
+            )
+        return x
 
     def _curve(
         self, row: int, column: int, bursts: NDArray[np.int64], repeats: int, codes: bool
