@@ -19,9 +19,9 @@ import numpy as np
 from hwlink.tables import TableOptions, read_table
 from hwlink.tables.columns import RUNNING_COUNT
 from hwlink.tables.formats.sources import Bytes, file_errors, open_bytes, source_name
-from hwlink.tables.usage import printable
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
+from hwlink_base.text import printable
 
 MAX_LINES = 1 << 24  # rows, and columns
 MAX_ENTRIES = 1 << 27

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from hwlink_base.text import printable
+
 LISTED_ROWS = 1000
 _SHOWN = 12
 
@@ -79,8 +81,3 @@ def listed(items: Sequence[str], total: int | None = None) -> str:
     """Return the first few items, and how many more there are."""
     more = (total or len(items)) - _SHOWN
     return printable(", ".join(items[:_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
-
-
-def printable(text: str) -> str:
-    """Return text with its control characters spelt out."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -22,9 +22,10 @@ from hwlink.tables.pulse_response.roles import (
 )
 from hwlink.tables.pulse_response.sheet import Sheet, filled_length
 from hwlink.tables.pulse_response.turns import directions, one_way, ramp_starts, without_strays
-from hwlink.tables.usage import counted, listed, printable
+from hwlink.tables.usage import counted, listed
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
+from hwlink_base.text import printable
 
 _RESISTANCE = rf"r( ?({UP}|{DOWN}|read))?|res|.*(resistance|ohm|\u03c9).*"
 _MOST_QUANTITIES = 8
