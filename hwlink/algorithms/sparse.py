@@ -13,6 +13,16 @@ from hwlink_base.limits import MAX_MATRIX_ENTRIES
 MAX_SPARSE_LINES = 1 << 27
 
 
+def is_sparse(given: Any) -> bool:
+    """Say whether `given` is one of SciPy's sparse matrices or arrays."""
+    return hasattr(given, "toarray") and hasattr(given, "tocsr")
+
+
+def dense(given: Any) -> Any:
+    """Return a sparse matrix as an array, and anything else as it is."""
+    return given.toarray() if is_sparse(given) else given
+
+
 def checked_sparse(given: Any, name: str) -> Any:
     """Return a CSR copy of finite float64 numbers, with no entry stored twice and no zero."""
     from scipy import sparse

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hwlink.algorithms.columns import Names, is_constant, names_of
-from hwlink.algorithms.sketching.rows import is_sparse
-from hwlink.algorithms.sparse import Windowed, checked_sparse
+from hwlink.algorithms.sparse import Windowed, checked_sparse, is_sparse
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES

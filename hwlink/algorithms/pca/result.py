@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from hwlink.algorithms.columns import Names, in_order, stored_names
 from hwlink.algorithms.pca.centring import Centred
-from hwlink.algorithms.sketching.rows import is_sparse
-from hwlink.algorithms.sparse import checked_sparse
+from hwlink.algorithms.sparse import checked_sparse, is_sparse
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.interface import TileReport
 from hwlink_base.archive import load_archive, reading, save_archive

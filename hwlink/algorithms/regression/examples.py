@@ -1,6 +1,5 @@
 """Features and their targets as callers give them, joined into one stream of rows [A b]."""
 
-import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,14 +8,8 @@ from typing import Any
 import numpy as np
 
 from hwlink.algorithms.columns import Names, names_of
-from hwlink.algorithms.sketching.rows import (
-    checked_blocks,
-    is_sparse,
-    is_stream,
-    peek_names,
-    recut,
-)
-from hwlink.algorithms.sparse import checked_sparse
+from hwlink.algorithms.sketching.rows import checked_blocks, is_stream, peek_names, peeked, recut
+from hwlink.algorithms.sparse import checked_sparse, dense, is_sparse
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
@@ -48,7 +41,7 @@ def in_memory(
     """Check a whole table, before any chip time is spent on it. `what` names it in errors."""
     a = checked_sparse(A, what[0]) if is_sparse(A) else real_array(A, what[0], (2,))
     rows = a.shape[0]
-    given = real_array(b.toarray() if is_sparse(b) else b, what[1], (1, 2))
+    given = real_array(dense(b), what[1], (1, 2))
     if len(given) != rows:
         raise InputError(
             f"{what[0]} has {rows} rows and {what[1]} has {len(given)}; give each row its own"
@@ -72,8 +65,8 @@ def streamed(A: Any, b: Any, encode: Encode | None = None) -> Examples:
         b = [b]
     if names is None:
         names, A = peek_names(A)
-    first, blocks = _peeked(checked_blocks(A, what))
-    start, parts = _peeked(each for each in b if getattr(each, "shape", ())[:1] != (0,))
+    first, blocks = peeked(checked_blocks(A, what))
+    start, parts = peeked(each for each in b if getattr(each, "shape", ())[:1] != (0,))
     if encode:
         targets: Iterator[Floats] = (encode(each)[:, None] for each in parts)
     else:
@@ -87,7 +80,7 @@ def _split(stream: Any, what: str, targets_name: str) -> tuple[Any, Any, Names |
     names = None
     if not is_stream(stream) and not (isinstance(stream, list) and stream and _is_pair(stream[0])):
         raise InputError(f"{targets_name} must be given, unless {what} is a stream that holds it")
-    first, items = _peeked(iter(stream))
+    first, items = peeked(iter(stream))
     if not _is_pair(first):
         names = (names_of(first) or ())[:-1] or None
         items = ((each[:, :-1], each[:, -1]) for each in checked_blocks(items, what))
@@ -128,11 +121,6 @@ def _check_pair(item: Any, what: str, targets_name: str) -> None:
 
 def _as_columns(part: Any) -> Any:
     return part if is_sparse(part) or np.ndim(part) > 1 else np.asanyarray(part).reshape(-1, 1)
-
-
-def _peeked(items: Iterator[Any]) -> tuple[Any, Iterator[Any]]:
-    first = list(itertools.islice(items, 1))
-    return first[0] if first else None, itertools.chain(first, items)
 
 
 def _joined(

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hwlink.algorithms.columns import in_order, some_of, stored_names
-from hwlink.algorithms.sketching.rows import checked_blocks, is_sparse, is_stream
+from hwlink.algorithms.sketching.rows import checked_blocks, is_stream
+from hwlink.algorithms.sparse import is_sparse
 from hwlink.crossbar.ledger import Ledger
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike

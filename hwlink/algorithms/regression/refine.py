@@ -14,7 +14,7 @@ import numpy as np
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm
 from hwlink.algorithms.regression.solve import NO_NOISE, System
-from hwlink.algorithms.sketching.rows import is_sparse
+from hwlink.algorithms.sparse import is_sparse
 from hwlink_base.checks import Floats
 from hwlink_base.norms import power_of_two
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.algorithms.columns import Names, in_order, names_of
+from hwlink.algorithms.sparse import dense, is_sparse
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 
@@ -30,9 +31,14 @@ def peek_names(rows: Rows) -> tuple[Names | None, Rows]:
     source: Any = rows
     if not is_stream(rows):
         return names_of(rows), rows
-    blocks = iter(source)
-    first = list(itertools.islice(blocks, 1))
-    return names_of(first[0]) if first else None, itertools.chain(first, blocks)
+    first, blocks = peeked(iter(source))
+    return names_of(first), blocks
+
+
+def peeked(items: Iterator[Any]) -> tuple[Any, Iterator[Any]]:
+    """Return the first item, or None if there is none, and an iterator that still has it."""
+    first = list(itertools.islice(items, 1))
+    return first[0] if first else None, itertools.chain(first, items)
 
 
 def checked_blocks(rows: Rows, name: str = "A", names: Names | None = None) -> Iterator[Floats]:
@@ -63,18 +69,13 @@ def checked_blocks(rows: Rows, name: str = "A", names: Names | None = None) -> I
         raise InputError(f"{name} is empty; pass at least one row (an iterator works only once)")
 
 
-def is_sparse(rows: Any) -> bool:
-    """Say whether `rows` is one of SciPy's sparse matrices or arrays."""
-    return hasattr(rows, "toarray") and hasattr(rows, "tocsr")
-
-
 def _pieces(given: Any) -> Iterable[Any]:
     sparse = is_sparse(given)
     if not (sparse or isinstance(given, np.ndarray)) or given.ndim != 2 or 0 in given.shape:
-        return [given.toarray() if sparse else given]
+        return [dense(given)]
     rows, count = given.tocsr() if sparse else given, max(_CHECKED_ENTRIES // given.shape[1], 1)
     pieces = (rows[start : start + count] for start in range(0, rows.shape[0], count))
-    return (piece.toarray() for piece in pieces) if sparse else pieces
+    return map(dense, pieces)
 
 
 def recut(blocks: Iterable[Floats], length: int) -> Iterator[Floats]:

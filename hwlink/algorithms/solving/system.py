@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hwlink.algorithms.sketching.rows import is_sparse
-from hwlink.algorithms.sparse import checked_sparse
+from hwlink.algorithms.sparse import checked_sparse, dense, is_sparse
 from hwlink_base.checks import Floats, real_array, real_number, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.norms import power_of_two
@@ -34,7 +33,7 @@ class System:
         self._max_iterations = whole_number(max_iterations, "max_iterations", 1)
         self.matrix = _square(A, "A")
         self.unknowns: int = self.matrix.shape[0]
-        given = real_array(b.toarray() if is_sparse(b) else b, "b", (1, 2))  # type: ignore[union-attr]
+        given = real_array(dense(b), "b", (1, 2))
         if given.shape not in ((self.unknowns,), (self.unknowns, 1)):
             raise InputError(
                 f"b must have shape ({self.unknowns},), like a column of A, not {given.shape}; "
@@ -133,8 +132,9 @@ def _square(given: Any, name: str) -> Any:
 
     if hasattr(given, "matvec") and not is_sparse(given):
         raise InputError(f"{name} must be a matrix with entries, not an operator; pass {name} @ I")
-    dense = None if is_sparse(given) else real_array(given, name, (2,))
-    matrix = checked_sparse(given if dense is None else sparse.csr_array(dense), name)
+    if not is_sparse(given):
+        given = sparse.csr_array(real_array(given, name, (2,)))
+    matrix = checked_sparse(given, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"{name} must be square, but has shape {matrix.shape}; for a fit use hwlink.lstsq"

@@ -7,8 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
-from hwlink.algorithms.sketching.rows import is_sparse
 from hwlink.algorithms.solving.api import DEFAULT_ITERATIONS, DEFAULT_RTOL, Solution, solve
+from hwlink.algorithms.sparse import dense
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.table_options import table_options
 from hwlink.files.matrices import read_matrix_file
@@ -16,7 +16,6 @@ from hwlink.reports.outcome import Grid, Outcome, device_label
 from hwlink.reports.pca import tile_notes
 from hwlink.tables import TableOptions, write_csv
 from hwlink.tables.formats.sources import source_name
-from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
 
 MAX_SHOWN_UNKNOWNS = 10
@@ -95,9 +94,9 @@ def command(
                 f"{rhs} is {given.shape[0]:,} x {given.shape[1]:,}, but b must be one column of "
                 f"{rows:,} numbers; give one right-hand side"
             )
-        b, notes = _vector(given), notes + lines
+        b, notes = dense(given).ravel(), notes + lines
     elif columns > rows:
-        A, b = A[:, :rows], _vector(A[:, [rows]])
+        A, b = A[:, :rows], dense(A[:, [rows]]).ravel()
         notes.append("b is the last column.")
     else:
         b = np.ones(rows)
@@ -138,10 +137,6 @@ def command(
         chip, Outcome(f"The system in {source_name(matrix)}", data, grids, notes), saves=saves
     )
     return 0 if found.converged else 1
-
-
-def _vector(values: Any) -> Floats:
-    return np.ravel(values.toarray() if is_sparse(values) else values)
 
 
 def _iterations(found: Solution) -> Grid:
