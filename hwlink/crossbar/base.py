@@ -23,7 +23,7 @@ from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.reading import METHODS, Method
 from hwlink.crossbar.session import Session
-from hwlink.crossbar.tiles.interface import MIN_TOLERANCE, Matrix, Tiles
+from hwlink.crossbar.tiles.interface import Matrix, Tiles, checked_tolerance
 from hwlink.crossbar.writing import WriteReport
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
 from hwlink_base.closing import Closing
@@ -334,8 +334,7 @@ class Crossbar(CellCalls, Closing):
         The result's `multiply(x, transposed)` returns the products with the rows of `x`, and its
         `report` is a `TileReport`.
         """
-        if tolerance is not None:
-            tolerance = real_number(tolerance, "tolerance", MIN_TOLERANCE, 1)
+        tolerance = checked_tolerance(tolerance)
         return self._tile(matrix, whole_number(seed, "seed", 0, MAX_SEED), tolerance)
 
     def count(self, *, host_flops: int = 0, digital_cells: int = 0) -> None:

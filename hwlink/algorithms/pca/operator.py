@@ -9,9 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.loaded import Loaded
-from hwlink.algorithms.pca.subspace import checked_tolerance
 from hwlink.connection import Device, using
-from hwlink.crossbar.tiles.interface import TileReport
+from hwlink.crossbar.tiles.interface import TileReport, checked_tolerance
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hwlink.algorithms.pca.loaded import Loaded
-from hwlink.crossbar.tiles.interface import MIN_TOLERANCE
-from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink.crossbar.tiles.interface import checked_tolerance
+from hwlink_base.checks import Floats, whole_number
 from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
@@ -61,11 +61,6 @@ class Settings:
         shifted = edition.compact and self.qr
         usual = SHIFTED_PASSES if shifted else PLAIN_PASSES
         return replace(self, shifted=shifted, passes=usual if self.passes is None else self.passes)
-
-
-def checked_tolerance(tolerance: float | None) -> float | None:
-    """Return a relative error of products as a float, or None."""
-    return None if tolerance is None else real_number(tolerance, "tolerance", MIN_TOLERANCE, 1)
 
 
 def checked_rank(k: int, rows: int, columns: int) -> int:

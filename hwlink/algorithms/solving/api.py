@@ -11,9 +11,9 @@ from hwlink.algorithms.solving.inverse import HeldInverse, block_inverses, count
 from hwlink.algorithms.solving.system import System
 from hwlink.connection import Device, using
 from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.interface import MIN_TOLERANCE, TileReport
+from hwlink.crossbar.tiles.interface import TileReport, checked_tolerance
 from hwlink.tables.usage import counted
-from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink_base.checks import Floats, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from hwlink_base.progress import track
@@ -97,8 +97,7 @@ def solve(
     if block_size is not None:
         most = MAX_MATRIX_ENTRIES // system.unknowns
         block_size = whole_number(block_size, "block_size", 1, max(most, 1))
-    if (asked := product_tolerance) is not None:
-        asked = real_number(asked, "product_tolerance", MIN_TOLERANCE, 1)
+    asked = checked_tolerance(product_tolerance, "product_tolerance")
     with using(device) as chip:
         before = chip.ledger
         if inverse is None:

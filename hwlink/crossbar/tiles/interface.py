@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
 
 Window = tuple[slice, slice]
@@ -101,6 +101,11 @@ class Tiles(Protocol):
 
     def follow(self, u: Floats, v: Floats) -> None:
         """Catch up with the host's matrix, to which `u.T @ v` has just been added."""
+
+
+def checked_tolerance(tolerance: float | None, name: str = "tolerance") -> float | None:
+    """Return a relative error of products as a float, or None."""
+    return None if tolerance is None else real_number(tolerance, name, MIN_TOLERANCE, 1)
 
 
 def require_tolerance(tiles: Tiles, tolerance: float, name: str) -> None:
