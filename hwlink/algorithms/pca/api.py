@@ -20,6 +20,7 @@ from hwlink.algorithms.pca.subspace import (
 )
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import is_stream
+from hwlink.algorithms.work import count_both
 from hwlink.connection import Device, using
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.checksums import NOISY_ERROR
@@ -104,7 +105,7 @@ def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalC
     centred, k, settings = loaded.centred, settings.k, settings.in_edition(loaded.chip.edition)
     _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
     found = spanned_by(directions, centred)
-    loaded.count_both(k * (centred.values.size + 4 * found.scores.size + directions.size))
+    count_both(loaded.chip, k * (centred.values.size + 4 * found.scores.size + directions.size))
     tiles = loaded.report
     if tiles.product_error > NOISY_ERROR:
         warn(

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from hwlink.algorithms.pca.centring import Centred
+from hwlink.algorithms.work import count_both
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import peaks
 from hwlink.crossbar.tiles.interface import AIM, MAX_COPIES, MET, TileReport, require_tolerance
@@ -29,7 +30,7 @@ class Loaded:
         self._error = 0.0
         if tolerance:
             require_tolerance(self._tiles, tolerance, "tolerance")
-        self.count_both(2 * centred.values.size)
+        count_both(self.chip, 2 * centred.values.size)
 
     @property
     def report(self) -> TileReport:
@@ -37,10 +38,6 @@ class Loaded:
         if not (self.chip.edition.measures_chip or self.tolerance):
             return self._tiles.report
         return dataclasses.replace(self._tiles.report, product_error=self._error)
-
-    def count_both(self, multiply_adds: int) -> None:
-        """Note host arithmetic that a digital machine would have to do as well."""
-        self.chip.count(host_flops=2 * multiply_adds, digital_cells=multiply_adds)
 
     def multiply(
         self, columns: Floats, transposed: bool, *, coarse: bool = False, whole: bool = False
@@ -85,7 +82,7 @@ class Loaded:
             raise InputError("C @ D.T is vastly larger than the matrix; check their units")
         centred.mean = mean
         u = centred.add((C / sizes).T, v)
-        self.count_both(len(u) * centred.values.size)
+        count_both(self.chip, len(u) * centred.values.size)
         self._tiles.follow(u, v)
 
 

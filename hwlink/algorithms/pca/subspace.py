@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hwlink.algorithms.pca.loaded import Loaded
+from hwlink.algorithms.work import count_both
 from hwlink.crossbar.tiles.interface import checked_tolerance
 from hwlink_base.checks import Floats, whole_number
 from hwlink_base.editions import Edition
@@ -92,12 +93,12 @@ def find_range(loaded: Loaded, settings: Settings) -> Floats:
             block = loaded.multiply(block, is_back, coarse=settings.shifted and is_early)
             if settings.shifted and number and not is_back:
                 block = _shifted(block, left, triangle, settings.k)
-                loaded.count_both(2 * block.size * settings.size)
+                count_both(loaded.chip, 2 * block.size * settings.size)
             if settings.qr or number == products - 1:
                 # Without this, every column turns toward the first component, and what is left
                 # of the others sinks below the array's noise.
                 block, triangle = np.linalg.qr(block)
-                loaded.count_both(2 * block.size * settings.size)
+                count_both(loaded.chip, 2 * block.size * settings.size)
             else:
                 block /= np.abs(block).max() or 1
             advance(1)
@@ -123,5 +124,5 @@ def leading_vectors(loaded: Loaded, basis: Floats, k: int) -> tuple[Floats, Floa
     """Return the top left (rows x k) and right (k x columns) singular vectors of `Q Q^T A`."""
     small = loaded.centred.under(basis.T)
     left, _, right = np.linalg.svd(small, full_matrices=False)
-    loaded.count_both(len(small) * (loaded.centred.values.size + 3 * small.size))
+    count_both(loaded.chip, len(small) * (loaded.centred.values.size + 3 * small.size))
     return basis @ left[:, :k], right[:k]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hwlink.algorithms.solving.inverse import HeldInverse, block_inverses, count_both, suited_blocks
+from hwlink.algorithms.solving.inverse import HeldInverse, block_inverses, suited_blocks
 from hwlink.algorithms.solving.system import System
+from hwlink.algorithms.work import count_both
 from hwlink.connection import Device, using
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.interface import TileReport, checked_tolerance

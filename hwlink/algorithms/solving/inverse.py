@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hwlink.algorithms.sparse import Windowed
+from hwlink.algorithms.work import count_both
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.tiles.interface import TileReport, require_tolerance
 from hwlink.crossbar.tiles.layout import cuts
@@ -71,11 +72,6 @@ def block_inverses(chip: Crossbar, matrix: Any, most: int) -> tuple[Any, int]:
     inverse, size, singular = _inverted(chip, matrix, most)
     _warn_of_singular(singular)
     return inverse, size
-
-
-def count_both(chip: Crossbar, multiply_adds: int) -> None:
-    """Note host arithmetic that a digital machine would have to do as well."""
-    chip.count(host_flops=2 * int(multiply_adds), digital_cells=int(multiply_adds))
 
 
 def _column_lengths(matrix: Any) -> Floats:
