@@ -5,7 +5,7 @@ Needs Verilator 5, make and a C++ compiler, and: pip install ".[gateware]"
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,6 +109,7 @@ def checks(bench: Bench, updates: int) -> Iterator[tuple[str, bool]]:
 
 def timed_operations() -> dict[str, Operation]:
     ones = np.ones((TIMED_VECTORS, LINES), np.int8)
+    words = ones.astype(np.uint64)
     signs = Packed.signs(1, np.ones((TIMED_VECTORS, 2 * LINES), bool))
     lines = LineMap(2 * np.arange(LINES), 2 * LINES)  # of two bytes a line
     operations: dict[str, Operation] = {
@@ -119,7 +120,7 @@ def timed_operations() -> dict[str, Operation]:
     for slots in reversed(SLOT_COUNTS):
         mapped = MappedUpdate(0, signs, signs, rows=lines, columns=lines, slots=slots)
         operations[f"mapped update, {slots} slots"] = mapped
-        operations[f"pattern, {slots} slots"] = Pattern(0, ones, ones, slots=slots)
+        operations[f"pattern, {slots} slots"] = Pattern(0, words, words, slots=slots)
     operations["product"] = Product(0, ones, LINES)
     operations["mapped product, to sums"] = SumProduct(0, signs, lines, 0, inputs=lines)
     return operations
@@ -153,7 +154,7 @@ def print_rates(bench: Bench) -> None:
 
     image, address = assemble(Program([ReadSums(0, payload)]))
     exchange(messages.Hello(), messages.Upload(1, 0, image), messages.Run(1, address, 1))
-    rates = {
+    rates: dict[str, Sequence[messages.Request]] = {
         "uploads": [messages.Upload(2, 0, bytes(payload - messages.UPLOAD_HEAD.size))] * frames,
         "downloads": [messages.Download(1, 0, payload // 2)] * frames,
     }
