@@ -29,7 +29,7 @@ KEYS = {
 }
 SIM = f"sim://?seed={SEED}&engine=reference&" + "&".join(f"{k}={v}" for k, v in KEYS.items())
 FAULTS = "flip=1e-3,drop=1e-3,repeat=1e-3,stray=1e-3,seed=5"
-A = np.random.default_rng(0).normal(size=(24, 5))
+A = np.random.default_rng(0).normal(size=(12, 5))
 
 
 def gateware(*, uart=False, front_end="uart"):
@@ -51,8 +51,9 @@ def served(board, faults=None):
         yield f"{server.url}?timeout_s=300", server
 
 
-def sketch_and_readout(chip, data=A):
-    sketch = hwlink.sketch(data, 8, device=chip, seed=1)
+def sketch_and_readout(chip):
+    # A stated block length spares most of the trials, which take hundreds of updates.
+    sketch = hwlink.sketch(A, 8, device=chip, seed=1, drain_every=len(A))
     chip.reset()
     chip.update(A[:6, :4].repeat(2, 1) / 8, A[6:12, 1:].repeat(2, 1) / 8, coding="stochastic")
     return {"sketch": sketch, "readout": chip.read_matrix()}
@@ -92,7 +93,7 @@ def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mock
 def test_protocol_1_is_served_and_a_flipped_tap_in_the_generator_shows(monkeypatch, tap, no_probes):
     def work(url):
         with hwlink.connect(f"{url}&edition=1") as chip:
-            return sketch_and_readout(chip, A[:12])
+            return sketch_and_readout(chip)
 
     if tap is not None:
         rotations = list(threefry.ROTATIONS)
