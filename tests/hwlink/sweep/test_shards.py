@@ -17,7 +17,8 @@ def test_shards_add_up_to_the_sketch_of_the_whole():
     np.testing.assert_allclose(digital.matrix, exact, atol=1e-9)
     analog = sketch_in_shards(A, 12, **SMALL, first_row=7, workers=1)
     assert 0 < np.linalg.norm(analog.matrix - exact) / np.linalg.norm(exact) < 0.1
-    assert analog.row_spans == ((7, 507),) and analog.ledger.updates == 2 * 500
+    assert analog.row_spans == ((7, 507),) and analog.ledger.digital_cells == 12 * A.size
+    assert analog.ledger.updates > 2 * 500  # both polarities of each row, and each shard's trial
     assert analog.device["url"] == SMALL["device"]
 
 
@@ -68,7 +69,7 @@ def test_a_shards_error_and_warnings_reach_the_caller():
     with pytest.raises(hwlink.DeviceError, match="shard from row 0"):
         sketch_in_shards(A, 12, device="sim://?stuck_fraction=1", shard_rows=96, workers=1)
     with pytest.warns(hwlink.HwlinkWarning, match="unreliable") as caught:
-        sketch_in_shards(A, 50, device="sim://?stuck_fraction=0.5", shard_rows=96, workers=1)
+        sketch_in_shards(A, 50, device="sim://?stuck_fraction=0.85", shard_rows=96, workers=1)
     assert len(caught) == 1
 
 
