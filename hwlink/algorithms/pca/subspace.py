@@ -19,6 +19,7 @@ SHIFTED_PASSES = 3  # converge as far as four plain ones
 FINE_PRODUCTS = 2  # the last ones; they damp the error of those before them
 SHIFT = 0.65  # of the block's least eigenvalue
 MAX_PASSES = 1000
+LOST_RANK = 1e-8  # of the block's longest direction: far above rounding, and far below a code
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,15 @@ def find_range(loaded: Loaded, settings: Settings) -> Floats:
             if settings.qr or number == products - 1:
                 # Without this, every column turns toward the first component, and what is left
                 # of the others sinks below the array's noise.
-                block, triangle = np.linalg.qr(block)
+                found, triangle = np.linalg.qr(block)
+                lengths = np.abs(np.diag(triangle))
+                least = LOST_RANK * lengths.max()
+                if settings.shifted and number < products - 1 and lengths.min() < least:
+                    # Rounding would choose the missing directions, and so what is sent next. A
+                    # recording would then replay only on the machine that made it.
+                    filling = Stream(settings.seed, "pca filling", number).normal(block.shape)
+                    found, triangle = np.linalg.qr(block + least * filling)
+                block = found
                 count_both(loaded.chip, 2 * block.size * settings.size)
             else:
                 block /= np.abs(block).max() or 1

@@ -346,3 +346,13 @@ def test_part_of_lobby(data_dir, profile, bound):
     pixels = frames.reshape(len(frames), -1)
     optimum = np.linalg.norm(np.linalg.svd(pixels - pixels.mean(axis=0), compute_uv=False)[5:])
     assert np.linalg.norm(found.foreground) <= bound * optimum
+
+
+def test_a_recording_of_too_low_a_rank_replays_with_another_blas(tmp_path, monkeypatch):
+    rng, qr = np.random.default_rng(0), np.linalg.qr
+    A = rng.normal(size=(30, 6)) * [3, 0, 1, 0, 1, 1]
+    with hwlink.connect("sim://?arrays=[[14,10]]", record=tmp_path / "run.jsonl") as chip:
+        recorded = hwlink.pca(A, 2, device=chip)
+    monkeypatch.setattr(np.linalg, "qr", lambda M: qr(M * rng.normal(1, 1e-15, M.shape)))
+    replayed = hwlink.pca(A, 2, device=f"replay://{tmp_path / 'run.jsonl'}")
+    np.testing.assert_allclose(replayed.components, recorded.components, atol=1e-9)
