@@ -46,6 +46,12 @@ def test_tiled_products_keep_their_last_bits():
     assert zlib.crc32(products.tobytes()) == 4131660199  # as the first release gives them
 
 
+def test_parts_with_unequal_replicas_keep_their_released_scale():
+    url = "sim://?profile=ideal&arrays=[[8,6]]&default_array=0&read_noise=0.3&edition=1"
+    found = hwlink.sketch(scenarios.numbers(1, 30, 7), 8, device=url)
+    assert np.linalg.norm(found[:, -1]) == pytest.approx(10.9958102445, rel=1e-9)
+
+
 def runs_of(path):
     """Return each run's count of instructions, and the bytes of its program and of its codes."""
     lines = (json.loads(line) for line in path.read_text().splitlines())

@@ -50,6 +50,8 @@ def drain(
         p for each in zip(blocks, totals, precisions, strict=True) for p in layout.parts(*each)
     )
     (_sum_on_board if plan.sums else _sum_on_host)(array, parts, plan, retry)
+    if not array.model.calibration:  # no cell is known to be feeble
+        return list(totals / np.where(precisions > 0, precisions, 1) / plan.gain)
     return [entries(*each) / plan.gain for each in zip(totals, precisions, strict=True)]
 
 
