@@ -29,8 +29,9 @@ def data_dir():
 
 
 @pytest.fixture(autouse=True)
-def _no_ambient_device(monkeypatch):
+def _no_ambient_settings(monkeypatch):
     monkeypatch.delenv("HWLINK_DEVICE", raising=False)
+    monkeypatch.delenv("COLUMNS", raising=False)  # parallel workers inherit one from readline
 
 
 @pytest.fixture(scope="session", params=["pty", "socket", "visa-asrl", "visa-socket"])

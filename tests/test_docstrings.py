@@ -11,11 +11,6 @@ import pytest
 from tests.released.surface import MODULES, PACKAGES, is_internal
 
 ROOT = Path(__file__).parents[1]
-KNOWN_GAPS = {
-    "AmaranthSimulation.feed does not mention data",
-    "VerilatorSimulation.feed does not mention data",
-    "Board.elaborate has no docstring",
-}
 
 
 def named_in(text):
@@ -73,7 +68,7 @@ def faults_of_module(module):
 
 @pytest.mark.parametrize("module", MODULES)
 def test_public_names_are_documented(module):
-    assert not set(faults_of_module(importlib.import_module(module))) - KNOWN_GAPS
+    assert not set(faults_of_module(importlib.import_module(module)))
 
 
 class Sample:

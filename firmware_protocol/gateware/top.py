@@ -63,6 +63,7 @@ class Board(Block):
         super().__init__({**wire, "busy": Out(1), "chip": Out(array_port(design))})
 
     def elaborate(self, platform: object) -> Module:
+        """Build the hardware. Amaranth calls this, and the design is the same on any `platform`."""
         m = Module()
         m.submodules.core = core = Core(self._design)
         connect(m, flipped(self.chip), core.chip)

@@ -122,7 +122,7 @@ def calibration_outcome(found: Calibration) -> Outcome:
         grids.insert(1, Grid(title, _COLUMNS, rows_shown, digits=3))
     dead_rows, dead_columns = (listed(list(map(str, lines))) or "none" for lines in dead)
     notes = [
-        f"Health: {usable:,} of {rows * columns:,} cells are usable. Stuck cells: {stuck:,}. "
+        f"Health: {usable:,} of {rows * columns:,} cells are usable. Stuck cells: {stuck:,}.",
         f"Dead rows: {dead_rows}. Dead columns: {dead_columns}.",
         *_remarks(found),
         f"Measured on {found.date}. {_cost(found.payload_bytes, found.chip_time_s)}",

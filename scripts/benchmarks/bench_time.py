@@ -124,7 +124,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
     parser.add_argument("--released", type=Path)
     parser.add_argument("--measure", help=argparse.SUPPRESS)
-    given, here = parser.parse_args(), Path(__file__).resolve().parents[2]
+    given, here = parser.parse_intermixed_args(), Path(__file__).resolve().parents[2]
     for name in set(given.tasks) - set(TASKS):
         parser.error(f"there is no task {name}")
     if given.measure is not None:

@@ -23,7 +23,10 @@ class Simulation(ABC):
         self.max_cycles = MAX_CYCLES  # of one call; a design that hangs then raises DeviceError
 
     def feed(self, data: bytes) -> bytes:
-        """Send bytes, run until the board is at rest, and return what it sent meanwhile."""
+        """Send `data`, run until the board is at rest, and return what it sent meanwhile.
+
+        A design that is still busy after `max_cycles` raises DeviceError.
+        """
         rest_cycles = FIFO_REST_CYCLES if self.fifo else REST_BITS * self.design.cycles_per_bit
         return self._run(data, rest_cycles)
 

@@ -1,12 +1,13 @@
-"""Make the files in stored/. Run it only under the first release, never to make a test pass:
+"""Make the files in stored/. Run it only under an edition's release, never to make a test pass:
 
 git worktree add ../first-release 850d2cd
 PYTHONPATH=../first-release python tests/released/record.py [CASE ...]
+
+A later release records its own edition into a new folder, stored/edition-N.
 """
 
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import scenarios
@@ -30,8 +31,6 @@ down_step = 0.0035
 
 
 def store_inputs():
-    STORED.mkdir(exist_ok=True)
-    (STORED / "surface.txt").write_text("".join(f"{line}\n" for line in sorted(surface.facts())))
     (STORED / "leaning.toml").write_text(LEANING)
     for name in {chip[:-1].partition("-")[0] for _, chip in CASES.values() if chip.endswith("+")}:
         with hwlink.connect(CHIPS[name]) as chip:
@@ -47,10 +46,14 @@ def store_inputs():
 
 
 if __name__ == "__main__":
-    if Path(hwlink.__file__).with_name("calibration").exists():
-        sys.exit(f"{hwlink.__file__} is not the first release; see the top of this script")
+    folder, cases = STORED, sys.argv[1:] or CASES
+    if edition := getattr(hwlink.connect("digital://"), "edition", None):
+        folder, cases = STORED / f"edition-{edition.number}", scenarios.LATER_CASES
+        folder.mkdir()  # refuses to replace what has been released
     if not sys.argv[1:]:
+        (folder / "surface.txt").write_text("".join(f"{f}\n" for f in sorted(surface.facts())))
+    if not (edition or sys.argv[1:]):
         store_inputs()
-    for case in sys.argv[1:] or CASES:
-        results = scenarios.run(case, scenarios.url_of(case), STORED / f"{case}.jsonl")
-        np.savez_compressed(STORED / f"{case}.npz", **results)
+    for case in cases:
+        results = scenarios.run(case, scenarios.url_of(case), folder / f"{case}.jsonl")
+        np.savez_compressed(folder / f"{case}.npz", **results)

@@ -277,6 +277,8 @@ CASES = {
     for scenario, chips in _CHIPS_OF.items()
     for chip in chips.split()
 }
+# Those that later editions record too. The others rest on files that belong to the first.
+LATER_CASES = [case for case in CASES if not case.startswith(("resume", "check"))]
 
 
 def url_of(case):

@@ -1,4 +1,4 @@
-"""What the first release recorded must replay, and give that release's results."""
+"""What a release recorded must replay, and give that release's results."""
 
 import json
 import zlib
@@ -12,8 +12,8 @@ from tests.released import scenarios
 from tests.released.scenarios import CASES, STORED
 
 
-def assert_released_results(case, results):
-    with np.load(STORED / f"{case}.npz") as released:
+def assert_released_results(case, results, folder=STORED):
+    with np.load(folder / f"{case}.npz") as released:
         for name, expected in released.items():
             size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
             np.testing.assert_allclose(results[name], expected, 1e-7, 1e-9 * size, err_msg=name)
@@ -22,6 +22,12 @@ def assert_released_results(case, results):
 @pytest.mark.parametrize("case", CASES)
 def test_a_released_recording_replays_to_the_released_results(case):
     assert_released_results(case, scenarios.run(case, f"replay://{STORED / case}.jsonl"))
+
+
+@pytest.mark.parametrize("case", scenarios.LATER_CASES)
+def test_a_recording_of_edition_2_replays_to_its_results(case):
+    folder = STORED / "edition-2"
+    assert_released_results(case, scenarios.run(case, f"replay://{folder / case}.jsonl"), folder)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if not case.startswith("resume")])

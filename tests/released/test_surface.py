@@ -1,4 +1,4 @@
-"""A program written against the first release finds every name, parameter and flag that it used."""
+"""A program written against any release finds every name, parameter and flag that it used."""
 
 import pydoc
 import subprocess
@@ -10,7 +10,7 @@ import hwlink
 from tests.released import surface
 from tests.released.scenarios import STORED
 
-RELEASED = set((STORED / "surface.txt").read_text().splitlines())
+RELEASED = {line for path in STORED.rglob("surface.txt") for line in path.read_text().splitlines()}
 
 
 @pytest.fixture(scope="module")

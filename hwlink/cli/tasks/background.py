@@ -8,7 +8,7 @@ from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import Settings
 from hwlink.cli.common import Task, task_options
-from hwlink.cli.tasks.pca import chosen_k, k_option, passes_option, size_option
+from hwlink.cli.tasks.pca import chosen_k, k_option, note_passes, passes_option, size_option
 from hwlink.files.video import read_video
 from hwlink.reports.outcome import Outcome
 from hwlink.reports.pca import comparison_data, comparison_grids, method_notes, spectrum_figure
@@ -64,6 +64,7 @@ def command(
     with task.connect() as chip:
         _prepare(Path(out), list(paths.values()))
         comparison = compare(chip, Centred.of(pixels), settings)
+    note_passes(comparison.results["analog"])
 
     from hwlink.reports.background import write_separation
 

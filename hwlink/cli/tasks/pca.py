@@ -11,6 +11,7 @@ import click
 from hwlink.algorithms.pca.centring import Centred, Scale
 from hwlink.algorithms.pca.exact import Comparison, compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
+from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, Settings
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.table_options import table_options
@@ -184,6 +185,11 @@ def _genotypes(
     return Centred.of(genotypes.values, genotypes.allele_scale if scale_alleles else scale), source
 
 
+def note_passes(found: PrincipalComponents) -> None:
+    """Put the passes that ran among the command's options, where they may have been left open."""
+    click.get_current_context().params["passes"] = found.settings.get("passes", PLAIN_PASSES)
+
+
 def _finish(
     task: Task,
     chip: Crossbar,
@@ -193,6 +199,7 @@ def _finish(
     plot: str | None,
 ) -> None:
     analog = comparison.results["analog"]
+    note_passes(analog)
     data = {**shown.comparison_data(comparison), **source.facts}
     notes = [*shown.method_notes(analog), *source.lines]
     saves = []
