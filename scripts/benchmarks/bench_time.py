@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ TABLES = {
     "housing": "housing.csv",
 }
 TASKS = ("paper", *TABLES, "classify", "digits", "hapmap3", "calibrate")
-TIMED_S = 1.5  # calls are repeated for this long, and the quickest counts
+TIMED_S, LEAST_ROUNDS = 5, 2  # calls are repeated for this long, and the quickest counts
 Call = Callable[[Any], Any]
 
 
@@ -87,7 +88,7 @@ def task(name: str, data: Path) -> tuple[Call, Call]:
     return components(load_digits().data)
 
 
-def measure(name: str, data: Path, options: str) -> dict[str, Any]:
+def over_a_link(name: str, data: Path, options: str) -> dict[str, Any]:
     call, quality = task(name, data)
     with (
         serve(Emulator(threads=1), "127.0.0.1:0") as url,
@@ -97,25 +98,50 @@ def measure(name: str, data: Path, options: str) -> dict[str, Any]:
         assert isinstance(chip.backend, Driver)
         stats = chip.backend.stats
     ledger = getattr(getattr(found, "fit", found), "ledger", None)
-    with hwlink.connect(f"sim://?threads=1&{options}".rstrip("&")) as chip:
-        times_s: list[float] = []
-        while sum(times_s) < TIMED_S:
-            start_s = time.perf_counter()
-            call(chip)
-            times_s.append(time.perf_counter() - start_s)
     return {
         "bytes": stats.bytes_sent + stats.bytes_received,
-        "time_s": min(times_s),
         "flops": f"{ledger.host_flops / ledger.digital_flops:.2f}" if ledger else "-",
         "quality": quality(found),
     }
 
 
-def in_process(name: str, data: Path, tree: Path, options: str) -> Any:
-    command = [sys.executable, __file__, str(data), name, "--measure", options]
+def work(name: str, data: Path, options: str) -> None:
+    """Print the link's figures, and then time one call for each line that comes in."""
+    print(json.dumps(over_a_link(name, data, options)), flush=True)
+    call = task(name, data)[0]
+    with hwlink.connect(f"sim://?threads=1&{options}".rstrip("&")) as chip:
+        for _ in sys.stdin:
+            start_s = time.perf_counter()
+            call(chip)
+            print(time.perf_counter() - start_s, flush=True)
+
+
+def compared(name: str, data: Path, trees: list[tuple[Path, str]]) -> list[dict[str, Any]]:
+    """Run a task in a process for each tree. They take turns, to meet the same machine."""
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment = {**os.environ, **threads, "PYTHONPATH": str(tree)}
-    return json.loads(subprocess.check_output(command, env=environment))
+    with ExitStack() as stack:
+        workers: list[Any] = [
+            stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, __file__, str(data), name, "--worker", options],
+                    env={**os.environ, **threads, "PYTHONPATH": str(tree)},
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    bufsize=0,
+                )
+            )
+            for tree, options in trees
+        ]
+        results = [json.loads(worker.stdout.readline()) for worker in workers]
+        rounds_s: list[list[float]] = []
+        while len(rounds_s) < LEAST_ROUNDS or np.sum(rounds_s) < TIMED_S:
+            rounds_s.append([])
+            for worker in workers:
+                worker.stdin.write(b"\n")
+                rounds_s[-1].append(float(worker.stdout.readline()))
+    return [
+        {**each, "time_s": s} for each, s in zip(results, np.min(rounds_s, axis=0), strict=True)
+    ]
 
 
 def main() -> None:
@@ -123,18 +149,16 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
     parser.add_argument("--released", type=Path)
-    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
     given, here = parser.parse_intermixed_args(), Path(__file__).resolve().parents[2]
     for name in set(given.tasks) - set(TASKS):
         parser.error(f"there is no task {name}")
-    if given.measure is not None:
-        print(json.dumps(measure(given.tasks[0], given.data, given.measure)))
+    if given.worker is not None:
+        work(given.tasks[0], given.data, given.worker)
         return
+    first = (given.released, "") if given.released else (here, "edition=1")
     for name in given.tasks or TASKS:
-        old = in_process(
-            name, given.data, given.released or here, "" if given.released else "edition=1"
-        )
-        new = in_process(name, given.data, here, "")
+        old, new = compared(name, given.data, [first, (here, "")])
         print(
             f"{name}: {old['bytes'] / new['bytes']:.1f} times fewer bytes, "
             f"{old['time_s'] / new['time_s']:.2f} times as fast in-process"
