@@ -40,6 +40,7 @@ INSTRUCTION_BYTES = 28
 _MAX_PRINTED_OPERATIONS = 12
 # Tuples, since every operation passes these tests several times, and unions are slower.
 _UPDATES, _PRODUCTS = (Update, MappedUpdate), (Product, SumProduct)
+_MAPPED = (MappedUpdate, SumProduct)
 _STORED = (np.ndarray, Packed, LineMap)
 _Cut = TypeVar("_Cut", bound=ArrayOperation)
 
@@ -210,6 +211,18 @@ class Program:
         for operation in self.operations:
             if isinstance(operation, Reset):
                 continue
+            if isinstance(operation, _MAPPED):  # the bulk of most programs, and they make no codes
+                self.protocol, (rows, columns) = 2, maps_of(operation)
+                self.memory_bytes += instruction_bytes(operation) - INSTRUCTION_BYTES
+                vectors = (
+                    (operation.x,)
+                    if isinstance(operation, SumProduct)
+                    else (operation.u, operation.v)
+                )
+                for each in (*vectors, rows, columns):
+                    if isinstance(each, _STORED):
+                        shared[id(each)] = each
+                continue
             if not isinstance(operation, PlainOperation):
                 if not isinstance(operation, Operation):
                     raise ProtocolError(
@@ -217,7 +230,6 @@ class Program:
                     )
                 self.protocol = 2
                 self.reads_sums |= isinstance(operation, ReadSums)
-                self.memory_bytes += instruction_bytes(operation) - INSTRUCTION_BYTES
             for operand in operands_of(operation):
                 shared[id(operand)] = operand
             self.result_codes += codes_made(operation)

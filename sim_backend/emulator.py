@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.lowering import lowered
-from firmware_protocol.operands import MAX_ENTRIES
+from firmware_protocol.operands import MAX_ENTRIES, LineMap, Operand
 from firmware_protocol.operations import (
     ClearSums,
     MappedUpdate,
@@ -48,6 +49,7 @@ from sim_backend.profile_file import load_profile
 MAX_THREADS = 1024
 MAX_LOWERED_CODES = 2**22
 ALWAYS_WHOLE = 128  # vectors, which are within that on any array
+_Spreads = deque[tuple[Operand, LineMap | None, InputCodes]]
 
 
 class Emulator:
@@ -115,18 +117,19 @@ class Emulator:
         for operation in operations:
             check_operation(operation, self._info)  # the kernels check no index
         codes: list[AdcCodes] = [np.empty(0, np.int16)]
+        spreads: _Spreads = deque(maxlen=4)
         with self._lock:
             sent_ns, received_ns = self._link_times_ns(operations)
             self.begin_program()
             self._clock_ns += sent_ns
             for operation in operations:
                 match operation:
+                    case MappedUpdate() | SumProduct():
+                        self._run_lowered(operation, spreads)
                     case Update():
                         self._update(operation)
                     case Product():
                         codes.append(self._read(operation).ravel())
-                    case MappedUpdate() | SumProduct():
-                        self._run_lowered(operation)
                     case ClearSums():
                         sums_of(self._sums, operation)[:] = 0
                     case ReadSums():
@@ -156,15 +159,23 @@ class Emulator:
         engine, events = self._spend(product.array, len(product.x), self._info.product_ns)
         return engine.read(product.x, product.outputs, product.transposed, events)
 
-    def _run_lowered(self, operation: MappedUpdate | SumProduct) -> None:
+    def _run_lowered(self, operation: MappedUpdate | SumProduct, spreads: _Spreads) -> None:
         engine, count = self._array(operation.array).engine, vector_count(operation)
+
+        def spread(operand: Operand, lines: LineMap | None, negate: bool) -> InputCodes:
+            """Spread an operand, unless the last few operations did, as both polarities do."""
+            codes = next((c for o, m, c in spreads if o is operand and m is lines), None)
+            if codes is None:
+                spreads.append((operand, lines, codes := engine.spread(operand, lines, False)))
+            return -codes if negate else codes
+
         pieces: Iterable[MappedUpdate | SumProduct] = [operation]
         if count > ALWAYS_WHOLE:  # a few bytes on the board can stand for a great many codes
             # A piece of a one-hot operand has an entry for each vector of the whole.
             size = MAX_LOWERED_CODES // (sum(lines_used(operation)) + min(count, MAX_ENTRIES))
             pieces = (piece_of(operation, at, at + size) for at in range(0, count, size))
         for piece in pieces:
-            plain = lowered(piece, engine.spread)
+            plain = lowered(piece, spread if count <= ALWAYS_WHOLE else engine.spread)
             if isinstance(plain, Update):
                 self._update(plain)
             else:

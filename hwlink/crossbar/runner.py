@@ -20,6 +20,7 @@ from firmware_protocol.program import (
     Operation,
     Product,
     Program,
+    Work,
     check_program,
     lines_used,
     work_of,
@@ -133,12 +134,11 @@ class Runner(Session[Operation]):
         ledger.chip_time_ns += program.duration_ns(self.info)
         ledger.payload_bytes += program.memory_bytes + codes.nbytes
         ledger.link_bytes += self._link_bytes() - link_bytes
-        for operation in program:
-            work = work_of(operation)
-            ledger.updates += work.updates
-            ledger.products += work.products
-            ledger.resets += work.resets
-            ledger.board_additions += work.additions
+        work = Work(*map(sum, zip(*map(work_of, program), strict=True)))
+        ledger.updates += work.updates
+        ledger.products += work.products
+        ledger.resets += work.resets
+        ledger.board_additions += work.additions
         if codes.size:
             reads = zip(
                 program.split(codes), (op for op in program if isinstance(op, _Reads)), strict=True

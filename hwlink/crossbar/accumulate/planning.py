@@ -18,6 +18,7 @@ MAX_TRIAL_BLOCKS = 16
 LEAST_TRIAL_ROWS = 12  # of a sum, so that it has both small and large numbers
 BLOCK_BYTES = 400  # the maps and instructions of one block on the link
 FEW_REPEATS = 16
+BYTE_NS = 1000  # between a UART and a FIFO, so that a plan suits both
 MARGIN = 0.95
 
 
@@ -58,15 +59,13 @@ class Planner:
                 plan = dataclasses.replace(
                     start, block_rows=block_rows, drive=drive, tolerance=tolerance
                 )
-                before_ns = self._ledger.chip_time_ns
+                before = dataclasses.replace(self._ledger)
                 variance, bias = self._trial(plan)
                 floor = min(floor, math.sqrt(variance / MAX_REPEATS + bias**2) / margin)
                 if variance < (goal - bias**2) * MAX_REPEATS:
                     repeats = max(math.ceil(variance / (goal - bias**2)), 1)
-                    cost: float = self._ledger.chip_time_ns - before_ns
-                    if plan.sums:  # bytes, since the link takes far longer than the chip
-                        cost = BLOCK_BYTES + block_rows * (self._shape[0] / 8 + self._shape[1])
-                    costs[dataclasses.replace(plan, repeats=repeats)] = cost * repeats / block_rows
+                    cost_ns = self._row_cost_ns(plan, self._ledger - before)
+                    costs[dataclasses.replace(plan, repeats=repeats)] = cost_ns * repeats
             best = min(costs, key=costs.__getitem__, default=None)
             if best and (drive <= 1 or best.repeats <= FEW_REPEATS):
                 return best
@@ -76,6 +75,13 @@ class Planner:
                     f"tolerance={tolerance:g}; ask for {floor * 1.1:.2g} or more, or calibrate it"
                 )
             drive /= 2  # hard drive trades noise, which repeats remove, for errors that stay
+
+    def _row_cost_ns(self, plan: AccumulationPlan, trial: Ledger) -> float:
+        """Return the time of one row: on the chip, and also on the link if the board sums."""
+        if not plan.sums:
+            return trial.chip_time_ns / plan.block_rows
+        row_bytes = BLOCK_BYTES / plan.block_rows + self._shape[0] / 8 + self._shape[1]
+        return 2 * trial.chip_time_ns / max(trial.updates, 1) + BYTE_NS * row_bytes
 
     def _trial(self, plan: AccumulationPlan) -> tuple[float, float]:
         """Return one run's relative variance, which repeats divide, and its bias, which stays."""

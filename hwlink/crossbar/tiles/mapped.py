@@ -17,7 +17,7 @@ from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.operands import OneHot
 from firmware_protocol.operations import ClearSums, MappedUpdate, Operation, ReadSums, SumProduct
 from firmware_protocol.packing import Job
-from firmware_protocol.program import INSTRUCTION_BYTES
+from firmware_protocol.program import INSTRUCTION_BYTES, varied
 from firmware_protocol.sums import TOO_WIDE
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.checksums import Checksums
@@ -197,14 +197,18 @@ class MappedTile(Tile):
             inputs, outputs = edges if transposed else edges[::-1]
             # A calibration corrects each line, so the host then adds up an entry's lines.
             gather = (outputs.apart if self._response.per_cell else outputs.on).line_map
-            made: dict[tuple[int, bool], SumProduct] = {}
+            made: dict[int, SumProduct] = {}
             for negate, x in zip([False, True] * effort.reads, input_codes, strict=False):
-                if (key := (id(x), negate)) not in made:
-                    made[key] = SumProduct(
-                        array.index, x, gather, 0, inputs=inputs.apart.line_map,
-                        transposed=transposed, negate=negate, subtract=negate != (sign < 0),
-                    )  # fmt: skip
-                job.append(made[key])
+                if id(x) not in made:
+                    made[id(x)] = SumProduct(
+                        array.index,
+                        x,
+                        gather,
+                        0,
+                        inputs=inputs.apart.line_map,
+                        transposed=transposed,
+                    )
+                job.append(varied(made[id(x)], negate=negate, subtract=negate != (sign < 0)))
             yield [*job, read] if load == loads else job
 
     def _copies(self, effort: Effort, stream: Stream) -> Iterator[tuple[Pair[Edge], int]]:
