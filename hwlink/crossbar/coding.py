@@ -17,6 +17,7 @@ ROUNDINGS: tuple[Rounding, ...] = ("nearest", "stochastic")
 TINY = 1e-300  # a divisor for vectors of zeros
 CODING_FLOPS = 4  # for each number coded or decoded: compare, scale, dither, round
 _Repeats = NDArray[np.intp] | None
+_CODED_ENTRIES = 1 << 14
 _BLOCK_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
 
 
@@ -118,7 +119,14 @@ def _coded(
     settings: PulseSettings,
     stream: Stream,
 ) -> InputCodes:
-    levels = vectors * (top / np.maximum(peak, TINY))[:, None]
+    factors = (top / np.maximum(peak, TINY))[:, None]
     if repeats is not None:
-        levels = np.repeat(levels, repeats, axis=0)
-    return rounded(levels, settings.rounding, stream)
+        vectors, factors = vectors.repeat(repeats, axis=0), factors.repeat(repeats, axis=0)
+    # In pieces that stay in the cache. Four rows take whole words of dither, so no cut shows.
+    codes, size = (
+        np.empty(vectors.shape, np.int8),
+        4 * max(_CODED_ENTRIES // (4 * vectors.shape[1]), 1),
+    )
+    for rows in (slice(start, start + size) for start in range(0, len(vectors), size)):
+        codes[rows] = rounded(vectors[rows] * factors[rows], settings.rounding, stream)
+    return codes

@@ -1,6 +1,6 @@
-"""Print the accuracy of sketches, classification and least squares on the default emulator.
+"""Print the accuracy of sketches, classification and least squares on the emulator.
 
-python scripts/benchmarks/accuracy.py DATA_FOLDER
+python scripts/benchmarks/accuracy.py DATA_FOLDER [PROFILE]
 """
 
 import contextlib
@@ -18,11 +18,16 @@ from hwlink import paper
 from hwlink.cli import main as run_command
 
 
+def chip(seed: int) -> str:
+    profile = sys.argv[2] if sys.argv[2:] else "capacitor"
+    return f"sim://?profile={profile}&seed={seed}"
+
+
 def over_seeds(count: int, *arguments: object) -> list[dict[str, Any]]:
     """Run a command with each seed, on the chip of that seed."""
     results = []
     for seed in range(count):
-        flags = ["--seed", seed, "--device", f"sim://?seed={seed}", "--json"]
+        flags = ["--seed", seed, "--device", chip(seed), "--json"]
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             if run_command([str(each) for each in (*arguments, *flags)]):
                 sys.exit(1)
@@ -34,9 +39,7 @@ def papers_task() -> None:
     for recipe in ("default", "paper's recipe"):
         for slots in (15, 31, 63):
             trials = [
-                paper.run_trial(
-                    f"sim://?seed={s}", seed=s, slots=slots, paper_recipe=recipe != "default"
-                )
+                paper.run_trial(chip(s), seed=s, slots=slots, paper_recipe=recipe != "default")
                 for s in range(10)
             ]
             keys = (
@@ -54,9 +57,7 @@ def tolerance() -> None:
     errors, estimates, products = [], [], []
     for seed in range(5):
         rows = paper.cube_task(seed).matrix
-        found = hwlink.sketch(
-            rows, 76, device=f"sim://?seed={seed}", seed=seed, tolerance=0.05, details=True
-        )
+        found = hwlink.sketch(rows, 76, device=chip(seed), seed=seed, tolerance=0.05, details=True)
         true = hwlink.sketch(rows, 76, device="digital://", seed=seed)
         errors.append(np.linalg.norm(found.matrix - true) / np.linalg.norm(true))
         estimates.append(found.error_estimate)
@@ -102,7 +103,7 @@ def conditioning(condition: float) -> None:
         best = np.linalg.norm(a @ np.linalg.lstsq(a, b)[0] - b)
         analog, digital = (
             hwlink.lstsq(a, b, device=device, seed=seed, refine=True)
-            for device in (f"sim://?seed={seed}", "digital://")
+            for device in (chip(seed), "digital://")
         )
         plain = lsqr(a, b, atol=1e-15, btol=1e-15, conlim=0, iter_lim=100_000)[2]
         gap = abs(np.linalg.norm(a @ analog.x - b) / best - 1)
@@ -116,7 +117,7 @@ def conditioning(condition: float) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
     papers_task()
     tolerance()

@@ -277,8 +277,9 @@ CASES = {
     for scenario, chips in _CHIPS_OF.items()
     for chip in chips.split()
 }
-# Those that later editions record too. The others rest on files that belong to the first.
-LATER_CASES = [case for case in CASES if not case.startswith(("resume", "check"))]
+# Those that later editions record too. The others rest on the first one's files, or are large.
+_LEFT_OUT = ("resume", "check", "calibrate-w", "drained-leaning", "drained-cramped", "drained-worn")
+LATER_CASES = [c for c in CASES if not c.startswith((*_LEFT_OUT, "tolerance-worn", "fits-worn"))]
 
 
 def url_of(case):

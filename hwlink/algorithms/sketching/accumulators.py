@@ -40,10 +40,14 @@ def _next_columns(settings: Settings, first_row: int, count: int) -> Floats:
     ).T
 
 
-def _running_mean(mean: Floats, rows_before: int, rows: Floats) -> Floats:
+def _running_mean(
+    mean: Floats, rows_before: int, rows: Floats, scratch: Floats | None = None
+) -> Floats:
     """Return the mean with `rows` taken in. That of a constant column is exact."""
     start = mean if rows_before else rows[0]
-    moved: Floats = start + (rows - start).sum(axis=0) / (rows_before + len(rows))
+    moved: Floats = start + np.subtract(rows, start, out=scratch).sum(axis=0) / (
+        rows_before + len(rows)
+    )
     return moved
 
 
@@ -70,7 +74,7 @@ class Drained:
         centred, mean, ones = total.centred.copy(), total.mean, total.ones
         for start in range(0, len(rows), length):
             block, old_mean = slice(start, start + length), mean
-            mean = _running_mean(old_mean, done + start, rows[block])
+            mean = _running_mean(old_mean, done + start, rows[block], v[block])
             np.subtract(rows[block], mean, out=v[block])
             centred += np.outer(ones, old_mean - mean)
             ones = ones + u[block].sum(axis=0)
