@@ -34,6 +34,26 @@ def _no_ambient_settings(monkeypatch):
     monkeypatch.delenv("COLUMNS", raising=False)  # parallel workers inherit one from readline
 
 
+@pytest.fixture(autouse=True)
+def _no_reused_terminals(monkeypatch):
+    """Keep each pty's number taken until the test ends.
+
+    A driver that has lost its board reopens the port by name, which must not be another worker's.
+    """
+    kept, openpty = [], getattr(os, "openpty", None)
+
+    def open_and_keep():
+        ours, theirs = openpty()
+        kept.append(os.dup(theirs))
+        return ours, theirs
+
+    if openpty:
+        monkeypatch.setattr(os, "openpty", open_and_keep)
+    yield
+    for each in kept:
+        os.close(each)
+
+
 @pytest.fixture(scope="session", params=["pty", "socket", "visa-asrl", "visa-socket"])
 def serve_on_link(request):
     """Like `sim_backend.board.serve`, once for each of the four links."""
