@@ -14,9 +14,9 @@ from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.crossbar.model import measured_model, stated_model
 from hwlink.crossbar.runner import Runner
+from hwlink.edition import NEWEST, Edition, edition_numbered, edition_of
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import suggestion, whole_number
-from hwlink_base.editions import NEWEST, Edition, edition_numbered, edition_of
 from hwlink_base.errors import InputError, ProfileError
 from hwlink_base.limits import MAX_ARRAY_LINES
 from hwlink_base.streams import MAX_SEED

@@ -34,8 +34,8 @@ from firmware_protocol.operations import Operation
 from firmware_protocol.packing import Job, pack, vectors_that_fit
 from firmware_protocol.program import INSTRUCTION_BYTES
 from hwlink.calibration.measurement import Mask
+from hwlink.edition import edition_of
 from hwlink_base.checks import Floats, whole_number
-from hwlink_base.editions import edition_of
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.progress import Advance
 from hwlink_base.streams import Stream

@@ -25,9 +25,9 @@ from hwlink.crossbar.reading import METHODS, Method
 from hwlink.crossbar.session import Session
 from hwlink.crossbar.tiles.interface import Matrix, Tiles, checked_tolerance
 from hwlink.crossbar.writing import WriteReport
+from hwlink.edition import Edition
 from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
 from hwlink_base.closing import Closing
-from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream

@@ -13,8 +13,8 @@ from hwlink.crossbar.reading import Method
 from hwlink.crossbar.session import Session
 from hwlink.crossbar.tiles.interface import Matrix, TileReport, Tiles
 from hwlink.crossbar.writing import WriteReport
+from hwlink.edition import Edition
 from hwlink_base.checks import Floats
-from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 
 

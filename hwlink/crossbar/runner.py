@@ -26,8 +26,8 @@ from firmware_protocol.program import (
     work_of,
 )
 from hwlink.crossbar.session import Session
+from hwlink.edition import Edition
 from hwlink_base import progress
-from hwlink_base.editions import Edition
 from hwlink_base.errors import warn
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Generic, TypeVar
 
 from hwlink.crossbar.ledger import Ledger
-from hwlink_base.editions import Edition
+from hwlink.edition import Edition
 from hwlink_base.errors import InputError
 
 Write = TypeVar("Write")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hwlink.edition import NEWEST, edition_numbered
 from hwlink_base.archive import refuse_newer
 from hwlink_base.atomic import os_errors, write_text
-from hwlink_base.editions import NEWEST, edition_numbered
 from hwlink_base.errors import FileError, InputError, warn
 from hwlink_base.version import __version__
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hwlink.edition import NEWEST, Edition
 from hwlink.sweep.data import Data, beside, check_keys, load_data
 from hwlink.sweep.tasks import TASKS, Point, check_flags
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import suggestion, whole_number
-from hwlink_base.editions import NEWEST, Edition
 from hwlink_base.errors import FileError, InputError
 from hwlink_base.limits import MAX_SWEEP_POINTS
 from hwlink_base.progress import track

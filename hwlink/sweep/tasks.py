@@ -17,10 +17,10 @@ from hwlink.calibration import calibrate
 from hwlink.connection import connect
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings
+from hwlink.edition import Edition
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
 from hwlink_base.checks import real_number, whole_number
-from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from sim_backend import Emulator, Profile

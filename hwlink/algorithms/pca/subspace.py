@@ -7,8 +7,8 @@ import numpy as np
 from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.work import count_both
 from hwlink.crossbar.tiles.interface import checked_tolerance
+from hwlink.edition import Edition
 from hwlink_base.checks import Floats, whole_number
-from hwlink_base.editions import Edition
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream

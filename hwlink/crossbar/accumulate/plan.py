@@ -8,8 +8,8 @@ import numpy as np
 from firmware_protocol.pulses import Coding
 from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.coding import PulseSettings
+from hwlink.edition import edition_numbered
 from hwlink_base.checks import Floats
-from hwlink_base.editions import edition_numbered
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
 

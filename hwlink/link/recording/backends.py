@@ -13,6 +13,7 @@ from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import NO_PATTERNS, Lowering
 from firmware_protocol.operations import Pattern
 from firmware_protocol.program import Program, check_program
+from hwlink.edition import Edition, edition_of
 from hwlink.link import holders
 from hwlink.link.recording import file_format
 from hwlink.link.recording.divergence import first_difference
@@ -21,7 +22,6 @@ from hwlink.link.stats import LinkStats
 from hwlink.link.wire import log
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.closing import Closing
-from hwlink_base.editions import Edition, edition_of
 from hwlink_base.errors import FileError, InputError, LinkError, ProtocolError, ReplayError, warn
 
 SYNC_INTERVAL_S = 1.0

@@ -20,9 +20,9 @@ from firmware_protocol.codes import AdcCodes
 from firmware_protocol.frames import MAX_FRAME_BYTES, Frame
 from firmware_protocol.instructions import assemble, disassemble
 from firmware_protocol.program import INSTRUCTION_BYTES, Program
+from hwlink.edition import NEWEST, Edition, edition_numbered
 from hwlink_base.archive import refuse_newer
 from hwlink_base.atomic import PathLike
-from hwlink_base.editions import NEWEST, Edition, edition_numbered
 from hwlink_base.errors import FileError, ProtocolError
 from hwlink_base.settings_file import marked_encoding
 from hwlink_base.version import __version__

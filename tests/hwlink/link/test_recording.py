@@ -11,8 +11,8 @@ import pytest
 
 import hwlink
 from firmware_protocol import Product, Program, Reset, Update, Wait
+from hwlink.edition import edition_numbered
 from hwlink.link import Recorder, Replay
-from hwlink_base.editions import EDITIONS
 from hwlink_base.errors import FileError, HwlinkWarning, ReplayError
 from sim_backend import Emulator
 from sim_backend.board import serve
@@ -52,7 +52,7 @@ def test_a_sketch_on_a_board_replays_with_no_board(tmp_path):
     assert list(tmp_path.iterdir()) == [file]
 
 
-@pytest.mark.parametrize("edition", EDITIONS)
+@pytest.mark.parametrize("edition", map(edition_numbered, (1, 2)))
 def test_a_recording_keeps_its_edition(tmp_path, edition):
     Recorder(Emulator(), tmp_path / "empty.jsonl", edition=edition).close()
     with Replay(tmp_path / "empty.jsonl") as replay:

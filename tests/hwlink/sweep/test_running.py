@@ -8,12 +8,12 @@ import pytest
 import hwlink
 from hwlink import FileError, HwlinkWarning
 from hwlink.cli import main
+from hwlink.edition import NEWEST, edition_of
 from hwlink.paper import run_trial
 from hwlink.reports.sweep import sweep_figure
 from hwlink.sweep import run_sweep, tasks
 from hwlink.sweep.spec import load_spec
 from hwlink.tables import write_csv
-from hwlink_base.editions import NEWEST, edition_of
 
 STORED = Path(__file__).with_name("version-1")
 ON_TABLE = 'task = "{}"\nseeds = 1\n[data]\nfile = "table.csv"\n{}\n'
