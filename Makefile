@@ -1,17 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q \
+	--durations 10
 
 PUBLIC := hwlink $(addprefix hwlink.,calibration cost estimators files link paper rigs selftest \
 	sweep tables) sim_backend sim_backend.board sim_backend.cosim firmware_protocol \
 	firmware_protocol.gateware
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-long lint docs
 
 demo: .venv/core-installed
 	$(BIN)/hwlink demo
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q --durations 10
+	$(PYTEST)
+
+test-long: .venv/dev-installed
+	$(PYTEST) -m long
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -58,12 +58,12 @@ def test_pass_then_fail_after_a_change_then_pass_again(finding, emulate):
 
 @pytest.mark.parametrize("name", ["capacitor", "constant-step", "worn", "ideal"])
 @pytest.mark.parametrize("shape", [(2, 3), (20, 24)])
-def test_no_false_alarms(name, shape, emulate):
-    for seed in (0, 3):
-        chip = emulate(name, seed, shape)
-        found = calibrate(chip, seed=seed, repeats=2 + 2 * seed)
-        for again in range(3):
-            assert check(chip, found, seed=again).failures == ()
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+def test_no_false_alarms(name, shape, seed, emulate):
+    chip = emulate(name, seed, shape)
+    found = calibrate(chip, seed=seed, repeats=2 + 2 * seed)
+    for again in range(5):
+        assert check(chip, found, seed=again).failures == ()
 
 
 def test_a_leak_that_starts_and_a_chip_that_dies(emulate):
