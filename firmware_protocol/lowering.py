@@ -36,6 +36,7 @@ from firmware_protocol.program import (
 )
 from firmware_protocol.sums import OVERFLOWED, Sums, add_codes, new_sums, read_sums, sums_of
 from hwlink_base.errors import ProtocolError
+from hwlink_base.optional import optional_attribute
 
 _Plain = TypeVar("_Plain", Update, Product)
 _Spread = Callable[[Operand, LineMap | None, bool], InputCodes]
@@ -222,7 +223,7 @@ class HostSums:
 def takes_protocol_2(backend: object) -> bool:
     """Say whether a Backend has asked for the operations of protocol 2.
 
-    It asks with a true attribute `takes_protocol_2`, on the class that defines its `run` or on a
+    It asks with `takes_protocol_2 = True`, on the class that defines its `run` or on a
     subclass of that. So a wrapper or a subclass with its own `run` never inherits the request.
     """
     own = getattr(backend, "__dict__", ())
@@ -230,7 +231,7 @@ def takes_protocol_2(backend: object) -> bool:
         return False
     for kind in type(backend).__mro__:
         if "takes_protocol_2" in vars(kind):
-            return bool(getattr(backend, "takes_protocol_2", False))
+            return optional_attribute(backend, "takes_protocol_2") is True
         if "run" in vars(kind):
             break
     return False
@@ -238,7 +239,10 @@ def takes_protocol_2(backend: object) -> bool:
 
 def board_protocol(backend: object) -> int:
     """Return 2 if the operations of protocol 2 reach the board as they are, and 1 if lowered."""
-    return int(getattr(backend, "board_protocol", 2)) if takes_protocol_2(backend) else 1
+    if not takes_protocol_2(backend):
+        return 1
+    stated = optional_attribute(backend, "board_protocol")
+    return 1 if type(stated) is int and stated == 1 else 2
 
 
 class Lowering:

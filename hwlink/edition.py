@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from hwlink_base.checks import whole_number
+from hwlink_base.optional import optional_attribute
 
 Part = TypeVar("Part", bound=Callable[..., Any])
 MAX_WRAPPERS = 4
@@ -54,7 +55,7 @@ def edition_of(backend: object) -> Edition:
     backends = [backend]
     for _ in range(MAX_WRAPPERS):
         for each in backends:
-            if isinstance(named := getattr(each, "edition", None), Edition):
+            if isinstance(named := optional_attribute(each, "edition"), Edition):
                 return named
         held = (value for each in backends for value in getattr(each, "__dict__", {}).values())
         backends = [value for value in held if hasattr(type(value), "run")]

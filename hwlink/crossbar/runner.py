@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import wrapt
 
-from firmware_protocol.backend import Backend, abandon
+from firmware_protocol.backend import Backend, abandon, composed_by, link_bytes_of
 from firmware_protocol.codes import AdcCodes, as_adc_codes
 from firmware_protocol.lowering import HostSums, board_protocol
 from firmware_protocol.operations import ArrayOperation, ReadSums, SumProduct
@@ -44,7 +44,7 @@ class Runner(Session[Operation]):
         super().__init__(edition)
         self.backend = backend
         self.info = backend.info
-        self.composed: tuple[str, ...] = tuple(getattr(backend, "composed", ()))
+        self.composed = composed_by(backend)
         self.observers: list[Callable[[Program], None]] = []
         self.is_sending = False  # true only for the thread that holds the lock
         self._host_sums = HostSums(self.info)
@@ -170,8 +170,7 @@ class Runner(Session[Operation]):
                 ledger.host_flops += 2 * (updates + products) * rows * columns
 
     def _link_bytes(self) -> int:
-        stats = getattr(self.backend, "stats", None)
-        return int(stats.bytes_sent + stats.bytes_received) if stats else 0
+        return link_bytes_of(self.backend) or 0
 
 
 class CountedBackend(wrapt.BaseObjectProxy[Any]):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
-from firmware_protocol.backend import Backend, BoardInfo, abandon
+from firmware_protocol.backend import Backend, BoardInfo, abandon, composed_by, link_bytes_of
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import NO_PATTERNS, Lowering
 from firmware_protocol.operations import Pattern
@@ -50,7 +50,7 @@ class Recorder(Closing):
             self._path = check_writable(path).resolve()
             self._lowering = Lowering(backend)
             self.board_protocol = self._lowering.board_protocol
-            self.composed: tuple[str, ...] = tuple(getattr(backend, "composed", ()))
+            self.composed = composed_by(backend)
             header = Header(backend.info, self.edition, self.board_protocol, self.composed)
             self._partial_path, self._file = _create_partial(self._path)
             self._write(file_format.header_line(header))
@@ -67,6 +67,8 @@ class Recorder(Closing):
     @property
     def stats(self) -> LinkStats | None:
         """The counts of the backend's link, if it has one."""
+        if link_bytes_of(self.backend) is None:
+            return None
         return getattr(self.backend, "stats", None)
 
     def run(self, program: Program) -> AdcCodes:
