@@ -1,59 +1,66 @@
-"""Make the files in stored/. Run it only under an edition's release, never to make a test pass:
+"""Pin the newest edition of the hwlink that is imported. It writes only the files that are missing.
 
-git worktree add ../first-release 850d2cd
-PYTHONPATH=../first-release python tests/released/record.py [CASE ...]
+At a release, run `python tests/released/record.py`. To add a case to an edition that is released,
+run it under that release, and name the case:
 
-A later release records its own edition into a new folder, stored/edition-N.
+git worktree add ../second-release f38515d
+PYTHONPATH=../second-release python tests/released/record.py CASE ...
 """
 
 import sys
+import warnings
 from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
-import scenarios
-import surface
-from scenarios import CASES, CHIPS, STORED
 
-import calibration
 import hwlink
 
-LEANING = """\
-format_version = 1
-name = "leaning"
-arrays = [[14, 10]]
-default_array = 0
-pwm_loss_codes = 2.0
+# The scenarios are this tree's, although the release on the path has a folder of tests too.
+sys.modules["tests"] = ModuleType("tests")
+sys.modules["tests"].__path__ = [str(Path(__file__).resolve().parents[1])]
 
-[maps]
-up_step = 0.0065
-down_step = 0.0035
-"""
+from tests.released import devices, later_scenarios, pins, scenarios, surface  # noqa: E402
 
 
-def store_inputs():
-    (STORED / "leaning.toml").write_text(LEANING)
-    for name in {chip[:-1].partition("-")[0] for _, chip in CASES.values() if chip.endswith("+")}:
-        with hwlink.connect(CHIPS[name]) as chip:
-            calibration.calibrate(chip.backend).save(STORED / f"{name}.cal")
-    for kind, found in (("plain", None), ("calibrated", STORED / "healthy.cal")):
-        path = STORED / f"half-done-{kind}.ckpt"
-        path.unlink(missing_ok=True)
-        with (
-            suppress(KeyboardInterrupt),
-            hwlink.connect(CHIPS["healthy"], calibration=found) as chip,
-        ):
-            scenarios.interrupted_sketch(chip, path, 100)
+def store_inputs(folder):
+    if not (path := folder / "surface.txt").exists():
+        path.write_text("".join(f"{fact}\n" for fact in sorted(surface.facts())))
+    for name in {pins.calibration_name(chip) for _, chip in pins.LATER_CASES.values()} - {None}:
+        if not (path := folder / name).exists():
+            with hwlink.connect(devices.URLS[path.stem]) as chip:
+                hwlink.calibration.calibrate(chip.backend).save(path)
+    if not (path := folder / "half-done.ckpt").exists():
+        with suppress(KeyboardInterrupt):
+            later_scenarios.half_done_sketch(devices.URLS["healthy"], path, 4150)
+
+
+def missing_pins(folder, edition):
+    """Return this edition's cases, and those that no release has yet pinned in an earlier one."""
+    pinned = {(pin.edition, pin.case) for pin in pins.stored_pins()}
+    wanted = [pins.Pin(folder, case) for case in (*scenarios.LATER_CASES, *pins.LATER_CASES)]
+    for earlier in range(1, edition):
+        place = folder / f"edition-{earlier}"
+        wanted += [pins.Pin(place, case) for case in later_scenarios.IN_EARLIER_EDITIONS]
+    return [pin for pin in wanted if (pin.edition, pin.case) not in pinned]
+
+
+def main(cases):
+    edition = hwlink.connect("digital://").edition.number
+    folder = scenarios.STORED / f"edition-{edition}"
+    folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", hwlink.HwlinkWarning)
+    store_inputs(folder)
+    for pin in missing_pins(folder, edition):
+        if cases and pin.case not in cases:
+            continue
+        print(pin)
+        pin.folder.mkdir(exist_ok=True)
+        np.savez_compressed(pin.results, **pin.run_anew(pin.recording))
+        if pin.case in pins.DIGEST_ONLY:
+            pin.recording.unlink()
 
 
 if __name__ == "__main__":
-    folder, cases = STORED, sys.argv[1:] or CASES
-    if edition := getattr(hwlink.connect("digital://"), "edition", None):
-        folder, cases = STORED / f"edition-{edition.number}", scenarios.LATER_CASES
-        folder.mkdir()  # refuses to replace what has been released
-    if not sys.argv[1:]:
-        (folder / "surface.txt").write_text("".join(f"{f}\n" for f in sorted(surface.facts())))
-    if not (edition or sys.argv[1:]):
-        store_inputs()
-    for case in cases:
-        results = scenarios.run(case, scenarios.url_of(case), folder / f"{case}.jsonl")
-        np.savez_compressed(folder / f"{case}.npz", **results)
+    main(sys.argv[1:])

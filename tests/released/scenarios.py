@@ -1,6 +1,6 @@
 """Small runs of everything that sends programs, through the first release's public names only.
 
-`record.py` ran them under that release. A change here needs new recordings, made with it again.
+`record_first.py` ran them under that release. Never change one that has been recorded.
 """
 
 import dataclasses

@@ -1,46 +1,58 @@
-"""What a release recorded must replay, and give that release's results."""
+"""What a release recorded must replay, and its edition must still send the same programs."""
 
-import json
 import zlib
-from base64 import b64decode
 
 import numpy as np
 import pytest
 
 import hwlink
-from tests.released import scenarios
-from tests.released.scenarios import CASES, STORED
+from tests.released import later_scenarios, pins, scenarios
+from tests.released.scenarios import STORED
+
+PINS = pins.stored_pins()
+RESUMED = [pin for pin in PINS if pin.case.startswith("resume-")]
+ON_RIGS = [pin for pin in PINS if pin.chip.endswith("-rig")]
+ON_EMULATOR = [pin for pin in PINS if pin not in RESUMED + ON_RIGS]
 
 
-def assert_released_results(case, results, folder=STORED):
-    with np.load(folder / f"{case}.npz") as released:
-        for name, expected in released.items():
-            size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-            np.testing.assert_allclose(results[name], expected, 1e-7, 1e-9 * size, err_msg=name)
+@pytest.mark.parametrize("pin", [p for p in PINS if p.case not in pins.DIGEST_ONLY], ids=str)
+def test_a_released_recording_replays_to_the_released_results(pin):
+    pin.assert_results(pin.replayed())
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_a_released_recording_replays_to_the_released_results(case):
-    assert_released_results(case, scenarios.run(case, f"replay://{STORED / case}.jsonl"))
+@pytest.mark.parametrize("pin", ON_EMULATOR, ids=str)
+def test_an_edition_sends_the_released_programs_to_the_emulator(pin, tmp_path):
+    pin.assert_sent_again(tmp_path / "now.jsonl")
 
 
-@pytest.mark.parametrize("case", scenarios.LATER_CASES)
-def test_a_recording_of_edition_2_replays_to_its_results(case):
-    folder = STORED / "edition-2"
-    assert_released_results(case, scenarios.run(case, f"replay://{folder / case}.jsonl"), folder)
+@pytest.mark.parametrize("pin", ON_RIGS, ids=str)
+def test_a_rig_is_driven_to_the_released_codes(pin, tmp_path):
+    # A rig lies below the recording, so no edition promises this. It guards against a change by
+    # accident; a better way to drive rigs may retire it.
+    pin.assert_sent_again(tmp_path / "now.jsonl")
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.startswith("resume")])
-def test_edition_1_sends_the_released_programs_to_the_emulator(case, tmp_path):
-    results = scenarios.run(case, f"{scenarios.url_of(case)}&edition=1", tmp_path / "now.jsonl")
-    assert_released_results(case, results)
-    assert runs_of(tmp_path / "now.jsonl") == runs_of(STORED / f"{case}.jsonl")
-
-
-@pytest.mark.parametrize("case", [case for case in CASES if case.startswith("resume")])
+@pytest.mark.parametrize("pin", RESUMED, ids=str)
 @pytest.mark.parametrize("option", ["", "&edition=1"])
-def test_a_half_finished_checkpoint_resumes_to_the_released_result(case, option):
-    assert_released_results(case, scenarios.run(case, scenarios.url_of(case) + option))
+def test_a_half_finished_checkpoint_resumes_to_the_released_result(pin, option):
+    pin.assert_results(scenarios.run(pin.case, scenarios.url_of(pin.case) + option))
+
+
+def test_a_later_checkpoint_resumes_in_its_edition_without_being_told(tmp_path):
+    for pin in (pin for pin in PINS if pin.case == "resumed-healthy"):
+        copy = tmp_path / f"{pin.edition}.ckpt"
+        copy.write_bytes((pin.folder / "half-done.ckpt").read_bytes())
+        found = later_scenarios.half_done_sketch(scenarios.CHIPS["healthy"], copy)
+        assert found.resumed_rows > 0
+        with np.load(pin.results) as released:
+            np.testing.assert_allclose(found.matrix, released["sketch"], 1e-7)
+
+
+def test_every_case_is_pinned():
+    assert {pin.case for pin in PINS} == set(pins.CASES)
+    assert {path.with_suffix(".npz") for path in STORED.rglob("*.jsonl")} <= {
+        pin.results for pin in PINS
+    }
 
 
 def test_tiled_products_keep_their_last_bits():
@@ -56,13 +68,3 @@ def test_parts_with_unequal_replicas_keep_their_released_scale():
     url = "sim://?profile=ideal&arrays=[[8,6]]&default_array=0&read_noise=0.3&edition=1"
     found = hwlink.sketch(scenarios.numbers(1, 30, 7), 8, device=url)
     assert np.linalg.norm(found[:, -1]) == pytest.approx(10.9958102445, rel=1e-9)
-
-
-def runs_of(path):
-    """Return each run's count of instructions, and the bytes of its program and of its codes."""
-    lines = (json.loads(line) for line in path.read_text().splitlines())
-    return [
-        (run["instructions"], *(zlib.decompress(b64decode(run[k])) for k in ("memory", "codes")))
-        for run in lines
-        if "run" in run
-    ]
