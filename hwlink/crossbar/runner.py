@@ -173,7 +173,7 @@ class Runner(Session[Operation]):
         return link_bytes_of(self.backend) or 0
 
 
-class CountedBackend(wrapt.BaseObjectProxy[Any]):
+class CountedBackend(wrapt.BaseObjectProxy):  # type: ignore[type-arg]  # not generic in wrapt 2.0
     """A connection's Backend in all but `run`, which goes through the connection's Runner."""
 
     takes_protocol_2 = True  # on any board: the Runner lowers it where it must
