@@ -39,6 +39,11 @@ def test_each_effect_shows_in_its_own_check_and_no_other(setting, size):
     assert report.figures[figure] == pytest.approx(value, abs=margin)
 
 
+def test_the_adcs_compression_is_measured_within_a_tenth():
+    report = run_selftest("sim://?arrays=[[40,40]]&adc_compression=0.3")
+    assert report.figures["adc_compression"] == pytest.approx(0.3, rel=0.1)
+
+
 def test_wire_loss_shows_and_disturb_is_not_taken_for_it():
     assert abs(run_selftest("sim://?disturb_signed=0.02").figures["wire_loss"]) < 0.005
     report = run_selftest("sim://?wire_ohms=2")

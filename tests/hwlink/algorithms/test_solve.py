@@ -29,6 +29,17 @@ def test_100_unknowns_take_at_most_15_iterations(peclet):
     assert len(repr(found)) < 80
 
 
+@pytest.mark.parametrize("device", ["digital://", SMALL])
+def test_inverting_the_blocks_is_charged_to_the_host(device):
+    A, b = grid_problem(6, 0), normal(36)
+    blocks = [A[lines, lines].toarray() for lines in (slice(18), slice(18, 36))]
+    M = sparse.block_diag([np.linalg.inv(block) for block in blocks])
+    built = hwlink.solve(A, b, block_size=18, device=device).ledger
+    given = hwlink.solve(A, b, M=M, device=device).ledger
+    assert built.host_flops - given.host_flops == 2 * len(blocks) * 18**3
+    assert built.digital_flops - given.digital_flops == 2 * len(blocks) * 18**3
+
+
 @pytest.mark.parametrize("profile", ["capacitor", "rough"])
 def test_many_blocks_take_at_most_half_more_iterations_than_in_digital(profile):
     A, b = grid_problem(10, 0.3), normal(100)

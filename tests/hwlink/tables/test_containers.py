@@ -15,6 +15,7 @@ import scipy.sparse
 from hwlink import FileError, MissingExtraError
 from hwlink.tables import open_table
 from hwlink.tables.formats import arrays, parquet
+from hwlink_base import limits
 
 X = np.random.default_rng(0).normal(size=(50, 3))
 KINDS = np.array(["a", "é"] * 25, object)
@@ -96,6 +97,12 @@ def elsewhere(file):
     file.create_dataset("x", (4, 2), "f8", external=[("other.bin", 0, 64)])
 
 
+def virtual(file):
+    layout = h5py.VirtualLayout((4, 2), "f8")
+    layout[:] = h5py.VirtualSource("other.h5", "x", (4, 2))
+    file.create_virtual_dataset("x", layout)
+
+
 def half_written(file):
     file.create_dataset("x", (10**12, 2), "f8", chunks=(4, 2))[:4] = 1
 
@@ -104,6 +111,7 @@ REFUSED = {
     "several variables; pass --variable": hdf5(a=X, b=X),
     "holds no table": hdf5(link=h5py.ExternalLink("other.h5", "x")),
     "values in other files": hdf5(elsewhere),
+    "keeps its values in other files": hdf5(virtual),
     "never written": hdf5(half_written),
     r"shape \(2, 2, 2\)": hdf5(x=np.ones((2, 2, 2))),
     "complex128": hdf5(x=X * 1j),
@@ -121,6 +129,22 @@ REFUSED = {
 def test_refusals(read, message):
     with pytest.raises(FileError, match=message):
         read(REFUSED[message])
+
+
+@pytest.mark.parametrize(
+    ("form", "limit", "value", "message"),
+    [
+        ("parquet", "MAX_COLUMNS", 2, "3 columns, over the limit"),
+        ("parquet", "MAX_DECOMPRESSED_BYTES", 99, "unpacks to more than the limit"),
+        ("in chunks", "MAX_DECOMPRESSED_BYTES", 99, "unpacks to more than the limit"),
+    ],
+)
+def test_a_container_past_a_limit_is_refused_unread(form, limit, value, message, read, mocker):
+    mocker.patch.object(limits, limit, value)
+    readers = mocker.spy(pq.ParquetFile, "iter_batches"), mocker.spy(h5py.Dataset, "__getitem__")
+    with pytest.raises(FileError, match=message):
+        read(FILES[form][0])
+    assert not any(each.called for each in readers)
 
 
 @pytest.mark.parametrize(
