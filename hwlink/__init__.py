@@ -6,7 +6,10 @@ Start with `connect`, which returns a `Crossbar`, or with `sketch`, `lstsq`, `cl
 
 import lazy_loader
 
+from hwlink.moved import install as _install_moved_names
 from hwlink_base.version import __version__  # noqa: F401
+
+_install_moved_names()
 
 # The names are listed in __init__.pyi, and load on first use, so `import hwlink` needs no NumPy.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hwlink import estimator_state
 from hwlink.algorithms.pca.api import pca, pca_from_sketch
 from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.regression.examples import in_memory
@@ -54,6 +55,12 @@ class _AnalogEstimator(base.BaseEstimator):
             if hasattr(self, name):
                 setattr(clone, name, copy.deepcopy(getattr(self, name)))
         return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return estimator_state.to_plain(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(estimator_state.from_plain(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -21,7 +21,7 @@ import hwlink
 sys.modules["tests"] = ModuleType("tests")
 sys.modules["tests"].__path__ = [str(Path(__file__).resolve().parents[1])]
 
-from tests.released import devices, later_scenarios, pins, scenarios, surface  # noqa: E402
+from tests.released import devices, later_scenarios, pickled, pins, scenarios, surface  # noqa: E402
 
 
 def store_inputs(folder):
@@ -52,6 +52,7 @@ def main(cases):
     folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", hwlink.HwlinkWarning)
     store_inputs(folder)
+    pickled.store_this_release()
     for pin in missing_pins(folder, edition):
         if cases and pin.case not in cases:
             continue

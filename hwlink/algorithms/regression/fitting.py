@@ -19,7 +19,7 @@ from hwlink.algorithms.regression.summary import Fold, Reduction, Summary, colum
 from hwlink.algorithms.regression.uncertainty import uncertainty
 from hwlink.algorithms.regression.wild import WildRows
 from hwlink.algorithms.sketching.api import default_size, feed
-from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.result import Sketch, sketch_from_plain, sketch_to_plain
 from hwlink.algorithms.sketching.settings import Settings
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.connection import Device, using
@@ -77,6 +77,28 @@ class Training:
         self._class_sums, self._flops = np.zeros((self.size, 0)), 0
         self.sketch: Sketch
 
+    def to_plain(self) -> dict[str, Any]:
+        """Return what more rows will need, as builtins and arrays. This is a stored format."""
+        assert self._tame is not None and self.codes is None  # as in an estimator
+        return {
+            "features": self.problem.features,
+            "recipe": dataclasses.asdict(self.recipe),
+            "sketch": sketch_to_plain(self._tame),
+            "fold": self.fold.to_plain(),
+            "wild": self.wild.to_plain(),
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        """Return a Training to add rows to. `fold` and `wild` are None if none were kept."""
+        training = cls(plain["features"], Recipe(**plain["recipe"]))
+        training._tame = sketch_from_plain(plain["sketch"])
+        if plain["fold"]:
+            training.fold.take_plain(plain["fold"])
+        if plain["wild"]:
+            training.wild = WildRows.from_plain(plain["wild"])
+        return training
+
     def changed(self, **choices: Any) -> Self:
         """Return a copy to add rows to, with other choices for solving. This one stays whole."""
         other = copy.deepcopy(self)
@@ -127,9 +149,10 @@ class Training:
         spreads = None
         if self.wild.numbers:
             spreads = column_norms(Summary.of_sketch(self._tame).rows)
-        check = self.system(self.fold)
+        folded = self.system(self.fold)
+        check = folded if self.fold.count == self.sketch.rows else None  # it must have seen all
         fit = solved(self.sketch, system, self.recipe, examples, check, spreads, is_judged)
-        flops = self._flops + self.wild.flops + 6 * self.fold.count * len(check.summary.mean)
+        flops = self._flops + self.wild.flops + 6 * self.fold.count * len(folded.summary.mean)
         return dataclasses.replace(
             fit,
             wild_rows=tuple(sorted(self.wild.numbers)),

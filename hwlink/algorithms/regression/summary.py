@@ -81,6 +81,15 @@ class Reduction:
         centred = self._rows[:, 1:] - np.outer(self._rows[:, 0], shift)
         return Summary.of(centred, self._first + shift, self.count)
 
+    def to_plain(self) -> dict[str, Any]:
+        """Return what has been gathered, as builtins and arrays."""
+        return {"count": self.count, "rows": self._rows, "first": self._first, "sums": self._sums}
+
+    def take_plain(self, plain: dict[str, Any]) -> None:
+        """Go on from what `to_plain` returned."""
+        self.count, self._rows = plain["count"], plain["rows"]
+        self._first, self._sums = plain["first"], plain["sums"]
+
     def _extended(self, block: Floats) -> Floats:
         raise NotImplementedError
 

@@ -5,6 +5,7 @@ exactly, so the result still stands for the same `S @ A`.
 """
 
 import dataclasses
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +31,26 @@ class WildRows:
         self._limit, self._count = limit, 0
         self._differences: list[Floats] = []
         self._tame_lengths: Floats | float = 0.0
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the state as builtins and arrays."""
+        return {
+            "limit": self._limit,
+            "count": self._count,
+            "numbers": self.numbers,
+            "differences": self._differences,
+            "tame_lengths": self._tame_lengths,
+            "flops": self.flops,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        """Undo `to_plain`."""
+        wild = cls(plain["limit"])
+        wild.numbers, wild._differences = list(plain["numbers"]), list(plain["differences"])
+        wild._count, wild._tame_lengths = plain["count"], plain["tame_lengths"]
+        wild.flops = plain["flops"]
+        return wild
 
     def tamed(self, block: Floats) -> Floats:
         """Return the stream's next block, with the column medians in place of its wild rows."""

@@ -11,7 +11,7 @@ from hwlink.algorithms.columns import some_of, stored_names
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.checksums import Audit
 from hwlink.crossbar.ledger import Ledger
-from hwlink_base.archive import load_archive, reading, save_archive
+from hwlink_base.archive import load_archive, reading, refuse_newer, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
@@ -54,6 +54,13 @@ class Sketch:
             f"<Sketch of {self.rows:,} x {columns:,} data in {size:,} rows, with an error of about "
             f"{round(self.error_estimate, 6):.2g}>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return sketch_to_plain(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        plain = state if "format_version" in state else _plain_of_old_pickle(state)
+        vars(self).update(vars(sketch_from_plain(plain)))
 
     @property
     def matrix(self) -> Floats:
@@ -183,6 +190,36 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         plan=AccumulationPlan(**plan) if plan else None,
         column_names=stored_names(header.get("column_names"), columns),
     )
+
+
+def sketch_to_plain(sketch: Sketch) -> dict[str, Any]:
+    """Return a sketch as builtins and arrays, which a pickle can hold wherever classes move."""
+    header, arrays = pack(sketch)
+    more = {"format_version": FORMAT_VERSION, "resumed_rows": sketch.resumed_rows}
+    return {**header, **more, "arrays": arrays}
+
+
+def sketch_from_plain(plain: dict[str, Any]) -> Sketch:
+    """Undo `sketch_to_plain`. Data of a later release raise FileError."""
+    refuse_newer("this pickle", "sketch", plain["format_version"], FORMAT_VERSION)
+    return dataclasses.replace(unpack(plain, plain["arrays"]), resumed_rows=plain["resumed_rows"])
+
+
+def _plain_of_old_pickle(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that the first two releases pickled, as their files had them."""
+    old = {name.removeprefix("_"): value for name, value in state.items()}
+    audit = dict(vars(old["audit"]))
+    arrays = {key: old.pop(key) for key in ("centred", "mean", "ones")}
+    arrays |= {key: audit.pop(key) for key in ("signal", "scatter", "noise") if key in audit}
+    return {
+        **old,
+        "format_version": 2 if "plan" in old else 1,
+        "arrays": arrays,
+        "audit": audit,
+        "ledger": vars(old["ledger"]),
+        "plan": old.get("plan") and vars(old["plan"]),
+        "resumed_rows": old.get("resumed_rows", 0),
+    }
 
 
 def _first_plan(settings: dict[str, Any]) -> dict[str, Any] | None:
