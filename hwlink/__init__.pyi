@@ -14,9 +14,9 @@ from .algorithms.regression.api import lstsq_from_sketch as lstsq_from_sketch
 from .algorithms.regression.models import Classifier as Classifier
 from .algorithms.regression.models import Fit as Fit
 from .algorithms.regression.models import load_model as load_model
-from .algorithms.sketching.api import embedding as embedding
-from .algorithms.sketching.api import sketch as sketch
+from .algorithms.sketching.embedding import embedding as embedding
 from .algorithms.sketching.result import Sketch as Sketch
+from .algorithms.sketching.sketcher import sketch as sketch
 from .algorithms.solving.api import Solution as Solution
 from .algorithms.solving.api import solve as solve
 from .connection import connect as connect

@@ -93,7 +93,8 @@ def connect(
         if array is None:
             array = found.array if found else info.default_array
         model = measured_model(found, info) if found else stated_model(info, array)
-        return AnalogCrossbar(name, Runner(backend, edition), array, model, seed)
+        runner = edition.part(Runner)(backend, edition)
+        return edition.part(AnalogCrossbar)(name, runner, array, model, seed)
     except BaseException:
         if backend is not url:  # a caller's own Backend may be in use, or recording
             abandon(backend)
@@ -172,7 +173,7 @@ def _take_option(url: str, key: str) -> tuple[str, int | None]:
     stated = [each for each in options if each.startswith(f"{key}=")]
     if not stated:
         return url, None
-    if stated[1:]:
+    if len(stated) > 1:
         raise InputError(f"{url!r} gives {key} twice; keep one")
     options.remove(stated[0])
     return f"{address}?{'&'.join(options)}".removesuffix("?"), _value(stated[0].partition("=")[2])

@@ -18,10 +18,10 @@ from hwlink.algorithms.regression.examples import in_memory
 from hwlink.algorithms.regression.fitting import Recipe, Training
 from hwlink.algorithms.regression.labels import class_targets, classes_of, warn_of_slips
 from hwlink.algorithms.regression.models import Fit, winners
-from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.sketching.embedding import default_size
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import checked_blocks
-from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.connection import Device, using
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn

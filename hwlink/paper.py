@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_protocol.pulses import SLOT_COUNTS
-from hwlink.algorithms.sketching.api import sketch
+from hwlink.algorithms.sketching.sketcher import sketch
 from hwlink.connection import Device
 from hwlink_base.checks import Floats
 from hwlink_base.errors import HwlinkWarning

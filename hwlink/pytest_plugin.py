@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from hwlink.crossbar.base import Crossbar
+    from hwlink.crossbar import Crossbar
 
 _REPLAY = "replay://"
 _IS_WHOLE = pytest.StashKey[bool]()

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from hwlink_base.errors import InputError
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 T = TypeVar("T")
 # SCPI's infinity and "not a number", and the invalid reading of Keysight's analysers.
 _OVERLOAD_CODES = (9.9e37, 9.91e37, 199.999e99)
@@ -83,6 +84,11 @@ def real_number(value: Any, name: str, low: float, high: float = math.inf) -> fl
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be a number {span}, not {value!r}")
     return float(value)
+
+
+def checked_tolerance(tolerance: float | None, name: str = "tolerance") -> float | None:
+    """Return a relative error of products as a float, or None."""
+    return None if tolerance is None else real_number(tolerance, name, 1e-15, 1)
 
 
 def one_of(value: T, name: str, options: Iterable[T]) -> T:

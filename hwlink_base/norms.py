@@ -6,6 +6,8 @@ import numpy as np
 
 from hwlink_base.checks import Floats
 
+_CACHED_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
+
 
 def column_norms(matrix: Floats) -> Floats:
     """Return each column's length, even where its squares would overflow or vanish."""
@@ -27,6 +29,21 @@ def frobenius_norm(matrix: Floats) -> float:
 def rms(values: Floats) -> float:
     """Return the root of the mean square, of values that are neither huge nor tiny."""
     return math.sqrt(np.mean(values**2))
+
+
+def peaks(vectors: Floats) -> Floats:
+    """Return each row's largest magnitude."""
+    count, length = vectors.shape
+    if count < 16 or not length or vectors.dtype != np.float64 or not vectors.flags.c_contiguous:
+        largest: Floats = np.abs(vectors).max(axis=1)
+        return largest
+    # Magnitudes sort as their bits do, and NumPy finds the maxima of whole numbers twice as fast.
+    bits = np.empty(count, np.int64)
+    size = max(_CACHED_ENTRIES // length, 1)
+    for start in range(0, count, size):
+        block = np.abs(vectors[start : start + size]).view(np.int64).ravel()
+        np.maximum.reduceat(block, np.arange(0, block.size, length), out=bits[start : start + size])
+    return bits.view(np.float64)
 
 
 def power_of_two(sizes: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hwlink.crossbar.tiles.interface import Window
+from hwlink.crossbar import Window
 from hwlink_base.checks import Floats, first_bad_value
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES

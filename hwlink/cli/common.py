@@ -22,8 +22,7 @@ from hwlink.cli.device import (
     rig_source,
 )
 from hwlink.cost import project
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Crossbar, Ledger
 from hwlink.reports.cost import ledger_lines, projection_grids, projection_line, projection_lines
 from hwlink.reports.outcome import Outcome
 from hwlink.tables.options import as_tuple

@@ -9,8 +9,7 @@ from click.core import ParameterSource
 
 from firmware_protocol.frames import UART_BYTES_PER_S
 from hwlink.connection import connect, default_url
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Crossbar, Ledger
 from hwlink.crossbar.runner import CountedBackend
 from hwlink.reports.cost import duration
 

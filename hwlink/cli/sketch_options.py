@@ -8,7 +8,7 @@ import click
 from firmware_protocol.pulses import CODINGS
 from hwlink.algorithms.sketching.settings import SketchOptions
 from hwlink.cli.common import Command, slots_option
-from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS
+from hwlink.crossbar import DISTRIBUTIONS
 
 
 def _rows_or_never(

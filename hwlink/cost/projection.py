@@ -8,7 +8,7 @@ from typing import Any
 from firmware_protocol.frames import DEFAULT_BAUD, UART_BYTES_PER_S
 from hwlink.cost import model
 from hwlink.cost.model import Cost, Range
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Ledger
 from hwlink_base.checks import whole_number
 from hwlink_base.errors import InputError
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from hwlink.cost import model
 from hwlink.cost.model import Cost, Range
+from hwlink.crossbar import Ledger
 from hwlink.crossbar.accumulate.filling import SCALING_FLOPS
 from hwlink.crossbar.coding import CODING_FLOPS
-from hwlink.crossbar.ledger import Ledger
 from hwlink_base.hadamard import hadamard_order
 
 # The host's bookkeeping, as the ledger counts it: means, checksums and merging.

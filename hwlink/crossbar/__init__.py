@@ -1,1 +1,22 @@
-"""Real numbers in, real numbers out: the layer between the algorithms and a Backend."""
+"""The Crossbar, and the types that its public methods take and return.
+
+Algorithms import from here alone, so that they can do nothing that a user's own code could not.
+"""
+
+from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution, sketching_matrix
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar.tiles.interface import TileReport, Tiles, Window
+
+__all__ = [
+    "DISTRIBUTIONS",
+    "AccumulationPlan",
+    "Crossbar",
+    "Distribution",
+    "Ledger",
+    "TileReport",
+    "Tiles",
+    "Window",
+    "sketching_matrix",
+]

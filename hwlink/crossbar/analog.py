@@ -12,19 +12,22 @@ import numpy as np
 from firmware_protocol.backend import Backend
 from firmware_protocol.program import Wait
 from hwlink.crossbar import reading, writing
-from hwlink.crossbar.accumulate.drain import drain
+from hwlink.crossbar.accumulate.chunks import Chunk
+from hwlink.crossbar.accumulate.draining import drain
 from hwlink.crossbar.accumulate.matrix import Distribution
-from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
-from hwlink.crossbar.accumulate.probing import Probe
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.accumulate.trials import PlanTuner
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.cell_access import AnalogCells
 from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.model import ArrayModel, stated_model
 from hwlink.crossbar.runner import CountedBackend, Runner
-from hwlink.crossbar.tiles.analog import AnalogTiles
 from hwlink.crossbar.tiles.interface import Matrix, Tiles
+from hwlink.crossbar.tiles.products import AnalogTiles
+from hwlink.crossbar.tiles.tolerance import TolerantTiles
 from hwlink.crossbar.updating import Updater
+from hwlink.edition import edition_numbered
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 
@@ -53,11 +56,12 @@ class AnalogCrossbar(Crossbar):
     def _cell_access(self) -> AnalogCells:
         return AnalogCells(self._array)
 
-    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
+    def _drain(self, chunks: Sequence[Chunk], plan: AccumulationPlan) -> list[Floats]:
         retry = reading.ClipRetry(self.info)
-        sums = drain(self._array, self._shape, blocks, plan, retry)
+        drained = edition_numbered(plan.edition).part(drain)
+        results = drained(self._array, self._shape, chunks, plan, retry)
         retry.report()
-        return sums
+        return results
 
     def _tuned(
         self,
@@ -66,18 +70,21 @@ class AnalogCrossbar(Crossbar):
         entries: Distribution,
         keeps_length: bool,
     ) -> AccumulationPlan:
-        return Probe(self._array, self._shape, size, entries).tuned(plan, keeps_length)
+        return PlanTuner(self._array, self._shape, size, entries).tuned(plan, keeps_length)
 
     def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles:
-        info, own = self.info, self._array
-        # A region keeps to its own array.
-        is_whole = self._shape == info.arrays[own.index]
-        others = [
-            Array(self._runner, index, stated_model(info, index))
-            for index, shape in enumerate(info.arrays)
-            if is_whole and shape == self._shape and index != own.index
-        ]
-        return AnalogTiles([own, *others], self._shape, matrix, seed, tolerance)
+        if tolerance:
+            return TolerantTiles(self._like_arrays(), self._shape, matrix, seed, tolerance)
+        return AnalogTiles(self._like_arrays(), self._shape, matrix, seed)
+
+    def _like_arrays(self) -> list[Array]:
+        """Return this array and the board's others of its shape. A region keeps to its own."""
+        info, arrays = self.info, [self._array]
+        if self._shape == info.arrays[self._array.index]:
+            for index, shape in enumerate(info.arrays):
+                if shape == self._shape and index != self._array.index:
+                    arrays.append(Array(self._runner, index, stated_model(info, index)))
+        return arrays
 
     def _wait(self, duration_ns: int) -> None:
         self._runner.run([Wait(duration_ns)])

@@ -10,9 +10,9 @@ from firmware_protocol.lowering import board_protocol
 from firmware_protocol.operations import ReadSums
 from firmware_protocol.program import Reset
 from firmware_protocol.sums import OVERFLOWED, TOO_WIDE
-from hwlink.crossbar.model import ArrayModel, Indices
+from hwlink.crossbar.model import ArrayModel
 from hwlink.crossbar.runner import Runner
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, Indices
 from hwlink_base.errors import DeviceError
 from hwlink_base.streams import Stream
 

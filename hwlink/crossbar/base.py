@@ -13,22 +13,29 @@ from numpy.typing import ArrayLike
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.program import MAX_WAIT_NS
 from firmware_protocol.pulses import Coding
-from hwlink.crossbar.accumulate import plan as plans
+from hwlink.crossbar.accumulate.chunks import Accumulator, Chunk
 from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
-from hwlink.crossbar.accumulate.plan import Accumulation, AccumulationPlan, Block
-from hwlink.crossbar.accumulate.planning import Planner
-from hwlink.crossbar.accumulate.summing import accumulate
+from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS, Accumulation, AccumulationPlan
+from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
 from hwlink.crossbar.cells import CellCalls
 from hwlink.crossbar.coding import ROUNDINGS, PulseSettings, Rounding
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.reading import METHODS, Method
 from hwlink.crossbar.session import Session
-from hwlink.crossbar.tiles.interface import Matrix, Tiles, checked_tolerance
+from hwlink.crossbar.tiles.interface import Matrix, Tiles
 from hwlink.crossbar.writing import WriteReport
-from hwlink.edition import Edition
-from hwlink_base.checks import Floats, one_of, real_array, real_number, whole_number
+from hwlink.edition import Edition, edition_numbered
+from hwlink_base.checks import (
+    Floats,
+    checked_tolerance,
+    one_of,
+    real_array,
+    real_number,
+    whole_number,
+)
 from hwlink_base.closing import Closing
 from hwlink_base.errors import InputError
+from hwlink_base.limits import MAX_BLOCK_REPEATS, MAX_BLOCK_ROWS
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream
 
@@ -235,7 +242,7 @@ class Crossbar(CellCalls, Closing):
         replicas: int | None = None,
         tolerance: float | None = None,
     ) -> AccumulationPlan:
-        """Choose how `accumulate` is to sum a `size` x `columns` result. `W` is lost.
+        """Choose how `accumulate` is to form a `size` x `columns` result. `W` is lost.
 
         - `distribution`: says that U holds independent random numbers, "rademacher" (+-1) or
           "gaussian". Their terms mostly cancel, so blocks can be eight times as long.
@@ -248,12 +255,12 @@ class Crossbar(CellCalls, Closing):
         size, columns = whole_number(size, "size", 1), whole_number(columns, "columns", 1)
         keeps_length = drain_every is not None
         if drain_every is None:
-            drain_every = plans.DEFAULT_BLOCK_ROWS // (1 if distribution else 8)
-        plan = AccumulationPlan(
+            drain_every = DEFAULT_BLOCK_ROWS // (1 if distribution else 8)
+        plan = self.edition.part(AccumulationPlan)(
             edition=self.edition.number,
             seed=whole_number(seed, "seed", 0, MAX_SEED),
-            block_rows=whole_number(drain_every, "drain_every", 1, plans.MAX_BLOCK_ROWS),
-            repeats=whole_number(repeats, "repeats", 1, plans.MAX_REPEATS),
+            block_rows=whole_number(drain_every, "drain_every", 1, MAX_BLOCK_ROWS),
+            repeats=whole_number(repeats, "repeats", 1, MAX_BLOCK_REPEATS),
             replicas=None if replicas is None else whole_number(replicas, "replicas", 1),
             slots=PulseSettings(slots, coding).slots,
             coding=coding,
@@ -265,13 +272,11 @@ class Crossbar(CellCalls, Closing):
         if goal and (keeps_length or repeats != 1):
             raise InputError("tolerance chooses drain_every and repeats; give it or them, not both")
         with self.reserved():
-            if self.edition.measures_chip:
-                plan = self._tuned(plan, shape, entries, keeps_length)
-            return (
-                Planner(self._drain, self._ledger, shape, entries).within(goal, plan)
-                if goal
-                else plan
-            )
+            plan = self._tuned(plan, shape, entries, keeps_length)
+            if goal is None:
+                return plan
+            planner = self.edition.part(TolerancePlanner)(self._drain, self._ledger, shape, entries)
+            return planner.within(goal, plan)
 
     @overload
     def accumulate(
@@ -294,8 +299,8 @@ class Crossbar(CellCalls, Closing):
     ) -> Floats | Accumulation:
         """Return about `U.T @ V`, for matrices of any size and scale with as many rows.
 
-        The array sums short blocks of rows, and is drained (read and reset) after each, so `W` is
-        lost. An array that ignores its inputs raises DeviceError, and a result that is mostly
+        The array adds up short blocks of rows, and is drained (read and reset) after each, so `W`
+        is lost. An array that ignores its inputs raises DeviceError, and a result that is mostly
         error, or misses the plan's tolerance, warns.
 
         - `plan`: from `plan_accumulation`, to set a seed, a tolerance or other options.
@@ -311,8 +316,9 @@ class Crossbar(CellCalls, Closing):
             plan = self.plan_accumulation(u.shape[1], v.shape[1], seed=self._stream.word())
         elif not isinstance(plan, AccumulationPlan):
             raise InputError(f"plan must come from chip.plan_accumulation, not be {plan!r}")
+        accumulator = edition_numbered(plan.edition).part(Accumulator)
         with self.reserved(), track("Accumulating", None):
-            found = accumulate(self._drain, u, v, plan, first_row, self._ledger)
+            found = accumulator(self._drain, plan, self._ledger).run(u, v, first_row)
         self.count(digital_cells=u.size * v.shape[1])
         if not details:
             found.audit.require_response()
@@ -367,7 +373,7 @@ class Crossbar(CellCalls, Closing):
         return plan
 
     @abstractmethod
-    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]: ...
+    def _drain(self, chunks: Sequence[Chunk], plan: AccumulationPlan) -> list[Floats]: ...
 
     @abstractmethod
     def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles: ...

@@ -10,6 +10,7 @@ from firmware_protocol.codes import InputCodes, round_codes
 from firmware_protocol.operands import Packed
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding, code_product_per_coincidence
 from hwlink_base.checks import Floats, one_of
+from hwlink_base.norms import peaks
 from hwlink_base.streams import Stream
 
 Rounding = Literal["nearest", "stochastic"]
@@ -18,7 +19,6 @@ TINY = 1e-300  # a divisor for vectors of zeros
 CODING_FLOPS = 4  # for each number coded or decoded: compare, scale, dither, round
 _Repeats = NDArray[np.intp] | None
 _CODED_ENTRIES = 1 << 14
-_BLOCK_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
 
 
 @dataclass(frozen=True)
@@ -33,21 +33,6 @@ class PulseSettings:
         object.__setattr__(self, "slots", one_of(self.slots, "slots", SLOT_COUNTS))
         one_of(self.coding, "coding", CODINGS)
         one_of(self.rounding, "rounding", ROUNDINGS)
-
-
-def peaks(vectors: Floats) -> Floats:
-    """Return each row's largest magnitude."""
-    count, length = vectors.shape
-    if count < 16 or not length or vectors.dtype != np.float64 or not vectors.flags.c_contiguous:
-        largest: Floats = np.abs(vectors).max(axis=1)
-        return largest
-    # Magnitudes sort as their bits do, and NumPy finds the maxima of whole numbers twice as fast.
-    bits = np.empty(count, np.int64)
-    size = max(_BLOCK_ENTRIES // length, 1)
-    for start in range(0, count, size):
-        block = np.abs(vectors[start : start + size]).view(np.int64).ravel()
-        np.maximum.reduceat(block, np.arange(0, block.size, length), out=bits[start : start + size])
-    return bits.view(np.float64)
 
 
 def rounded(levels: Floats, rounding: Rounding, stream: Stream) -> InputCodes:
@@ -123,10 +108,9 @@ def _coded(
     if repeats is not None:
         vectors, factors = vectors.repeat(repeats, axis=0), factors.repeat(repeats, axis=0)
     # In pieces that stay in the cache. Four rows take whole words of dither, so no cut shows.
-    codes, size = (
-        np.empty(vectors.shape, np.int8),
-        4 * max(_CODED_ENTRIES // (4 * vectors.shape[1]), 1),
-    )
-    for rows in (slice(start, start + size) for start in range(0, len(vectors), size)):
+    size = 4 * max(_CODED_ENTRIES // (4 * vectors.shape[1]), 1)
+    codes = np.empty(vectors.shape, np.int8)
+    for start in range(0, len(vectors), size):
+        rows = slice(start, start + size)
         codes[rows] = rounded(vectors[rows] * factors[rows], settings.rounding, stream)
     return codes

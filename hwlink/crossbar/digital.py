@@ -6,7 +6,8 @@ import numpy as np
 
 from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.codes import InputCodes
-from hwlink.crossbar.accumulate.plan import AccumulationPlan, Block
+from hwlink.crossbar.accumulate.chunks import Chunk
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.coding import PulseSettings, Rounding
 from hwlink.crossbar.reading import Method
@@ -24,7 +25,10 @@ class _Writes(Session[Callable[[], object]]):
     def do(self, write: Callable[[], object]) -> None:
         with self.lock:
             self.require_open()
-            write() if self.held is None else self.held.append(write)
+            if self.held is None:
+                write()
+            else:
+                self.held.append(write)
 
     def flush(self) -> None:
         with self.lock:
@@ -56,10 +60,10 @@ class DigitalCrossbar(Crossbar):
     def _cell_access(self) -> "_ExactCells":
         return _ExactCells(self._cells, self.info, self._writes)
 
-    def _drain(self, blocks: Sequence[Block], plan: AccumulationPlan) -> list[Floats]:
+    def _drain(self, chunks: Sequence[Chunk], plan: AccumulationPlan) -> list[Floats]:
         self._writes.flush()
-        self.count(host_flops=sum(2 * block.u.size * block.v.shape[1] for block in blocks))
-        return [block.u.T @ block.v for block in blocks]
+        self.count(host_flops=sum(2 * chunk.u.size * chunk.v.shape[1] for chunk in chunks))
+        return [chunk.u.T @ chunk.v for chunk in chunks]
 
     def _tile(self, matrix: Matrix, seed: int, tolerance: float | None) -> Tiles:
         return _ExactTiles(matrix, self, self._writes)
@@ -139,6 +143,9 @@ class _ExactTiles:
         self._chip.count(host_flops=2 * len(x) * self._matrix.size)
         self.last_errors = np.zeros(len(x))
         return x @ self._matrix if transposed else (self._matrix @ x.T).T
+
+    def finer_for(self, error: float) -> float:
+        return 1.0
 
     def least_tolerance(self) -> float:
         return 0.0

@@ -3,6 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
+# What a byte weighs in a plan: between a UART and a FIFO. The real link must not decide a plan.
+BYTE_NS = 1000
+
 
 @dataclass
 class Ledger:

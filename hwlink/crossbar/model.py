@@ -11,20 +11,20 @@ from numpy.typing import NDArray
 
 from firmware_protocol.backend import BoardInfo
 from firmware_protocol.codes import AdcCodes
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, Indices
 
 if TYPE_CHECKING:
     from hwlink.calibration import Calibration
 
 T = TypeVar("T")
 Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
 Pair = tuple[T, T]  # of rows, then of columns; so `transposed` picks a product's outputs
 
 REACH_QUANTILE = 0.1
 MIN_LEAN = 0.1  # of the whole array; below this, a sketch's two polarities cancel it well enough
 MIN_GAIN = 0.25  # of a typical step; a weaker cell or line is not driven harder still
 FILL = 0.25  # a block's rms, of the cells' range: bounds are then four deviations away
+WORTH_IT = 0.94  # a trial changes how an array is driven if it cuts the error to this share
 MEASURED_FILL = 0.3  # of a reach that nine cells in ten are known to pass
 
 

@@ -1,4 +1,4 @@
-"""Choosing, shuffling and copying an array's lines.
+"""Choosing, shuffling and replicating an array's lines.
 
 Entries lie on fresh lines each time, so that the cells' faults average out, and do not add up to a
 pattern that looks like data.
@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from firmware_protocol.operands import IDLE, LineMap
-from hwlink.crossbar.model import ArrayModel, Indices, Pair
-from hwlink_base.checks import Floats
+from hwlink.crossbar.model import ArrayModel, Pair
+from hwlink_base.checks import Floats, Indices
 from hwlink_base.streams import Stream
 
 CHOICE = 1.35  # lines to choose from, for each one needed; those passed over still cost link bytes
@@ -22,9 +22,9 @@ POOR = 0.1  # a cell that loses this share of its signal's variance is worth a s
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The lines on which a vector's entries lie. Spare lines hold one more copy of some entries."""
+    """The lines on which a vector's entries lie. Spare lines hold some entries once more."""
 
-    lines: Indices  # copies x entries
+    lines: Indices  # replicas x entries
     signs: Floats | float = 1.0  # of each of those
     spares: Indices = field(default_factory=lambda: np.arange(0))
     doubled: Indices = field(default_factory=lambda: np.arange(0))  # what the spares copy
@@ -64,17 +64,17 @@ class Placement:
 def shuffled(
     lines: Indices,
     entries: int,
-    copies: int,
+    replicas: int,
     stream: Stream,
     *,
     spares: int = 0,
     signed: bool = False,
 ) -> Placement:
-    """Shuffle `copies` of each entry over the first of `lines`, with the last ones in pairs."""
-    alone = entries * copies - spares
+    """Shuffle `replicas` of each entry over the first of `lines`, with the last ones in pairs."""
+    alone = entries * replicas - spares
     paired = lines[alone:][stream.permutation(2 * spares)]
-    order = stream.permutation(entries * copies)
-    chosen = np.concatenate([lines[:alone], paired[:spares]])[order].reshape(copies, -1)
+    order = stream.permutation(entries * replicas)
+    chosen = np.concatenate([lines[:alone], paired[:spares]])[order].reshape(replicas, -1)
     signs = stream.signs(chosen.shape) if signed else 1.0
     return Placement(chosen, signs, paired[spares:], np.flatnonzero(order >= alone))
 
@@ -87,16 +87,16 @@ class BestLines:
         model: ArrayModel,
         usable: Pair[Indices],
         size: Pair[int],
-        copies: int,
+        replicas: int,
         probes: int,
         wait_s: float,
     ) -> None:
-        self._size, self._copies, needed = size, copies, copies * size[1]
+        self._size, self._replicas, needed = size, replicas, replicas * size[1]
         rows = usable[0][: math.ceil(CHOICE * size[0])]
         columns = usable[1][: math.ceil(CHOICE * needed)]
         shape = rows[-1] + 1, columns[-1] + 1
         gain, variance = _response(model, shape if model.calibration else (1, 1), probes, wait_s)
-        # What a reading weighs in a sum over copies, and what that sum then holds of the signal.
+        # What a reading weighs among its replicas, and what it then holds of the signal.
         self.weight: Floats = np.broadcast_to(gain / variance, shape)
         self.precision: Floats = np.broadcast_to(gain * (gain / variance), shape)
         self._rows, self._columns, self._spares = rows[: size[0]], columns[:needed], 0
@@ -108,30 +108,23 @@ class BestLines:
         lost = lost[np.ix_(self._rows, columns)]
         best_columns = np.argsort(lost.sum(axis=0), kind="stable")
         flawed = int(np.count_nonzero(lost.max(axis=0) > POOR))
-        # Copies cover one another's flaws already.
-        self._spares = 0 if copies > 1 else min(len(columns) - needed, flawed, needed)
+        # Replicas cover one another's flaws already.
+        self._spares = 0 if replicas > 1 else min(len(columns) - needed, flawed, needed)
         self._columns = columns[best_columns[: needed + self._spares]]
 
     def place(self, stream: Stream, *, signed: bool = False) -> Pair[Placement]:
         """Shuffle a block over the lines, with the worst columns in pairs."""
-        return (
-            shuffled(self._rows, self._size[0], 1, stream, signed=signed),
-            shuffled(
-                self._columns,
-                self._size[1],
-                self._copies,
-                stream,
-                spares=self._spares,
-                signed=signed,
-            ),
+        rows = shuffled(self._rows, self._size[0], 1, stream, signed=signed)
+        columns = shuffled(
+            self._columns, self._size[1], self._replicas, stream, spares=self._spares, signed=signed
         )
+        return rows, columns
 
     def maps(self, count: int, stream: Stream) -> list[Pair[LineMap]]:
         """Return `count` shuffles with random signs and no spares, as a board takes them."""
         rows = _fresh_maps(self._rows, self._size[0], count, stream)
-        return list(
-            zip(rows, _fresh_maps(self._columns, self._size[1], count, stream), strict=True)
-        )
+        columns = _fresh_maps(self._columns, self._size[1], count, stream)
+        return list(zip(rows, columns, strict=True))
 
 
 def _fresh_maps(lines: Indices, entries: int, count: int, stream: Stream) -> list[LineMap]:
@@ -145,9 +138,8 @@ def _response(model: ArrayModel, shape: Pair[int], probes: int, wait_s: float) -
     """Return each cell's gain, and the variance of its reading for a signal of variance 1."""
     used, lean, fill = np.s_[: shape[0], : shape[1]], model.lean, model.fill
     # The two polarities' difference holds the mean of the two steps.
-    gain = (model.up_step[used] / (1 + lean) + model.down_step[used] / (1 - lean)) / (
-        2 * model.step
-    )
+    both_steps = model.up_step[used] / (1 + lean) + model.down_step[used] / (1 - lean)
+    gain = both_steps / (2 * model.step)
     room = np.minimum(model.upper[used], -model.lower[used]) / np.maximum(gain * fill, 1e-9)
     clipping = np.exp(-room * (1.55 + 0.35 * room))  # close to what a bound cuts off a normal
     fixed = model.reset_noise**2 + model.output_noise**2 / probes

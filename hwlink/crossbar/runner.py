@@ -63,7 +63,8 @@ class Runner(Session[Operation]):
             if self.held is not None and not any(isinstance(op, _Reads | SumProduct) for op in job):
                 self.held += job
                 return []
-            return self._run_packed([(job, None)])[0][0]
+            ((codes, _),) = self._run_packed([(job, None)])
+            return codes
 
     def run_each(self, jobs: Iterable[tuple[Job, T]]) -> Iterator[tuple[list[AdcCodes], T]]:
         """Run jobs in order, in as few programs as may be; yield each one's codes with its note.
@@ -73,19 +74,21 @@ class Runner(Session[Operation]):
         for packed in pack(jobs, self.info):
             yield from self._run_packed(packed)
 
+    def run_all(self, jobs: Iterable[Job]) -> list[AdcCodes]:
+        """Run jobs as `run_each` does, and return the last one's codes."""
+        last: list[AdcCodes] = []
+        for codes, _ in self.run_each((job, None) for job in jobs):
+            last = codes
+        return last
+
     def run_raw(self, program: Program) -> AdcCodes:
         """Run a user's own program, in its turn."""
         check_program(program, self.info)
         with self.lock:
-            if self.held is not None and self.edition.batches_raw_programs:
-                reads = (each.ravel().view(np.int16) for each in self.run(program.operations))
-                return np.concatenate([np.empty(0, np.int16), *reads])
-            if self.held:
-                warn(
-                    "in this edition, a raw program runs before the updates that batch() holds "
-                    "back; run it after the batch, or leave edition= out of the URL"
-                )
-            return self._send(program)
+            if self.held is None:
+                return self._send(program)
+            reads = [each.ravel().view(np.int16) for each in self.run(program.operations)]
+            return np.concatenate([np.empty(0, np.int16), *reads])
 
     def flush(self) -> None:
         self._run_packed([])
@@ -94,7 +97,10 @@ class Runner(Session[Operation]):
         with self.lock:
             if not self.is_closed:
                 self.is_closed = True
-                abandon(self.backend) if failed else self.backend.close()
+                if failed:
+                    abandon(self.backend)
+                else:
+                    self.backend.close()
 
     def _run_packed(self, packed: list[tuple[Job, T]]) -> list[tuple[list[AdcCodes], T]]:
         with self.lock:
@@ -109,10 +115,11 @@ class Runner(Session[Operation]):
                     "use fewer vectors or a smaller region"
                 )
             codes = [self._send(each) for each in cut(program, self.info)]
-        reads = iter(program.split(np.concatenate(codes) if codes[1:] else codes[0]))
-        return [
-            ([next(reads) for op in job if isinstance(op, _Reads)], note) for job, note in packed
-        ]
+        reads = iter(program.split(np.concatenate(codes) if len(codes) > 1 else codes[0]))
+        results = []
+        for job, note in packed:
+            results.append(([next(reads) for each in job if isinstance(each, _Reads)], note))
+        return results
 
     def _send(self, program: Program) -> AdcCodes:
         if program.protocol == 1 or board_protocol(self.backend) > 1:
@@ -124,11 +131,9 @@ class Runner(Session[Operation]):
         link_bytes = self._link_bytes()
         self.is_sending = True
         try:
-            codes = self.backend.run(program)
+            codes = self._codes_of(program)
         finally:
             self.is_sending = False
-        if self.edition.compact:
-            codes = as_adc_codes(codes)
         ledger = self.ledger
         ledger.programs += 1
         ledger.chip_time_ns += program.duration_ns(self.info)
@@ -140,20 +145,20 @@ class Runner(Session[Operation]):
         ledger.resets += work.resets
         ledger.board_additions += work.additions
         if codes.size:
-            reads = zip(
-                program.split(codes), (op for op in program if isinstance(op, _Reads)), strict=True
-            )
-            # Whoever reads sums adds the clipped codes that those count.
-            for read in (read for read, operation in reads if isinstance(operation, Product)):
-                ledger.clipped_codes += int(
-                    np.count_nonzero(np.abs(read) >= self.info.max_adc_code)
-                )
+            reading = [each for each in program if isinstance(each, _Reads)]
+            for operation, read in zip(reading, program.split(codes), strict=True):
+                if isinstance(operation, Product):  # whoever reads sums adds the clips in those
+                    is_clipped = np.abs(read) >= self.info.max_adc_code
+                    ledger.clipped_codes += int(np.count_nonzero(is_clipped))
         if self.composed:
             self._count_composed(program)
         for observe in self.observers:
             observe(program)
         progress.refresh()
         return codes
+
+    def _codes_of(self, program: Program) -> AdcCodes:
+        return as_adc_codes(self.backend.run(program))
 
     def _count_composed(self, program: Program) -> None:
         ledger = self.ledger

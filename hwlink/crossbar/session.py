@@ -39,19 +39,21 @@ class Session(ABC, Generic[Write]):
     def batch(self) -> Iterator[None]:
         """Hold writes back until the next read, and drop them if the block raises."""
         with self.lock:
-            outer = self.held
-            mine = self.held = [] if outer is None else outer
-            count = len(mine)
+            is_outermost = self.held is None
+            if self.held is None:
+                self.held = []
+            at_start, earlier = self.held, len(self.held)
             try:
                 yield
-                if outer is None and self.held:
+                if is_outermost and self.held:
                     self.flush()
             except BaseException:
-                # A read in the block has sent that list, and begun a new one.
-                del self.held[count if self.held is mine else 0 :]
+                if self.held is not at_start:  # a read has sent those, and begun a new list
+                    earlier = 0
+                del self.held[earlier:]
                 raise
             finally:
-                if outer is None:
+                if is_outermost:
                     self.held = None
 
     def close(self, failed: bool) -> None:

@@ -37,12 +37,12 @@ def cell_counts(model: ArrayModel, cells: Floats) -> Floats:
 
 def common_pulses(array: Array, pulses: NDArray[np.integer]) -> NDArray[np.int32]:
     """Return the pulses to give each column with all rows at once, which half selects no cell."""
-    common = np.zeros(pulses.shape[1], np.int32)
-    if array.runner.edition.measures_chip and len(pulses) >= MIN_CELLS:
-        middle = np.median(pulses, axis=0).astype(np.int32)
+    if len(pulses) >= MIN_CELLS:
+        middle: NDArray[np.int32] = np.median(pulses, axis=0).astype(np.int32)
         is_most = np.abs(pulses - middle).sum() < MAX_LEFT * np.abs(pulses).sum()
-        return middle if is_most or any(array.model.disturb) else common
-    return common
+        if is_most or any(array.model.disturb):
+            return middle
+    return np.zeros(pulses.shape[1], np.int32)
 
 
 def _ahead(model: ArrayModel, is_up: Mask) -> tuple[Floats, Floats, Floats, Floats]:
@@ -64,7 +64,6 @@ class GainTracker:
         self._weight, self._variance = np.zeros_like(target), np.full_like(target, RESET_DOUBT**2)
         self._gain, self._gain_variance = np.ones_like(target), np.full_like(target, STEP_DOUBT**2)
         self._kept = 1.0  # from one round to the next
-        self._learns_background = array.runner.edition.measures_chip and target.size >= MIN_CELLS
 
     def expect_leak(self, kept: float) -> None:
         """Take it that about this share of the weights lasts between rounds, and learn it."""
@@ -88,7 +87,7 @@ class GainTracker:
             self._kept = min(max(round(left, 4), 0), 0.9999)
             self._weight = self._before * self._kept
             self._variance += (LEAK_DOUBT * (self._before - self._weight)) ** 2
-        if self._learns_background:
+        if move.size >= MIN_CELLS:
             self._take_background(seen - self._weight - self._gain * move, move)
         self._variance += move**2 * self._gain_variance + PULSE_NOISE**2 * np.abs(move) * self._step
         total = self._variance + self.read_variance
@@ -131,7 +130,7 @@ class CurveTracker:
         # The pulses take time, in which more leaks, and they disturb. That takes more pulses.
         for _ in range(4 if fixed or signed else 2):
             self._plan(busy_s, stray)
-            own = self._pulses - common_pulses(self._array, self._pulses)
+            own = self._row_by_row()
             sizes = np.abs(own)
             updates = np.ceil(sizes.max(axis=1, keepdims=True) / 63)
             busy_s = float(updates.sum()) * self._array.info.update_ns * 1e-9
@@ -151,6 +150,10 @@ class CurveTracker:
         self._weight = held + self._move + trust * (seen - held - self._move)
         self._variance *= 1 - trust
         self._idle_s, self._rounds = max(self._idle_s, self._read_s), self._rounds + 1
+
+    def _row_by_row(self) -> NDArray[np.int32]:
+        """Return the pulses that are sent to one row at a time."""
+        return self._pulses - common_pulses(self._array, self._pulses)
 
     def _kept(self, duration_s: float) -> Floats:
         return np.exp(-duration_s * self._leak_rate)

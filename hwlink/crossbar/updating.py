@@ -5,10 +5,11 @@ import numpy as np
 from firmware_protocol.packing import piece_size
 from firmware_protocol.program import Update
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, code_pairs, peaks
+from hwlink.crossbar.coding import CODING_FLOPS, TINY, PulseSettings, code_pairs
 from hwlink.crossbar.model import MIN_GAIN, ArrayModel, Pair, evened
 from hwlink_base.checks import Floats
 from hwlink_base.errors import ClippingWarning, InputError, warn
+from hwlink_base.norms import peaks
 from hwlink_base.streams import Stream
 
 MAX_PAIR_WEIGHT = 100  # beyond this the units are surely wrong, and the pulses would never end

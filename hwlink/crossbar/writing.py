@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from firmware_protocol.operands import OneHot, Packed
 from firmware_protocol.operations import MappedUpdate, Operation, Update
 from hwlink.crossbar.array import Array
-from hwlink.crossbar.coding import peaks
 from hwlink.crossbar.model import MIN_GAIN
 from hwlink.crossbar.placement import Placement
 from hwlink.crossbar.reading import multiply, read_matrix
@@ -18,6 +17,7 @@ from hwlink.crossbar.tracking import CurveTracker, GainTracker, cell_counts, com
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order
+from hwlink_base.norms import peaks
 from hwlink_base.streams import Stream
 
 SLOTS = 63
@@ -26,7 +26,7 @@ SPOT_OUTPUTS = 400  # of each kind, in the products that stand for the next prog
 SIGNIFICANT = 3  # standard errors
 MIN_MADE_UP = 0.85  # if more leaks before the next program, writing larger cannot make up for it
 DELAY_DOUBT = 0.75  # of the time until the next program
-MAX_READ_REPEATS = 16
+MAX_VERIFYING_READS = 16
 WRITE_FLOPS = 30  # for each cell and round
 
 
@@ -67,18 +67,14 @@ def row_updates(array: Array, pulses: NDArray[np.integer], stream: Stream) -> li
     remaining = pulses.astype(np.int32) - common
     # With a row firing in every slot, each pulse of a column is one coincidence.
     every_slot = OneHot(count, SLOTS)
-    plain = None if array.runner.edition.compact else every_slot[:]
     while (rows := np.flatnonzero(remaining.any(axis=1))).size:
         part = np.clip(remaining, -SLOTS, SLOTS)
         v, train = part[rows].astype(np.int8), stream.word()
-        if plain is not None:
-            u = plain if len(rows) == count else plain[rows]
-            updates.append(Update(array.index, u, v, first_train=train))
-        else:
-            lines = None if len(rows) == count else Placement(rows[None]).line_map
-            hot = OneHot(len(rows), SLOTS) if lines else every_slot
-            packed = Packed.nibbles(1, v) if np.abs(v).max() <= NIBBLE else v
-            updates.append(MappedUpdate(array.index, hot, packed, rows=lines, first_train=train))
+        hot, lines = every_slot, None
+        if len(rows) < count:
+            hot, lines = OneHot(len(rows), SLOTS), Placement(rows[None]).line_map
+        packed = Packed.nibbles(1, v) if np.abs(v).max() <= NIBBLE else v
+        updates.append(MappedUpdate(array.index, hot, packed, rows=lines, first_train=train))
         remaining -= part
     while common.any():
         part = np.clip(common, -SLOTS, SLOTS)
@@ -93,7 +89,7 @@ def row_updates(array: Array, pulses: NDArray[np.integer], stream: Stream) -> li
 def zeroing(array: Array, stream: Stream) -> list[Operation]:
     """Return a reset, and pulses that take away the level that it is known to leave."""
     model, job = array.model, list[Operation]([array.reset(stream)])
-    if model.calibration and array.runner.edition.measures_chip:
+    if model.calibration:
         level = math.sqrt(np.mean(model.reset_level**2))
         if level > max(model.reset_noise, model.step):
             most = level / (MIN_GAIN * model.step) + SLOTS
@@ -106,46 +102,61 @@ def write_matrix(
     array: Array, target: Floats, tolerance: float, max_rounds: int, stream: Stream
 ) -> WriteReport:
     """Reset the array, and pulse it toward `target` until its error is within `tolerance` rms."""
-    shape = rows, columns = target.shape
-    order, works = hadamard_order(columns), array.model.works[:rows, :columns]
+    shape = len(target), target.shape[1]
+    order = hadamard_order(shape[1])
     later, size = _Later(array.model.output_noise), math.sqrt(np.mean(target**2))
-
-    def reads() -> tuple[int, float]:
-        once_variance = later.noise**2 / order
-        repeats = min(max(math.ceil(3 * once_variance / tolerance**2), 1), MAX_READ_REPEATS)
-        return repeats, once_variance / repeats
-
-    repeats, read_variance = reads()
+    repeats = verifying_reads(later.noise**2 / order, tolerance)
+    read_variance = later.noise**2 / order / repeats
     tracker = (
         CurveTracker(array, target, read_variance, repeats * order * array.info.product_ns * 1e-9)
         if array.model.calibration
         else GainTracker(array, target, read_variance)
     )
     job: list[Operation] = [array.reset(stream)]
-    error, rounds = math.inf, 0
+    error, rounds, makes_up = math.inf, 0, False
     while rounds < max_rounds:
         job += row_updates(array, tracker.next_pulses(), stream)
         seen = read_matrix(array, shape, "hadamard", repeats, False, stream, job)
         array.count_host(WRITE_FLOPS * target.size)
-        job, rounds, previous, kept = [], rounds + 1, error, later.kept
-        if rounds == 1 and array.runner.edition.measures_chip:
+        job, rounds = [], rounds + 1
+        previous, kept = error, later.kept
+        if rounds == 1:
             later = _try_later(array, seen, order * repeats, stream)
             kept = later.kept**2  # that program has cost one more gap
         read_variance = tracker.read_variance = later.noise**2 / order / repeats
-        squares = (kept * seen - target)[works] ** 2
-        error = max(float(squares.mean()) - kept**2 * read_variance, 0) if squares.size else 0
+        seen_error = rms_error(array, kept * seen, target, kept**2 * read_variance)
         # What is made up for depends on when the next program comes.
-        doubt = DELAY_DOUBT * (1 - kept) * size if tracker.target is not target else 0
-        error = math.hypot(math.sqrt(error), later.scatter, doubt)
+        doubt = DELAY_DOUBT * (1 - kept) * size if makes_up else 0
+        error = math.hypot(seen_error, later.scatter, doubt)
         if error <= tolerance or (error > 0.97 * previous and rounds >= tracker.least_rounds):
             break
         tracker.learn(seen)
-        repeats = reads()[0]
+        repeats = verifying_reads(later.noise**2 / order, tolerance)
         if rounds == 1 and later.kept < 1:
             if isinstance(tracker, GainTracker):
                 tracker.expect_leak(later.kept)
-            if later.kept > MIN_MADE_UP and (1 - later.kept) * size > tolerance:
+            makes_up = later.kept > MIN_MADE_UP and (1 - later.kept) * size > tolerance
+            if makes_up:
                 tracker.target = target / later.kept
+    warn_if_missed(error, target, tolerance, read_variance, 1 - later.kept)
+    return write_report(array, error, seen, target, tolerance, rounds)
+
+
+def verifying_reads(variance: float, tolerance: float) -> int:
+    """Return how many readouts, each with this `variance` in a cell, can verify a `tolerance`."""
+    return min(max(math.ceil(3 * variance / tolerance**2), 1), MAX_VERIFYING_READS)
+
+
+def rms_error(array: Array, seen: Floats, target: Floats, read_variance: float) -> float:
+    """Return how far the working cells are from their target, without the read's own noise."""
+    squares = (seen - target)[array.model.works[: len(target), : target.shape[1]]] ** 2
+    return math.sqrt(max(float(squares.mean()) - read_variance, 0)) if squares.size else 0.0
+
+
+def warn_if_missed(
+    error: float, target: Floats, tolerance: float, read_variance: float, lost: float
+) -> None:
+    """Warn of an error over twice the tolerance. The share `lost` leaks between two programs."""
     # Over a few cells, the read's own noise cannot be taken out exactly.
     chance = read_variance * (4 * math.sqrt(2 / target.size) + 20 / target.size)
     if error**2 > (2 * tolerance) ** 2 + chance:
@@ -153,12 +164,19 @@ def write_matrix(
             "cells are stuck, at their bounds or leaking, or reads are bent; "
             "use smaller weights, a calibration or a wider tolerance"
         )
-        if (1 - later.kept) * size > error / 3:
+        if lost * math.sqrt(np.mean(target**2)) > error / 3:
             cause = (
-                f"the cells lose {1 - later.kept:.0%} between programs, while they wait for the "
+                f"the cells lose {lost:.0%} between programs, while they wait for the "
                 "link; use a faster link, or hwlink.TiledMatrix, which writes and reads at once"
             )
         warn(f"write_matrix reached an rms error of {error:.3f}, not {tolerance:g}: {cause}")
+
+
+def write_report(
+    array: Array, error: float, seen: Floats, target: Floats, tolerance: float, rounds: int
+) -> WriteReport:
+    """Return the report of a write whose working cells have this `error`. Dead ones warn."""
+    works = array.model.works[: len(target), : target.shape[1]]
     if dead := int(np.count_nonzero(~works)):
         missed = target[~works]
         error = math.sqrt((error**2 * (target.size - dead) + missed @ missed) / target.size)
@@ -181,9 +199,8 @@ def _try_later(array: Array, seen: Floats, probes: int, stream: Stream) -> _Late
     graded = 2 * stream.uniform((count, columns)) - 1
     graded = np.rint(top * graded / peaks(graded)[:, None]) / top
     x = np.vstack([stream.signs((count, columns)), graded, graded])
-    found = multiply(array, x, rows, False, "nearest", stream, both_signs=True).reshape(
-        3, count, -1
-    )
+    found = multiply(array, x, rows, False, "nearest", stream, both_signs=True)
+    found = found.reshape(3, count, -1)
     expected, squares = (x @ seen.T).reshape(found.shape), np.vecdot(x, x).reshape(3, count, 1)
     array.count_host(2 * len(x) * seen.size)
     slack = SIGNIFICANT * math.sqrt(2 / (count * rows))  # of a variance
@@ -202,4 +219,4 @@ def _try_later(array: Array, seen: Floats, probes: int, stream: Stream) -> _Late
     excess = np.mean(((found - kept * expected) ** 2 - own) / squares, axis=(1, 2)) - blur
     chance = 2 * slack * np.mean(own / squares, axis=(1, 2))
     chance += 2 * SIGNIFICANT * blur * math.sqrt(2 / min(samples, seen.size))
-    return _Later(round(noise, 6), kept, math.sqrt(np.max(excess * (excess > chance))))
+    return _Later(round(noise, 6), kept, math.sqrt(np.max(excess[excess > chance], initial=0)))

@@ -3,10 +3,34 @@
 Each table maps one of today's classes or functions to the stand-in that is called in its place.
 """
 
+from hwlink.algorithms.pca.centring import Centred
+from hwlink.algorithms.pca.loaded import Loaded
+from hwlink.algorithms.pca.subspace import with_passes
+from hwlink.algorithms.regression.wild import most_wild_rows
+from hwlink.algorithms.sketching.sketcher import Drained
+from hwlink.crossbar.accumulate.chunks import Accumulator
+from hwlink.crossbar.accumulate.draining import drain
+from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
+from hwlink.crossbar.analog import AnalogCrossbar
+from hwlink.crossbar.runner import Runner
 from hwlink.edition import Edition
+from hwlink.editions.first import accumulating, algorithms, crossbar
 
 FIRST = Edition(
     1,
-    {},
+    {
+        Runner: crossbar.FirstRunner,
+        AnalogCrossbar: crossbar.FirstCrossbar,
+        AccumulationPlan: accumulating.FirstPlan,
+        TolerancePlanner: accumulating.FirstPlanner,
+        Accumulator: accumulating.FirstAccumulator,
+        drain: accumulating.drain_by_host,
+        Drained: algorithms.FirstDrained,
+        most_wild_rows: algorithms.no_wild_rows,
+        Loaded: algorithms.FirstLoaded,
+        Centred.drop_rounding: algorithms.keep_rounding,
+        with_passes: algorithms.with_plain_passes,
+    },
 )
 EARLIER = {each.number: each for each in (FIRST,)}

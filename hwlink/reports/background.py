@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from hwlink.algorithms.background import Separation
-from hwlink.algorithms.pca.exact import Comparison
+from hwlink.algorithms.pca.exact import PcaComparison
 from hwlink.files.video import Video
 from hwlink.files.video_writing import encode_video
 from hwlink.reports.outcome import device_label
@@ -95,7 +95,7 @@ def contact_sheet(analog: Separation, digital: Separation, exposure: Exposure) -
 
 
 def write_separation(
-    clip: Video, found: Comparison, paths: Mapping[str, Path], notes: dict[str, Any]
+    clip: Video, found: PcaComparison, paths: Mapping[str, Path], notes: dict[str, Any]
 ) -> tuple[Exposure, Figure]:
     """Write both videos, the contact sheet and the components: all of them, or none."""
     analog, digital = (Separation(clip.frames, found.results[k]) for k in ("analog", "digital"))

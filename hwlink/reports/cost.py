@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from hwlink.cost import Cost, Primitive, Projection, Range
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Ledger
 from hwlink.reports.outcome import Grid, label_of
 
 _TIME_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hwlink.algorithms.regression.comparison import Comparison
+from hwlink.algorithms.regression.comparison import FitComparison
 from hwlink.algorithms.regression.models import Fit
 from hwlink.reports.outcome import Grid
 
@@ -13,7 +13,10 @@ MAX_SHOWN_COEFFICIENTS = 60
 
 
 def coefficient_grids(
-    found: Comparison, targets: Sequence[str], features: Sequence[str], methods: Mapping[str, str]
+    found: FitComparison,
+    targets: Sequence[str],
+    features: Sequence[str],
+    methods: Mapping[str, str],
 ) -> list[Grid]:
     """Return a table for each of the first targets, with the three solutions side by side."""
     fit = found.fit

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hwlink.algorithms.pca.exact import Comparison
+from hwlink.algorithms.pca.exact import PcaComparison
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.crossbar.tiles.interface import TileReport
+from hwlink.crossbar import TileReport
 from hwlink.reports.outcome import Grid, device_label
 from hwlink.tables.usage import counted
 
@@ -29,7 +29,7 @@ _COLOURS = (
 _MARKERS = "o^sDv"
 
 
-def comparison_data(comparison: Comparison) -> dict[str, Any]:
+def comparison_data(comparison: PcaComparison) -> dict[str, Any]:
     """Return the comparison for --json: each figure with its analog, digital and exact value."""
     results, analog = comparison.results, comparison.results["analog"]
     data: dict[str, Any] = {
@@ -43,14 +43,14 @@ def comparison_data(comparison: Comparison) -> dict[str, Any]:
     return {**data, "settings": analog.settings, "tiles": dataclasses.asdict(analog.tiles)}
 
 
-def _names(comparison: Comparison) -> dict[str, str]:
+def _names(comparison: PcaComparison) -> dict[str, str]:
     """Return what each result is called. That of the device is "analog" only if it is."""
     return {key: key for key in comparison.results} | {
         "analog": device_label(comparison.results["analog"].device)
     }
 
 
-def comparison_grids(comparison: Comparison) -> list[Grid]:
+def comparison_grids(comparison: PcaComparison) -> list[Grid]:
     """Return a table of the components one by one, and one of them all together."""
     results, names = comparison.results, _names(comparison)
     columns = {f"singular value\n{names[key]}": results[key].singular_values for key in results}
@@ -103,7 +103,7 @@ def tile_notes(tiles: TileReport) -> list[str]:
 
 
 def scores_figure(
-    comparison: Comparison,
+    comparison: PcaComparison,
     labels: Sequence[str] | None = None,
     keys: Sequence[str] = ("analog", "exact"),
 ) -> Figure:
@@ -155,7 +155,7 @@ def _groups(labels: Sequence[str], shown: Any) -> dict[str, Any]:
     return groups
 
 
-def spectrum_figure(comparison: Comparison) -> Figure:
+def spectrum_figure(comparison: PcaComparison) -> Figure:
     """Plot each method's singular values."""
     from matplotlib.ticker import MaxNLocator
 

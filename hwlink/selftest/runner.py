@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from hwlink.connection import Device, using
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
 from hwlink.selftest import array_checks, protocol_2_checks, protocol_checks

@@ -14,13 +14,12 @@ from urllib.parse import quote
 
 import numpy as np
 
-from hwlink.algorithms.sketching.api import sketch
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import Rows, checked_blocks, is_stream, peek_names, recut
-from hwlink.algorithms.sketching.settings import Settings, SketchOptions
+from hwlink.algorithms.sketching.settings import SketchOptions, SketchSettings
+from hwlink.algorithms.sketching.sketcher import sketch
 from hwlink.calibration import Calibration
 from hwlink.connection import connect, default_url, option_texts
-from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS
 from hwlink.sweep.jobs import run_jobs
 from hwlink.sweep.pools import check_choice, open_pool
 from hwlink_base.atomic import PathLike
@@ -30,6 +29,7 @@ from hwlink_base.progress import track
 from sim_backend.profile_file import profile_names
 
 # These decide the default bounds, and so the bits of a result: they must not change.
+SHARD_UNIT_ROWS = 96  # the usual block
 SHARD_ENTRIES = 1 << 21
 MAX_SHARD_BLOCKS = 128
 
@@ -64,7 +64,7 @@ def sketch_in_shards(
     It raises what `hwlink.sketch` does, and WorkerError if the workers cannot be reached.
     """
     check_choice(workers, scheduler, executor)
-    settings = Settings.checked(size=size, seed=seed, first_row=first_row, **options)
+    settings = SketchSettings.checked(size=size, seed=seed, first_row=first_row, **options)
     url = default_url() if device is None else device
     if isinstance(calibration, str | os.PathLike):
         calibration = Calibration.load(calibration)  # the workers may not see its file
@@ -78,8 +78,8 @@ def sketch_in_shards(
     blocks = checked_blocks(rows)
     first = next(blocks)
     if shard_rows is None:
-        fitting = SHARD_ENTRIES // (first.shape[1] * DEFAULT_BLOCK_ROWS)
-        shard_rows = DEFAULT_BLOCK_ROWS * min(max(fitting, 1), MAX_SHARD_BLOCKS)
+        fitting = SHARD_ENTRIES // (first.shape[1] * SHARD_UNIT_ROWS)
+        shard_rows = SHARD_UNIT_ROWS * min(max(fitting, 1), MAX_SHARD_BLOCKS)
     length = whole_number(shard_rows, "shard_rows", 1)
     starts = itertools.count(settings.first_row, length)
     shards = zip(starts, recut(itertools.chain([first], blocks), length), strict=False)

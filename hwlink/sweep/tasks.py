@@ -5,22 +5,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from firmware_protocol.pulses import SLOT_COUNTS
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
-from hwlink.algorithms.pca.subspace import Settings as PcaSettings
+from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.algorithms.regression.baselines import baseline_url, sketch_errors
 from hwlink.algorithms.regression.comparison import compare_classify, compare_lstsq
 from hwlink.algorithms.regression.fitting import Recipe
-from hwlink.algorithms.sketching.api import default_size, sketch
-from hwlink.algorithms.sketching.settings import Settings, SketchOptions
+from hwlink.algorithms.sketching.embedding import default_size
+from hwlink.algorithms.sketching.settings import SketchOptions, SketchSettings
+from hwlink.algorithms.sketching.sketcher import sketch
 from hwlink.calibration import calibrate
 from hwlink.connection import connect
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import PulseSettings
+from hwlink.crossbar import Crossbar
 from hwlink.edition import Edition
 from hwlink.paper import run_trial
 from hwlink.sweep.data import Data
-from hwlink_base.checks import real_number, whole_number
+from hwlink_base.checks import one_of, real_number, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from sim_backend import Emulator, Profile
@@ -88,7 +89,7 @@ def _arguments(options: Options) -> dict[str, Any]:
 
 def _check_paper(options: Options, _data: None) -> None:
     check_flags(options, "paper_recipe")
-    PulseSettings(options.get("slots", 63), "counted")
+    one_of(options.get("slots", 63), "slots", SLOT_COUNTS)
 
 
 def _run_paper(chip: Crossbar, seed: int, options: Options, _data: None) -> tuple[float, ...]:
@@ -98,7 +99,9 @@ def _run_paper(chip: Crossbar, seed: int, options: Options, _data: None) -> tupl
 
 def _check_sketch(options: Options, data: Data) -> None:
     columns = data.values.shape[1]
-    settings = Settings.checked(**{"size": default_size(columns), "seed": 0, **_arguments(options)})
+    settings = SketchSettings.checked(
+        **{"size": default_size(columns), "seed": 0, **_arguments(options)}
+    )
     whole_number(settings.size, "size", 1, MAX_MATRIX_ENTRIES // columns)
 
 

@@ -20,10 +20,10 @@ import numpy as np
 
 import hwlink
 from hwlink.algorithms.pca.centring import Centred
-from hwlink.algorithms.pca.exact import Comparison, compare
+from hwlink.algorithms.pca.exact import PcaComparison, compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
 from hwlink.algorithms.pca.result import spanned_by
-from hwlink.algorithms.pca.subspace import Settings
+from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.files import read_genotypes, read_video
 from hwlink_base.streams import Stream
 
@@ -85,7 +85,7 @@ def measure(name: str, data_dir: Path) -> str:
     for seed in range(case.seeds):
         url, settings = (
             f"sim://?profile={case.profile}&seed={seed}",
-            Settings.checked(shape, K, seed),
+            PcaSettings.checked(shape, K, seed),
         )
         with hwlink.connect(url) as chip:
             comparison = compare(chip, centred, settings)
@@ -114,14 +114,14 @@ def measure(name: str, data_dir: Path) -> str:
 
 
 def without_array(
-    centred: Centred, settings: Settings, comparison: Comparison
+    centred: Centred, settings: PcaSettings, comparison: PcaComparison
 ) -> dict[str, float | None]:
     """Return what the host's steps make of a random Q, as a dead array would give them."""
     start = Stream(settings.seed, "random Q").normal((len(centred.values), settings.size))
     small = np.linalg.qr(start)[0].T @ centred.values
     found = spanned_by(np.linalg.svd(small, full_matrices=False)[2][:K], centred)
     shares = {**comparison.shares, "random": float(found.explained_variance_ratio.sum())}
-    return Comparison({}, shares).figures("random")
+    return PcaComparison({}, shares).figures("random")
 
 
 def peak_memory_gb() -> float:

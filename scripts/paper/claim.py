@@ -60,7 +60,7 @@ class Result:
                 distribution="rademacher",
                 drain_every=self.block_rows,
             )
-        sum_rows = ROWS if one_sum else plan.sum_rows(problem.size, problem.columns)
+        sum_rows = ROWS if one_sum else plan.chunk_rows(problem.size, problem.columns)
         return streaming.hybrid_drained(problem, self.block_rows, sum_rows)
 
     def gains(self, one_sum: bool = False) -> tuple[Range, Range]:

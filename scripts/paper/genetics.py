@@ -13,7 +13,7 @@ import hwlink
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare, exact_pca
 from hwlink.algorithms.pca.loaded import Loaded
-from hwlink.algorithms.pca.subspace import Settings, find_range, leading_vectors
+from hwlink.algorithms.pca.subspace import PcaSettings, find_range, leading_vectors
 from hwlink.cli.terminal import say_grid
 from hwlink.files import read_genotypes
 from hwlink.files.labels import read_labels
@@ -37,7 +37,7 @@ def run(data_dir: Path | str, out_dir: Path | str, trials: int = TRIALS) -> None
     labels = read_labels(data / "hapmap3_populations.tsv", genotypes, None, TableOptions())
     whole = Centred.of(genotypes.values)
     with hwlink.connect("sim://") as chip:
-        comparison = compare(chip, whole, Settings.checked(whole.values.shape, K))
+        comparison = compare(chip, whole, PcaSettings.checked(whole.values.shape, K))
     figure = scores_figure(comparison, labels.values)
     figure.suptitle("HapMap 3 populations, on the emulated 100x100 array and exactly")
     save_figure(figure, folder / "hapmap3.png")
@@ -67,7 +67,7 @@ def _row(name: str, centred: Centred, trials: int) -> list[str | float]:
 
 def _error(url: str, centred: Centred, size: int, seed: int) -> float:
     """Return the paper's measure, which is of the left singular vectors."""
-    settings = Settings.checked(centred.values.shape, K, seed, size, PASSES)
+    settings = PcaSettings.checked(centred.values.shape, K, seed, size, PASSES)
     with hwlink.connect(url) as chip:
         loaded = Loaded(chip, centred, seed)
         left, _ = leading_vectors(loaded, find_range(loaded, settings), K)

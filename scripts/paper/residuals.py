@@ -135,7 +135,7 @@ def results() -> Iterator[tuple[Any, ...]]:
 def _long_sums(calibrations: list[Any]) -> list[tuple[Any, ...]]:
     """Repeat two cases with the limits on a sum lifted, so that it spans many blocks."""
     rows = []
-    with mock.patch.multiple(plan, SUM_ROWS=LONG_SUM_ROWS, BATCH_ENTRIES=1 << 30):
+    with mock.patch.multiple(plan, CHUNK_ROWS=LONG_SUM_ROWS, CHUNK_ENTRIES=1 << 30):
         for method, known, length in (
             ("uncalibrated", None, 4096),
             ("calibrated", calibrations, 16384),

@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hwlink.algorithms.columns import some_of
 from hwlink.algorithms.pca.centring import Centred, Scale
 from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.pca.result import PrincipalComponents, peak_signs, spanned_by
 from hwlink.algorithms.pca.subspace import (
-    Settings,
+    PcaSettings,
     checked_rank,
     find_range,
     leading_vectors,
+    with_passes,
 )
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import is_stream
 from hwlink.algorithms.work import count_both
+from hwlink.checksums import NOISY_ERROR
 from hwlink.connection import Device, using
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.checksums import NOISY_ERROR
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Crossbar, Ledger
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
 
@@ -56,8 +55,8 @@ def pca(
     - `seed`: fixes the random start, which is the same on every device.
     - `scale`: True divides each column by its standard deviation; an array gives the divisors.
     - `size`: vectors that are iterated; by default `k + max(k, 10)`.
-    - `passes`: products with `A A^T`; by default 3, or 4 without `qr` or in edition 1. More help
-      where the singular values fall slowly.
+    - `passes`: products with `A A^T`; by default 3, or 4 without `qr`. More help where
+      the singular values fall slowly.
     - `qr`: False leaves out the QR and the shift between products, as the algorithm is printed.
     - `tolerance`: the relative error of the array's products, as for a `TiledMatrix`.
     """
@@ -66,7 +65,7 @@ def pca(
         same = device in (None, loaded.chip) and tolerance in (None, loaded.tolerance)
         if scale is not False or not same:
             raise InputError("a TiledMatrix has its own device, scale and tolerance; omit those")
-        settings = Settings.checked(
+        settings = PcaSettings.checked(
             loaded.centred.shape, k, seed, size, passes, qr, loaded.tolerance
         )
         _require_variance(loaded.centred)
@@ -77,23 +76,18 @@ def pca(
             "hwlink.pca_from_sketch(hwlink.sketch(blocks, size, details=True), k)"
         )
     centred = Centred.of(A, scale)
-    settings = Settings.checked(centred.shape, k, seed, size, passes, qr, tolerance)
+    settings = PcaSettings.checked(centred.shape, k, seed, size, passes, qr, tolerance)
     with using(device) as chip:
         return decompose(chip, centred, settings)
 
 
-def decompose(chip: Crossbar, centred: Centred, settings: Settings) -> PrincipalComponents:
+def decompose(chip: Crossbar, centred: Centred, settings: PcaSettings) -> PrincipalComponents:
     """Do `pca` on checked arguments."""
-    if chip.edition.ignores_rounding:
-        centred.drop_rounding()
-    elif len(columns := np.flatnonzero(centred.is_rounding)):
-        warn(
-            f"scaling makes signal of the rounding in column {some_of(columns.tolist())}, counted "
-            "from 0; leave it out, or leave edition= out of the URL"
-        )
+    chip.edition.part(Centred.drop_rounding)(centred)
     _require_variance(centred)
     before = chip.ledger
-    return _decompose(Loaded(chip, centred, settings.seed, settings.tolerance), settings, before)
+    loaded = chip.edition.part(Loaded)(chip, centred, settings.seed, settings.tolerance)
+    return _decompose(loaded, settings, before)
 
 
 def _require_variance(centred: Centred) -> None:
@@ -101,8 +95,9 @@ def _require_variance(centred: Centred) -> None:
         raise InputError(_NO_VARIANCE)
 
 
-def _decompose(loaded: Loaded, settings: Settings, before: Ledger) -> PrincipalComponents:
-    centred, k, settings = loaded.centred, settings.k, settings.in_edition(loaded.chip.edition)
+def _decompose(loaded: Loaded, settings: PcaSettings, before: Ledger) -> PrincipalComponents:
+    centred, k = loaded.centred, settings.k
+    settings = loaded.chip.edition.part(with_passes)(settings)
     _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
     found = spanned_by(directions, centred)
     count_both(loaded.chip, k * (centred.values.size + 4 * found.scores.size + directions.size))

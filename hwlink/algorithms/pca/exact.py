@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from hwlink.algorithms.pca.api import decompose
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.result import PrincipalComponents, spanned_by
-from hwlink.algorithms.pca.subspace import Settings
+from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.connection import connect
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
 
@@ -53,7 +53,7 @@ def variance_captured(found: PrincipalComponents, exact: PrincipalComponents) ->
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PcaComparison:
     """Results for the same data, under the keys "analog", "digital" and "exact".
 
     `shares` is the part of the whole variance that each really captures. After one pass over a
@@ -80,7 +80,7 @@ class Comparison:
         return np.asarray(np.minimum(np.abs(products.sum(axis=1)), 1))
 
 
-def compare(chip: Crossbar, centred: Centred, settings: Settings) -> Comparison:
+def compare(chip: Crossbar, centred: Centred, settings: PcaSettings) -> PcaComparison:
     """Run Algorithm 2 on `chip` and on digital://, from the same start, and the exact PCA."""
     results = {
         "analog": decompose(chip, centred, settings),
@@ -90,4 +90,4 @@ def compare(chip: Crossbar, centred: Centred, settings: Settings) -> Comparison:
         "exact": exact_pca(centred, settings.k),
     }
     shares = {key: float(each.explained_variance_ratio.sum()) for key, each in results.items()}
-    return Comparison(results, shares)
+    return PcaComparison(results, shares)

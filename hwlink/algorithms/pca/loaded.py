@@ -6,13 +6,11 @@ import math
 import numpy as np
 
 from hwlink.algorithms.pca.centring import Centred
-from hwlink.algorithms.work import count_both
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.coding import peaks
-from hwlink.crossbar.tiles.interface import AIM, MAX_COPIES, MET, TileReport, require_tolerance
+from hwlink.algorithms.work import count_both, require_tolerance
+from hwlink.crossbar import Crossbar, TileReport
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
-from hwlink_base.norms import frobenius_norm, power_of_two
+from hwlink_base.norms import frobenius_norm, peaks, power_of_two
 
 MAX_GROWTH = 1e100  # of an update over the matrix; squares must not overflow
 MAX_TRIES = 4
@@ -35,8 +33,6 @@ class Loaded:
     @property
     def report(self) -> TileReport:
         """How the tiles have fared, with the error of the last products as they were returned."""
-        if not (self.chip.edition.measures_chip or self.tolerance):
-            return self._tiles.report
         return dataclasses.replace(self._tiles.report, product_error=self._error)
 
     def multiply(
@@ -60,11 +56,10 @@ class Loaded:
                 error = math.hypot(*(self._tiles.last_errors * sizes * unit))
                 self._error = _relative(error, frobenius_norm(products))
                 # The plan is for typical vectors. Those whose products cancel need more.
-                if not tolerance or self._error <= MET * tolerance:
+                factor = self._tiles.finer_for(self._error)
+                if factor == 1:
                     break
-                if self._tiles.report.copies >= MAX_COPIES:
-                    break
-                finer *= AIM * min(tolerance / self._error, 1)
+                finer *= factor
         if tolerance and self._error > tolerance:
             warn(
                 f"these products are off by about {self._error:.2g}, not {tolerance:g}: their "

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from hwlink.algorithms.pca.api import pca_from_sketch
-from hwlink.algorithms.pca.exact import MAX_GRAM_SIDE, Comparison, top_eigenvectors
+from hwlink.algorithms.pca.exact import MAX_GRAM_SIDE, PcaComparison, top_eigenvectors
 from hwlink.algorithms.pca.result import PrincipalComponents, peak_signs
-from hwlink.algorithms.sketching.api import default_size, feed
-from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.algorithms.sketching.embedding import default_size
+from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.connection import connect
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats, whole_number
 
 COLUMNS_PER_COMPONENT = 4  # the sketch must tell each component from those just after it
@@ -35,7 +35,7 @@ class _Scatter:
 
 def compare_one_pass(
     chip: Crossbar, blocks: Iterable[Floats], columns: int, k: int, size: int | None, seed: int
-) -> Comparison:
+) -> PcaComparison:
     """Sketch checked blocks on `chip` and on digital://, and take the components of each."""
     k = whole_number(k, f"k, for {columns:,} columns,", 1, columns)
     if size is None:
@@ -53,7 +53,7 @@ def compare_one_pass(
     analog = pca_from_sketch(feed(Sketcher(chip, size, seed), shared(), None), k)
     results = {"analog": analog, "digital": pca_from_sketch(digital.finish(), k)}
     if scatter is None or not 0 < np.trace(gram := scatter.gram(analog.rows)) < np.inf:
-        return Comparison(results, {})
+        return PcaComparison(results, {})
     squares, directions = top_eigenvectors(gram, k)
     results["exact"] = PrincipalComponents(
         components=directions * peak_signs(directions)[:, None],
@@ -69,4 +69,4 @@ def compare_one_pass(
         key: float(np.sum(each.components @ gram * each.components) / np.trace(gram))
         for key, each in results.items()
     }
-    return Comparison(results, shares)
+    return PcaComparison(results, shares)

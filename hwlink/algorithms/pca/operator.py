@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.connection import Device, using
-from hwlink.crossbar.tiles.interface import TileReport, checked_tolerance
-from hwlink_base.checks import Floats, real_array
+from hwlink.crossbar import TileReport
+from hwlink_base.checks import Floats, checked_tolerance, real_array
 from hwlink_base.errors import InputError
 
 
@@ -36,7 +36,8 @@ class TiledMatrix(LinearOperator):  # type: ignore[misc]
         centred, tolerance = Centred.of(A), checked_tolerance(tolerance)
         super().__init__(np.float64, centred.shape)
         with ExitStack() as opened:
-            self._loaded = Loaded(opened.enter_context(using(device)), centred, seed, tolerance)
+            chip = opened.enter_context(using(device))
+            self._loaded = chip.edition.part(Loaded)(chip, centred, seed, tolerance)
             self._opened = opened.pop_all()
 
     def __repr__(self) -> str:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from hwlink.algorithms.columns import Names, in_order, stored_names
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.sparse import checked_sparse, is_sparse
-from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.interface import TileReport
+from hwlink.crossbar import Ledger, TileReport
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array

@@ -6,9 +6,7 @@ import numpy as np
 
 from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.work import count_both
-from hwlink.crossbar.tiles.interface import checked_tolerance
-from hwlink.edition import Edition
-from hwlink_base.checks import Floats, whole_number
+from hwlink_base.checks import Floats, checked_tolerance, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.progress import track
 from hwlink_base.streams import MAX_SEED, Stream
@@ -23,13 +21,13 @@ LOST_RANK = 1e-8  # of the block's longest direction: far above rounding, and fa
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class PcaSettings:
     """Everything but the data and the device that decides the subspace."""
 
     k: int
     seed: int
     size: int
-    passes: int | None  # None leaves it to the edition
+    passes: int | None  # None until `with_passes` has chosen
     qr: bool
     tolerance: float | None = None
     shifted: bool = False
@@ -44,7 +42,7 @@ class Settings:
         passes: int | None = None,
         qr: bool = True,
         tolerance: float | None = None,
-    ) -> "Settings":
+    ) -> "PcaSettings":
         """Return the settings for a matrix of this shape; a bad one raises InputError."""
         k = checked_rank(k, *shape)
         if size is None:
@@ -58,11 +56,12 @@ class Settings:
             tolerance=checked_tolerance(tolerance),
         )
 
-    def in_edition(self, edition: Edition) -> "Settings":
-        """Return the settings with the edition's way of iterating, and its passes by default."""
-        shifted = edition.compact and self.qr
-        usual = SHIFTED_PASSES if shifted else PLAIN_PASSES
-        return replace(self, shifted=shifted, passes=usual if self.passes is None else self.passes)
+
+def with_passes(settings: PcaSettings) -> PcaSettings:
+    """Return the settings with a shift wherever there is a QR, and the usual passes by default."""
+    usual = SHIFTED_PASSES if settings.qr else PLAIN_PASSES
+    passes = usual if settings.passes is None else settings.passes
+    return replace(settings, shifted=settings.qr, passes=passes)
 
 
 def checked_rank(k: int, rows: int, columns: int) -> int:
@@ -78,7 +77,7 @@ def checked_rank(k: int, rows: int, columns: int) -> int:
     return k
 
 
-def find_range(loaded: Loaded, settings: Settings) -> Floats:
+def find_range(loaded: Loaded, settings: PcaSettings) -> Floats:
     """Return Q: an orthonormal basis of `(A A^T)^passes A R`, whose products the device forms.
 
     If `shifted`, each pass has `A A^T - shift I` in place of `A A^T`.
@@ -86,32 +85,41 @@ def find_range(loaded: Loaded, settings: Settings) -> Floats:
     assert settings.passes is not None
     products = 2 * settings.passes + 1
     block = Stream(settings.seed, "pca start").normal((settings.size, loaded.centred.shape[1])).T
-    left = triangle = block
+    left = triangle = np.empty(0)  # what went into the last product with A^T, and the R of its QR
     with track("Multiplying tiles", products) as advance:
         for number in range(products):
-            is_back, is_early = number % 2 == 1, number < products - FINE_PRODUCTS
-            left = block if is_back else left
-            block = loaded.multiply(block, is_back, coarse=settings.shifted and is_early)
-            if settings.shifted and number and not is_back:
+            is_back, is_last = number % 2 == 1, number == products - 1
+            if is_back:
+                left = block
+            coarse = settings.shifted and number < products - FINE_PRODUCTS
+            block = loaded.multiply(block, is_back, coarse=coarse)
+            if settings.shifted and number > 0 and not is_back:
                 block = _shifted(block, left, triangle, settings.k)
                 count_both(loaded.chip, 2 * block.size * settings.size)
-            if settings.qr or number == products - 1:
+            if settings.qr or is_last:
                 # Without this, every column turns toward the first component, and what is left
                 # of the others sinks below the array's noise.
-                found, triangle = np.linalg.qr(block)
-                lengths = np.abs(np.diag(triangle))
-                least = LOST_RANK * lengths.max()
-                if settings.shifted and number < products - 1 and lengths.min() < least:
-                    # Rounding would choose the missing directions, and so what is sent next. A
-                    # recording would then replay only on the machine that made it.
-                    filling = Stream(settings.seed, "pca filling", number).normal(block.shape)
-                    found, triangle = np.linalg.qr(block + least * filling)
-                block = found
+                filling = Stream(settings.seed, "pca filling", number)
+                block, triangle = _qr(block, filling if settings.shifted and not is_last else None)
                 count_both(loaded.chip, 2 * block.size * settings.size)
             else:
                 block /= np.abs(block).max() or 1
             advance(1)
     return block
+
+
+def _qr(block: Floats, filling: Stream | None) -> tuple[Floats, Floats]:
+    """Return the QR factors. Directions that the block lacks are drawn from `filling`.
+
+    Rounding would choose them otherwise, and so what is sent next. A recording would then replay
+    only on the machine that made it.
+    """
+    basis, triangle = np.linalg.qr(block)
+    lengths = np.abs(np.diag(triangle))
+    least = LOST_RANK * lengths.max()
+    if filling and lengths.min() < least:
+        basis, triangle = np.linalg.qr(block + least * filling.normal(block.shape))
+    return basis, triangle
 
 
 def _shifted(block: Floats, left: Floats, triangle: Floats, k: int) -> Floats:

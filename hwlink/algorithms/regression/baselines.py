@@ -7,7 +7,7 @@ from hwlink.algorithms.regression.examples import in_memory
 from hwlink.algorithms.regression.solve import Problem, System
 from hwlink.algorithms.regression.summary import Triangle
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
 from hwlink_base.norms import frobenius_norm

@@ -12,7 +12,7 @@ from hwlink.algorithms.regression.examples import in_memory
 from hwlink.algorithms.regression.fitting import Recipe, fitted
 from hwlink.algorithms.regression.labels import class_targets, classes_of, warn_of_slips
 from hwlink.algorithms.regression.models import Fit, winners
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats
 from hwlink_base.norms import frobenius_norm
 
@@ -20,7 +20,7 @@ Solutions = dict[str, tuple[Floats, Any]]  # coefficients and intercept
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class FitComparison:
     """Three solutions of one problem, under the keys "analog", "digital_sketch" and "exact"."""
 
     fit: Fit  # the analog one
@@ -39,7 +39,7 @@ class Comparison:
         classes: NDArray[Any],
         test: tuple[Floats, NDArray[Any]],
         train_rows: int,
-    ) -> "Comparison":
+    ) -> "FitComparison":
         """Score classifiers on the held-out rows and their labels."""
         rows, truth = test
         predicted = {key: winners(rows @ x + c, classes) for key, (x, c) in solutions.items()}
@@ -54,12 +54,12 @@ def fitted_values(solutions: Solutions, a: Floats) -> dict[str, Floats]:
 
 def compare_lstsq(
     chip: Crossbar, a: Floats, b: Floats, recipe: Recipe, names: Names | None = None
-) -> Comparison:
+) -> FitComparison:
     """Fit as `lstsq` does, and score by the length of the residual."""
     fit, solutions = _solved(chip, a, b, recipe, names)
     truth, predicted = b.reshape(len(a), -1), fitted_values(solutions, a)
     residuals = {key: frobenius_norm(each - truth) for key, each in predicted.items()}
-    return Comparison(fit, solutions, residuals, truth, predicted, len(a))
+    return FitComparison(fit, solutions, residuals, truth, predicted, len(a))
 
 
 def compare_classify(
@@ -69,14 +69,14 @@ def compare_classify(
     is_test: NDArray[np.bool_],
     recipe: Recipe,
     names: Names | None = None,
-) -> Comparison:
+) -> FitComparison:
     """Fit as `classify` does to the rows that are not held out, and score on those that are."""
     classes, indices = classes_of(labels)
     warn_of_slips(classes, np.bincount(indices))
     targets = class_targets(indices[~is_test], len(classes))
     fit, solutions = _solved(chip, rows[~is_test], targets, recipe, names)
     test = rows[is_test], labels[is_test]
-    return Comparison.of_classifiers(fit, solutions, classes, test, len(targets))
+    return FitComparison.of_classifiers(fit, solutions, classes, test, len(targets))
 
 
 def _solved(

@@ -61,7 +61,7 @@ def streamed(A: Any, b: Any, encode: Encode | None = None) -> Examples:
     names = None
     if b is None:
         A, b, names = _split(A, what, targets_name)
-    elif not (is_stream(b) or (isinstance(b, list | tuple) and b and hasattr(b[0], "__array__"))):
+    elif not is_stream(b) and not _is_list_of_arrays(b):
         b = [b]
     if names is None:
         names, A = peek_names(A)
@@ -99,20 +99,26 @@ def _split(stream: Any, what: str, targets_name: str) -> tuple[Any, Any, Names |
     return side(queues[0]), side(queues[1]), names
 
 
+def _is_list_of_arrays(given: Any) -> bool:
+    return isinstance(given, list | tuple) and len(given) > 0 and hasattr(given[0], "__array__")
+
+
 def _is_pair(item: Any) -> bool:
-    is_two = isinstance(item, tuple | list) and len(item) == 2
-    return (
-        is_two
-        and hasattr(item[0], "__len__" if isinstance(item, tuple) else "__array__")
-        and (not isinstance(item[0], str | np.generic))
-    )
+    """Say whether a stream's item is (rows, targets), and not one row of two numbers."""
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    if isinstance(item[0], str | np.generic):
+        return False
+    return hasattr(item[0], "__len__" if isinstance(item, tuple) else "__array__")
 
 
 def _check_pair(item: Any, what: str, targets_name: str) -> None:
     if not _is_pair(item):
         raise InputError(f"every block must be a pair ({what}, {targets_name}), as the first is")
     rows, targets = (np.shape(each) for each in item)
-    if (rows[0] if rows[1:] else 1) != (targets[0] if targets else 1):
+    row_count = rows[0] if len(rows) > 1 else 1
+    target_count = targets[0] if targets else 1
+    if row_count != target_count:
         raise InputError(
             f"a block has {what} of shape {rows} and {targets_name} of shape {targets}; "
             "give each row its own"
@@ -129,7 +135,9 @@ def _joined(
     rows, waiting = 0, np.zeros((0, 0))
     for block in blocks:
         while len(block):
-            if not len(waiting) and not len(waiting := next(targets, waiting)):
+            if not len(waiting):
+                waiting = next(targets, waiting)
+            if not len(waiting):
                 raise InputError(
                     f"{what} goes on after the {rows} rows of {targets_name}; give each row its own"
                 )

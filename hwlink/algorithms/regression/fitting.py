@@ -17,13 +17,13 @@ from hwlink.algorithms.regression.refine import refined
 from hwlink.algorithms.regression.solve import NO_NOISE, Problem, System
 from hwlink.algorithms.regression.summary import Fold, Reduction, Summary, columns_of_s
 from hwlink.algorithms.regression.uncertainty import uncertainty
-from hwlink.algorithms.regression.wild import WildRows
-from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.regression.wild import WildRows, most_wild_rows
+from hwlink.algorithms.sketching.embedding import default_size
 from hwlink.algorithms.sketching.result import Sketch, sketch_from_plain, sketch_to_plain
-from hwlink.algorithms.sketching.settings import Settings
-from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.algorithms.sketching.settings import SketchSettings
+from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.connection import Device, using
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Ledger
 from hwlink_base.checks import Floats, real_number, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.norms import column_norms
@@ -69,7 +69,7 @@ class Training:
     def __init__(self, features: int, recipe: Recipe, codes: ClassCodes | None = None) -> None:
         self.recipe, self.codes = recipe, codes
         self.problem, self.size = recipe.checked(features)
-        self._settings = Settings.checked(size=self.size, seed=recipe.seed, **recipe.options)
+        self._settings = SketchSettings.checked(size=self.size, seed=recipe.seed, **recipe.options)
         self.fold = Fold(features, recipe.seed)
         self.observers: list[Reduction] = [self.fold]
         self.wild = WildRows(0)
@@ -116,7 +116,7 @@ class Training:
         count = len(examples.held[1]) if examples.held else None
         with using(device) as chip:
             if self._tame is None:
-                self.wild = WildRows(self.problem.features * chip.edition.takes_wild_rows)
+                self.wild = WildRows(chip.edition.part(most_wild_rows)(self.problem.features))
                 sketcher = Sketcher(chip, self.size, self.recipe.seed, **self.recipe.options)
             else:
                 sketcher = Sketcher.continuing(chip, self._tame)

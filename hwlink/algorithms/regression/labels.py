@@ -37,10 +37,10 @@ def warn_of_slips(classes: NDArray[Any], counts: NDArray[np.intp]) -> None:
         if isinstance(name, str):
             spellings.setdefault(name.strip().casefold(), []).append(name)
     faults = []
-    if alike := [name for each in spellings.values() if each[1:] for name in each]:
+    if alike := [name for each in spellings.values() if len(each) > 1 for name in each]:
         faults.append(f"the labels {some_of(alike)} differ only by case or spaces")
     if counts.max() > 1 and (single := classes[counts == 1].tolist()):
-        subject = "classes {} have" if single[1:] else "class {} has"
+        subject = "classes {} have" if len(single) > 1 else "class {} has"
         faults.append(f"the {subject.format(some_of(single))} only one row")
     if faults:
         warn(
@@ -76,13 +76,16 @@ class ClassCodes:
     def as_targets(self, summary: Summary, features: int) -> Summary:
         """Turn a summary's columns of 0 or 1, one for each code, into `class_targets`."""
         codes = self.sorted()[1]
-        order = np.append(np.arange(features), features + (codes[1:] if len(codes) == 2 else codes))
+        if len(codes) == 2:
+            codes = codes[1:]
+        order = np.append(np.arange(features), features + codes)
         is_target = order >= features
+        factors, offsets = np.where(is_target, 2, 1), np.where(is_target, -1, 0)
         return dataclasses.replace(
             summary,
-            rows=summary.rows[:, order] * (1 + is_target),
-            mean=summary.mean[order] * (1 + is_target) - is_target,
-            noise=summary.noise[order] * (1 + is_target),
+            rows=summary.rows[:, order] * factors,
+            mean=summary.mean[order] * factors + offsets,
+            noise=summary.noise[order] * factors,
         )
 
 

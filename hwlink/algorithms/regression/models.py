@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from hwlink.algorithms.columns import in_order, some_of, stored_names
 from hwlink.algorithms.sketching.rows import checked_blocks, is_stream
 from hwlink.algorithms.sparse import is_sparse
-from hwlink.crossbar.ledger import Ledger
+from hwlink.crossbar import Ledger
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array
@@ -168,9 +168,15 @@ def _brief(values: Any, digits: int) -> str:
     if np.ndim(values) != 1:
         return "<{}x{}>".format(*values.shape) if np.ndim(values) else f"{values:.{digits}g}"
     shown = [f"{each:.{digits}g}" for each in values[:_SHOWN]]
-    return f"[{', '.join(shown + ['...'] * (len(values) > _SHOWN))}]"
+    if len(values) > _SHOWN:
+        shown.append("...")
+    return f"[{', '.join(shown)}]"
 
 
 def _facts(fit: Fit) -> str:
-    wild = f", {len(fit.wild_rows)} wild rows added by the host" if fit.wild_rows else ""
-    return f"rank {fit.rank} of {len(fit.x)}{', refined' * bool(fit.settings.get('refine'))}{wild}"
+    facts = [f"rank {fit.rank} of {len(fit.x)}"]
+    if fit.settings.get("refine"):
+        facts.append("refined")
+    if fit.wild_rows:
+        facts.append(f"{len(fit.wild_rows)} wild rows added by the host")
+    return ", ".join(facts)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.algorithms.columns import Names
-from hwlink.algorithms.regression.comparison import Comparison, Solutions, fitted_values
+from hwlink.algorithms.regression.comparison import FitComparison, Solutions, fitted_values
 from hwlink.algorithms.regression.examples import Examples, windows_of
 from hwlink.algorithms.regression.fitting import Recipe, Training
 from hwlink.algorithms.regression.labels import ClassCodes, warn_of_slips
@@ -15,7 +15,7 @@ from hwlink.algorithms.regression.models import Fit
 from hwlink.algorithms.regression.summary import Triangle
 from hwlink.algorithms.sketching.sketcher import Sketcher
 from hwlink.connection import connect
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats, real_number
 from hwlink_base.errors import InputError
 from hwlink_base.streams import Stream
@@ -60,7 +60,7 @@ class OnePass:
         self._chip, self._features, self._recipe, self._names = chip, features, recipe, names
         self._triangle = Triangle()
 
-    def lstsq(self, parts: Iterable[Part], targets: int) -> Comparison:
+    def lstsq(self, parts: Iterable[Part], targets: int) -> FitComparison:
         """Compare regressions by their residuals on all rows, which the QR factors give."""
         features = self._features
         sample = _Sample(MAX_PLOTTED_ROWS, features + targets + 1, self._recipe.seed)
@@ -81,9 +81,9 @@ class OnePass:
             sample.rows[:, features:-1],
             fitted_values(solutions, sample.rows[:, :features]),
         )
-        return Comparison(fit, solutions, residuals, truth, predicted, self._triangle.count)
+        return FitComparison(fit, solutions, residuals, truth, predicted, self._triangle.count)
 
-    def classify(self, parts: Iterable[Part], test_fraction: float) -> Comparison:
+    def classify(self, parts: Iterable[Part], test_fraction: float) -> FitComparison:
         """Compare classifiers on a sample of rows that is held out, and trained on by none."""
         fraction = real_number(test_fraction, "the test fraction", 0, 1)
         features, codes = self._features, ClassCodes()
@@ -110,7 +110,7 @@ class OnePass:
         classes, order, _ = codes.sorted()
         truth = classes[np.argsort(order)[sample.rows[:, -2].astype(np.intp)]]
         test = sample.rows[:, :features], truth
-        return Comparison.of_classifiers(fit, solutions, classes, test, self._triangle.count)
+        return FitComparison.of_classifiers(fit, solutions, classes, test, self._triangle.count)
 
     def _solved(
         self, training: Training, numbered: Iterable[Floats], is_vector: bool

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hwlink.algorithms.regression.rank import EPSILON, least_norm, rounding_levels
 from hwlink.algorithms.regression.summary import Summary
-from hwlink.algorithms.sketching.api import noise_edge
+from hwlink.algorithms.sketching.embedding import noise_edge
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 
@@ -95,8 +95,9 @@ class System:
 
     def residuals(self, x: Floats, with_ridge: bool = False) -> Floats:
         """Return the length of each target's residual."""
-        count = len(self.summary.rows) + (not self.problem.intercept)
-        rows, features = self.whole[: None if with_ridge else count], self.problem.features
+        rows, features = self.whole, self.problem.features
+        if self.problem.ridge and not with_ridge:
+            rows = rows[:-features]
         self.flops += 2 * len(rows) * x.size
         return column_norms(rows[:, features:] - rows[:, :features] @ x)
 

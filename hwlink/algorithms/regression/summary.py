@@ -10,7 +10,7 @@ import numpy as np
 
 from hwlink.algorithms.columns import is_constant
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.crossbar.accumulate.matrix import sketching_matrix
+from hwlink.crossbar import sketching_matrix
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream

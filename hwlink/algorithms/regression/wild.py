@@ -22,6 +22,11 @@ LEAST_DEVIATIONS = 10  # in a short table even a common row has weight
 ROWS_PER_WILD = 20
 
 
+def most_wild_rows(features: int) -> int:
+    """Return how many rows the host may take. More would let it solve the problem by itself."""
+    return features
+
+
 class WildRows:
     """The rows that the host has taken from a stream: `limit` of them at most."""
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.algorithms.columns import some_of, stored_names
-from hwlink.crossbar.accumulate.plan import AccumulationPlan
-from hwlink.crossbar.checksums import Audit
-from hwlink.crossbar.ledger import Ledger
+from hwlink.checksums import Audit
+from hwlink.crossbar import AccumulationPlan, Ledger
+from hwlink.edition import edition_numbered
 from hwlink_base.archive import load_archive, reading, refuse_newer, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
@@ -97,7 +97,7 @@ class Sketch:
     def without_gain_error(self) -> "Sketch":
         """Return the sketch divided by the array's gain, if its checksums show that to be off.
 
-        Then `column_errors` is noise alone. In the newest edition a drained sketch is so already.
+        Then `column_errors` is noise alone. A drained sketch is most often so already.
 
         @private Internal to hwlink.
         """
@@ -187,7 +187,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         ledger=Ledger(**header["ledger"]),
         ones=arrays["ones"].reshape(size),
         audit=dataclasses.replace(audit, noise=noise),
-        plan=AccumulationPlan(**plan) if plan else None,
+        plan=edition_numbered(plan["edition"]).part(AccumulationPlan)(**plan) if plan else None,
         column_names=stored_names(header.get("column_names"), columns),
     )
 
@@ -275,6 +275,8 @@ def _joined(spans: Spans) -> Spans:
                 f"cannot merge sketches that both cover row {start}; "
                 "give each shard its own first_row"
             )
-        follows = joined and start == joined[-1][1]
-        joined.append((joined.pop()[0] if follows else start, stop))
+        if joined and start == joined[-1][1]:
+            joined[-1] = joined[-1][0], stop
+        else:
+            joined.append((start, stop))
     return tuple(joined)

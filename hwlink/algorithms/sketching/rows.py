@@ -1,7 +1,7 @@
 """Rows as callers give them: one array, DataFrame or sparse matrix, or any iterable of blocks."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -82,21 +82,29 @@ def recut(blocks: Iterable[Floats], length: int) -> Iterator[Floats]:
     """Yield the same rows in blocks of `length`; the last may be shorter."""
     buffer = RowBuffer()
     for block in blocks:
-        yield from buffer.batches(block, length)
+        yield from buffer.pieces(block, lambda: length)
     if buffer.count:
         yield buffer.take()
 
 
+def running_mean(mean: Floats, rows_before: int, rows: Floats) -> Floats:
+    """Return the mean with `rows` taken in. That of a constant column is exact."""
+    start = mean if rows_before else rows[0]
+    moved: Floats = start + (rows - start).sum(axis=0) / (rows_before + len(rows))
+    return moved
+
+
 class RowBuffer:
-    """Recuts rows into batches of one length, so that the caller's cuts leave no trace."""
+    """Recuts rows into pieces of a given length, so that the caller's cuts leave no trace."""
 
     def __init__(self) -> None:
-        self._pieces: list[Floats] = []
+        self._waiting: list[Floats] = []
         self.count = 0
 
-    def batches(self, block: Floats, length: int) -> Iterator[Floats]:
-        """Take `block`, and yield each batch of `length` rows that it completes."""
+    def pieces(self, block: Floats, next_length: Callable[[], int]) -> Iterator[Floats]:
+        """Take `block`, and yield each piece that it completes."""
         while len(block):
+            length = next_length()
             room = length - self.count
             self.add(block[:room])
             block = block[room:]
@@ -105,11 +113,11 @@ class RowBuffer:
 
     def add(self, rows: Floats) -> None:
         """Let `rows` wait."""
-        self._pieces.append(np.array(rows, order="C"))  # callers may reuse theirs
+        self._waiting.append(np.array(rows, order="C"))  # callers may reuse theirs
         self.count += len(rows)
 
     def take(self) -> Floats:
         """Return the waiting rows, and forget them."""
-        rows = np.concatenate(self._pieces)
-        self._pieces, self.count = [], 0
+        rows = np.concatenate(self._waiting)
+        self._waiting, self.count = [], 0
         return rows

@@ -4,12 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
-from firmware_protocol.pulses import Coding
-from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
-from hwlink.crossbar.accumulate.plan import MAX_BLOCK_ROWS, MAX_REPEATS
-from hwlink.crossbar.coding import PulseSettings
-from hwlink_base.checks import one_of, real_number, suggestion, whole_number
+from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding
+from hwlink.crossbar import DISTRIBUTIONS, Distribution, sketching_matrix
+from hwlink_base.checks import Floats, one_of, real_number, suggestion, whole_number
 from hwlink_base.errors import InputError
+from hwlink_base.limits import MAX_BLOCK_REPEATS, MAX_BLOCK_ROWS
 from hwlink_base.streams import MAX_SEED
 
 
@@ -26,7 +25,7 @@ class SketchOptions(TypedDict, total=False):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SketchSettings:
     """Everything but the data and the device that decides a sketch."""
 
     size: int
@@ -41,7 +40,7 @@ class Settings:
     tolerance: float | None = None
 
     @classmethod
-    def checked(cls, **given: Any) -> "Settings":
+    def checked(cls, **given: Any) -> "SketchSettings":
         """Return the settings, as plain Python values; a bad one raises InputError."""
         for key in given.keys() - {each.name for each in dataclasses.fields(cls)}:
             known = SketchOptions.__annotations__
@@ -52,19 +51,25 @@ class Settings:
         if raw.drain_every is None and raw.repeats != 1:
             raise InputError("drain_every=None accumulates once, so it has no repeats; omit them")
         coding = raw.coding or ("stochastic" if raw.drain_every is None else "counted")
+        drain_every, replicas, tolerance = raw.drain_every, raw.replicas, raw.tolerance
+        if drain_every not in (None, "auto"):
+            drain_every = whole_number(drain_every, "drain_every", 1, MAX_BLOCK_ROWS)
         return cls(
             size=whole_number(raw.size, "the sketch size", 1),
             seed=whole_number(raw.seed, "seed", 0, MAX_SEED),
             first_row=whole_number(raw.first_row, "first_row", 0, 2**62),
             distribution=one_of(raw.distribution, "distribution", DISTRIBUTIONS),
-            slots=PulseSettings(raw.slots, coding).slots,
-            coding=coding,
-            drain_every=raw.drain_every
-            if raw.drain_every in (None, "auto")
-            else whole_number(raw.drain_every, "drain_every", 1, MAX_BLOCK_ROWS),
-            repeats=whole_number(raw.repeats, "repeats", 1, MAX_REPEATS),
-            replicas=None if raw.replicas is None else whole_number(raw.replicas, "replicas", 1),
-            tolerance=None
-            if raw.tolerance is None
-            else real_number(raw.tolerance, "tolerance", 0.001, 1),
+            slots=one_of(raw.slots, "slots", SLOT_COUNTS),
+            coding=one_of(coding, "coding", CODINGS),
+            drain_every=drain_every,
+            repeats=whole_number(raw.repeats, "repeats", 1, MAX_BLOCK_REPEATS),
+            replicas=None if replicas is None else whole_number(replicas, "replicas", 1),
+            tolerance=None if tolerance is None else real_number(tolerance, "tolerance", 0.001, 1),
+        )
+
+    def columns_of_s(self, done: int, count: int) -> Floats:
+        """Return the part of S for the `count` rows that follow the first `done`."""
+        first_row = self.first_row + done
+        return sketching_matrix(
+            self.size, count, seed=self.seed, distribution=self.distribution, first_row=first_row
         )

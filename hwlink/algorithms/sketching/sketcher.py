@@ -1,28 +1,120 @@
-"""A sketch in the making."""
+"""A sketch in one pass. Rows are recut into chunks, centred, and given to `Crossbar.accumulate`."""
 
 import dataclasses
+import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from hwlink.algorithms.sketching.accumulators import Drained, Undrained
 from hwlink.algorithms.sketching.checkpoint import Checkpoint
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.algorithms.sketching.rows import RowBuffer
-from hwlink.algorithms.sketching.settings import Settings, SketchOptions
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.checksums import TOLERANCE_SLACK, Audit
-from hwlink.crossbar.ledger import Ledger
+from hwlink.algorithms.sketching.rows import (
+    RowBuffer,
+    Rows,
+    checked_blocks,
+    is_stream,
+    peek_names,
+    running_mean,
+)
+from hwlink.algorithms.sketching.settings import SketchOptions, SketchSettings
+from hwlink.algorithms.sketching.undrained import Undrained
+from hwlink.checksums import TOLERANCE_SLACK, Audit
+from hwlink.connection import Device, using
+from hwlink.crossbar import AccumulationPlan, Crossbar, Ledger
+from hwlink.edition import edition_numbered
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
+from hwlink_base.progress import track
 
 MAX_VALUE = 1e300
 EARLY_ENTRIES = 1 << 12
+FIRST_CHUNK_ROWS = 1920
+AUDIT_EARLY_CHUNKS = 8  # by now a dead array is beyond doubt, and the rest need not be spent
+_PROGRESS_ROWS = 1024
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
+
+
+@overload
+def sketch(
+    A: Rows, size: int, *, device: Device = None, seed: int = 0, first_row: int = 0,
+    checkpoint: PathLike | None = None, details: Literal[False] = False,
+    **options: Unpack[SketchOptions],
+) -> Floats: ...  # fmt: skip
+@overload
+def sketch(
+    A: Rows, size: int, *, device: Device = None, seed: int = 0, first_row: int = 0,
+    checkpoint: PathLike | None = None, details: Literal[True],
+    **options: Unpack[SketchOptions],
+) -> Sketch: ...  # fmt: skip
+def sketch(
+    A: Rows,
+    size: int,
+    *,
+    device: Device = None,
+    seed: int = 0,
+    first_row: int = 0,
+    checkpoint: PathLike | None = None,
+    details: bool = False,
+    **options: Unpack[SketchOptions],
+) -> Floats | Sketch:
+    """Return about `S @ A` for a random S, formed on the array in one pass over the rows.
+
+    - `A`: an array, a DataFrame, a SciPy sparse matrix, or an iterable of such blocks of rows. How
+      the rows are cut does not change a bit. DataFrames are matched to the first by name.
+    - `size`: the rows of S, and so of the result.
+    - `device`: a URL, a Crossbar or a Backend; by default what `connect()` opens. The array's
+      weights are overwritten.
+    - `seed`: fixes S, which is the same on every device.
+    - `first_row`: where these rows start in the whole, if they are a shard to be merged.
+    - `checkpoint`: a file for progress. Run the same call again, from the first row, to resume; the
+      Sketch's `resumed_rows` then says how many rows came from the file.
+    - `details`: return a `Sketch`, which has an error estimate and a ledger, and can be merged.
+
+    The further `options` are:
+
+    - `distribution`: "rademacher" (+-1, the default) or "gaussian". S is not scaled by its size.
+    - `slots`, `coding`: as for `Crossbar.update`.
+    - `drain_every`: rows between readouts; by default they suit the chip. None is the paper's
+      recipe, a single accumulation.
+    - `repeats`: runs of each block, on different cells. The error falls as their square root.
+    - `replicas`: copies of the columns side by side; by default as many as fit, up to 32.
+    - `tolerance`: a relative sketch error to reach, from 0.001 to 1, by choosing `drain_every` and
+      `repeats`.
+
+    Bad input, or a tolerance that is out of reach, raises InputError. An array that ignores its
+    inputs raises DeviceError, and a very noisy one warns.
+    """
+    names, A = peek_names(A)
+    source, row_count = None, None
+    if not is_stream(A):
+        # All of it is checked before any chip time is spent.
+        digest, row_count = hashlib.sha256(), 0
+        for block in checked_blocks(A):
+            row_count += len(block)
+            if checkpoint is not None:
+                digest.update(block.tobytes())
+        source = f"rows:{digest.hexdigest()}"
+    with using(device) as chip:
+        sketcher = Sketcher(chip, size, seed, first_row, **options)
+        if checkpoint is not None:
+            sketcher.keep_checkpoint(checkpoint, source)
+        result = feed(sketcher, checked_blocks(A), row_count)
+    return dataclasses.replace(result, column_names=names) if details else result.matrix
+
+
+def feed(sketcher: "Sketcher", blocks: Iterable[Floats], row_count: int | None) -> Sketch:
+    """Give `sketcher` all the blocks, with progress shown, and return its sketch."""
+    with sketcher.running(), track("Sketching rows", row_count) as advance:
+        for block in blocks:
+            for start in range(0, len(block), _PROGRESS_ROWS):
+                part = block[start : start + _PROGRESS_ROWS]
+                sketcher.add(part)
+                advance(len(part))
+        return sketcher.finish()
 
 
 class Sketcher:
@@ -37,10 +129,12 @@ class Sketcher:
         **options: Unpack[SketchOptions],
     ) -> None:
         self._chip = chip
-        self._settings = Settings.checked(size=size, seed=seed, first_row=first_row, **options)
+        self._settings = SketchSettings.checked(
+            size=size, seed=seed, first_row=first_row, **options
+        )
         self._early, self._buffer, self._columns = RowBuffer(), RowBuffer(), 0
         self._checkpoint: Checkpoint | None = None
-        self._accumulator: Drained | Undrained | None = None
+        self._method: Drained | Undrained | None = None
         self._start: Sketch | None = None
         self._total: Sketch
         self._ledger_at_zero = chip.ledger
@@ -53,7 +147,7 @@ class Sketcher:
         """Save progress to `path`, and resume from it if it exists. Call this before `add`."""
         if self._settings.drain_every is None:
             raise InputError(
-                "with drain_every=None the sum lives on the array and dies with the run, "
+                "with drain_every=None the sketch lives on the array and dies with the run, "
                 "so it has no checkpoint; leave drain_every at its default"
             )
         device = self._chip.describe()
@@ -78,7 +172,7 @@ class Sketcher:
             )
         new = self._checkpoint.pass_over(block) if self._checkpoint else block
         self._columns = self._checked_width(block.shape[1])
-        if self._accumulator is None:
+        if self._method is None:
             # Planning uses the chip, so it waits until a stream's first rows have proved sound.
             if (self._early.count + len(new)) * self._columns < EARLY_ENTRIES:
                 self._early.add(new)
@@ -96,10 +190,10 @@ class Sketcher:
         """Return the sketch of all the rows. At least one must have been added."""
         if self._checkpoint:
             self._checkpoint.require_caught_up()
-        accumulator = self._accumulator or self._begin()
+        method = self._method or self._begin()
         if self._buffer.count:
-            self._spend(accumulator, self._buffer.take(), is_last=True)
-        sketch = self._with_ledger(accumulator.finish(self._total))
+            self._spend(method, self._buffer.take(), is_last=True)
+        sketch = self._with_ledger(method.finish(self._total))
         if self._checkpoint:
             self._checkpoint.save(sketch, is_finished=True)
             sketch = dataclasses.replace(
@@ -122,27 +216,26 @@ class Sketcher:
             )
         return columns
 
-    def _begin(self) -> Drained | Undrained:
+    def _begin(self) -> "Drained | Undrained":
         chip, settings, columns = self._chip, self._settings, self._columns
         if self._start:
             self._ledger_at_zero -= self._start.ledger
         self._total = self._start or self._empty(columns)
         if plan := self._total.plan:
-            self._accumulator = Drained(chip, settings, plan, columns)
+            self._method = edition_numbered(plan.edition).part(Drained)(
+                chip, settings, plan, columns
+            )
         else:
-            self._accumulator = Undrained(chip, settings, columns)
+            self._method = Undrained(chip, settings, columns)
         if self._early.count:
             self._take(self._early.take())
-        return self._accumulator
+        return self._method
 
     def _take(self, rows: Floats) -> None:
-        assert self._accumulator is not None
-        while len(rows):
-            room = self._accumulator.batch_rows(self._total.rows) - self._buffer.count
-            self._buffer.add(rows[:room])
-            if len(rows) >= room:
-                self._spend(self._accumulator, self._buffer.take(), is_last=False)
-            rows = rows[room:]
+        method = self._method
+        assert method is not None
+        for chunk in self._buffer.pieces(rows, lambda: method.next_rows(self._total.rows)):
+            self._spend(method, chunk, is_last=False)
 
     def _empty(self, columns: int) -> Sketch:
         used, plan = dataclasses.asdict(self._settings), None
@@ -164,8 +257,8 @@ class Sketcher:
             plan=plan,
         )
 
-    def _spend(self, accumulator: Drained | Undrained, rows: Floats, is_last: bool) -> None:
-        self._total = accumulator.add(self._total, rows, is_last)
+    def _spend(self, method: "Drained | Undrained", rows: Floats, is_last: bool) -> None:
+        self._total = method.add(self._total, rows, is_last)
         if self._checkpoint:
             self._checkpoint.note(rows)
             if not is_last and self._checkpoint.is_due():
@@ -173,3 +266,53 @@ class Sketcher:
 
     def _with_ledger(self, sketch: Sketch) -> Sketch:
         return dataclasses.replace(sketch, ledger=self._chip.ledger - self._ledger_at_zero)
+
+
+class Drained:
+    """Adds chunks to a sketch through `Crossbar.accumulate`, which leaves nothing on the array.
+
+    The host centres the columns, so that the array spends its range on what varies, and puts the
+    means back exactly.
+    """
+
+    def __init__(
+        self, chip: Crossbar, settings: SketchSettings, plan: AccumulationPlan, columns: int
+    ) -> None:
+        self._chip, self._settings, self._plan = chip, settings, plan
+        self._chunk_rows = plan.chunk_rows(settings.size, columns)
+
+    def next_rows(self, done: int) -> int:
+        """Return how many rows to add next. The first are fewer, for an early checkpoint."""
+        if done:
+            return self._chunk_rows
+        return min(self._chunk_rows, max(FIRST_CHUNK_ROWS, self._plan.block_rows))
+
+    def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
+        """Return `total` with `rows` added. If this raises, `total` is still good."""
+        first_row = self._settings.first_row + total.rows
+        u = self._settings.columns_of_s(total.rows, len(rows)).T
+        total, v = self._centred(total, u, rows)
+        found = self._chip.accumulate(u, v, plan=self._plan, first_row=first_row, details=True)
+        audit = total.audit + found.audit
+        if audit.blocks >= AUDIT_EARLY_CHUNKS:
+            audit.require_response()
+        return dataclasses.replace(total, centred=total.centred + found.matrix, audit=audit)
+
+    def finish(self, total: Sketch) -> Sketch:
+        """Return the finished sketch, once it has been judged."""
+        total.audit.require_response()
+        total.audit.warn_if_noisy("drain more often, add repeats, or calibrate the chip")
+        return total
+
+    def _centred(self, total: Sketch, u: Floats, rows: Floats) -> tuple[Sketch, Floats]:
+        """Return the sketch moved to the mean that takes in `rows`, and those rows centred."""
+        mean, first_row = running_mean(total.mean, total.rows, rows), self._settings.first_row
+        self._chip.count(host_flops=3 * total.centred.size + u.size + 5 * rows.size)
+        moved = dataclasses.replace(
+            total,
+            centred=total.centred + np.outer(total.ones, total.mean - mean),
+            mean=mean,
+            row_spans=((first_row, first_row + total.rows + len(rows)),),
+            ones=total.ones + u.sum(axis=0),
+        )
+        return moved, rows - mean

@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.algorithms.solving.inverse import HeldInverse, block_inverses, suited_blocks
-from hwlink.algorithms.solving.system import System
+from hwlink.algorithms.solving.system import LinearSystem
 from hwlink.algorithms.work import count_both
 from hwlink.connection import Device, using
-from hwlink.crossbar.ledger import Ledger
-from hwlink.crossbar.tiles.interface import TileReport, checked_tolerance
+from hwlink.crossbar import Ledger, TileReport
 from hwlink.tables.usage import counted
-from hwlink_base.checks import Floats, whole_number
+from hwlink_base.checks import Floats, checked_tolerance, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.limits import MAX_MATRIX_ENTRIES
 from hwlink_base.progress import track
@@ -90,7 +89,7 @@ def solve(
     - `product_tolerance`: the relative error of the array's products; by default it suits the
       system.
     """
-    system = System(A, b, rtol, max_iterations)
+    system = LinearSystem(A, b, rtol, max_iterations)
     seed = whole_number(seed, "seed", 0, MAX_SEED)
     if M is not None and block_size is not None:
         raise InputError("block_size is for the preconditioner that solve builds; omit it, or M")

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from hwlink.algorithms.sparse import Windowed
-from hwlink.algorithms.work import count_both
-from hwlink.crossbar.base import Crossbar
-from hwlink.crossbar.tiles.interface import TileReport, require_tolerance
-from hwlink.crossbar.tiles.layout import cuts
+from hwlink.algorithms.work import count_both, require_tolerance
+from hwlink.crossbar import Crossbar, TileReport
 from hwlink_base.checks import Floats
+from hwlink_base.cutting import cuts
 from hwlink_base.errors import warn
 from hwlink_base.norms import power_of_two
 from hwlink_base.streams import Stream

@@ -16,7 +16,7 @@ MAX_BASIS_ENTRIES = 1 << 26
 STALLED = 0.9  # of the residual, left after a whole cycle
 
 
-class Run(NamedTuple):
+class Iterated(NamedTuple):
     """How an iteration ended."""
 
     x: Floats
@@ -25,7 +25,7 @@ class Run(NamedTuple):
     multiply_adds: int
 
 
-class System:
+class LinearSystem:
     """`A x = b`, with rows and columns scaled by powers of two, so that units do not matter."""
 
     def __init__(self, A: ArrayLike, b: ArrayLike, rtol: float, max_iterations: int) -> None:
@@ -73,8 +73,8 @@ class System:
 
     def iterate(
         self, precondition: Callable[[Floats], Floats], advance: Callable[[int], object] = int
-    ) -> Run:
-        """Run cycles of flexible GMRES until the true residual is met, or no longer falls."""
+    ) -> Iterated:
+        """Iterated cycles of flexible GMRES until the true residual is met, or no longer falls."""
         from scipy.linalg import norm
         from scipy.sparse.linalg import LinearOperator, gcrotmk
 
@@ -104,7 +104,7 @@ class System:
                 residual = float(norm(left * weights) / length)
             if not share < STALLED:
                 break
-        return Run(x * self._b_unit / self._x_units, count, residual, work)
+        return Iterated(x * self._b_unit / self._x_units, count, residual, work)
 
 
 def _row_units(matrix: Any, column_peaks: Floats) -> Floats:

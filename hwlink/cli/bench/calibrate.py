@@ -21,7 +21,7 @@ from hwlink.cli.common import (
 )
 from hwlink.cli.device import device_line, device_option, device_usage, open_device, rig_source
 from hwlink.cli.table_options import table_options
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink.reports.calibration import calibration_outcome, check_outcome
 from hwlink.reports.outcome import PICTURE_SUFFIXES, Outcome
 from hwlink.tables import TableOptions

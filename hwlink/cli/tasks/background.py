@@ -6,7 +6,7 @@ import click
 
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
-from hwlink.algorithms.pca.subspace import Settings
+from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.cli.common import Task, task_options
 from hwlink.cli.tasks.pca import chosen_k, k_option, note_passes, passes_option, size_option
 from hwlink.files.video import read_video
@@ -58,7 +58,7 @@ def command(
     clip = read_video(video, shrink=shrink, frames=frames, grey=grey)
     pixels = clip.frames.reshape(len(clip.frames), -1)
     k = chosen_k(k, len(pixels) - 1, pixels.shape[1])
-    settings = Settings.checked(pixels.shape, k, task.seed, size, passes)
+    settings = PcaSettings.checked(pixels.shape, k, task.seed, size, passes)
     if (pixels == pixels[0]).all():
         raise InputError(f"every frame of {video} is the same; give a video in which things change")
     with task.connect() as chip:

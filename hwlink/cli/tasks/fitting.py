@@ -10,7 +10,7 @@ from hwlink.algorithms.regression.models import Fit
 from hwlink.algorithms.regression.one_pass import Part
 from hwlink.algorithms.regression.solve import NO_NOISE
 from hwlink.cli.common import Command, Task
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink.reports.outcome import device_label
 from hwlink.tables import TableStream, Usage
 from hwlink.tables.usage import counted, listed

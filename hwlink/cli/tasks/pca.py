@@ -9,13 +9,13 @@ from typing import Any
 import click
 
 from hwlink.algorithms.pca.centring import Centred, Scale
-from hwlink.algorithms.pca.exact import Comparison, compare
+from hwlink.algorithms.pca.exact import PcaComparison, compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, Settings
+from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, PcaSettings
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.table_options import table_options
-from hwlink.crossbar.base import Crossbar
+from hwlink.crossbar import Crossbar
 from hwlink.files.genotypes import read_genotypes
 from hwlink.files.labels import read_labels
 from hwlink.reports import pca as shown
@@ -129,7 +129,7 @@ def command(
         else:
             centred, source = _table(file, scale, label, table_options)
         k = chosen_k(k, centred.shape[0] - 1, centred.shape[1])
-        settings = Settings.checked(centred.shape, k, task.seed, size, passes, qr, tolerance)
+        settings = PcaSettings.checked(centred.shape, k, task.seed, size, passes, qr, tolerance)
         with task.connect() as chip:
             comparison = compare(chip, centred, settings)
     _finish(task, chip, comparison, source, out, plot)
@@ -193,7 +193,7 @@ def note_passes(found: PrincipalComponents) -> None:
 def _finish(
     task: Task,
     chip: Crossbar,
-    comparison: Comparison,
+    comparison: PcaComparison,
     source: _Source,
     out: str | None,
     plot: str | None,

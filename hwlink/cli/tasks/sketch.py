@@ -11,9 +11,9 @@ import click
 import numpy as np
 
 from hwlink.algorithms.regression.baselines import sketch_errors
-from hwlink.algorithms.sketching.api import default_size, feed
+from hwlink.algorithms.sketching.embedding import default_size
 from hwlink.algorithms.sketching.settings import SketchOptions
-from hwlink.algorithms.sketching.sketcher import Sketcher
+from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import sketch_options
 from hwlink.cli.table_options import table_options

@@ -1,26 +1,18 @@
-"""How a sum of outer products spends the chip, and what comes of it."""
+"""How an accumulation spends the chip, and what comes of it."""
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from firmware_protocol.pulses import Coding
-from hwlink.crossbar.checksums import Audit
+from hwlink.checksums import Audit
 from hwlink.crossbar.coding import PulseSettings
-from hwlink.edition import edition_numbered
 from hwlink_base.checks import Floats
-from hwlink_base.errors import InputError
-from hwlink_base.streams import Stream
 
 DEFAULT_BLOCK_ROWS = 96
-MAX_BLOCK_ROWS = 65536
-MAX_REPEATS = 1000
-MAX_REPLICAS = 32  # more would only cost link bytes
-BATCH_BLOCKS = 16  # run together, which fills the programs
-BATCH_ENTRIES = 1 << 22
-SUM_MARGIN = 0.9  # of a tolerance: what a sum aims for, as its checksums are themselves uncertain
-SUM_ROWS = 4096  # that the board adds up before it is read; a checkpoint can follow each sum
+CHUNK_ROWS = 4096  # that the board adds up before it is read; a checkpoint can follow each chunk
+CHUNK_ENTRIES = 1 << 22
+DEPENDENT_CHUNK_BLOCKS = 16
+TOLERANCE_MARGIN = 0.9  # of a tolerance: what a chunk aims for, as its checksums are uncertain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,41 +21,36 @@ class AccumulationPlan:
 
     edition: int
     seed: int
-    block_rows: int  # between readouts
+    block_rows: int  # between resets
     repeats: int
     replicas: int | None  # None fills the spare columns
     slots: int
     coding: Coding
     independent: bool  # U is random, and unrelated to V
-    tolerance: float | None = None  # a sum whose checksums miss it is repeated more
-    # What a probe of the chip found:
+    tolerance: float | None = None  # a chunk whose checksums miss it is repeated more
+    # What trials on the chip found:
     gain: float = 1.0  # of the readings, over what the model expects
     drive: float = 1.0  # how much harder the cells are driven than the model suggests
     step_shrink: float | None = None  # in place of the model's
     uses_calibration: bool = True  # False where the calibration made the trials worse
 
     @property
-    def sums(self) -> bool:
-        """Whether the board adds the readings of many blocks."""
-        return edition_numbered(self.edition).compact
-
-    @property
     def pulses(self) -> PulseSettings:
         """How the updates are coded."""
         return PulseSettings(self.slots, self.coding)
 
-    def batch_rows(self, size: int, columns: int) -> int:
+    def chunk_rows(self, size: int, columns: int) -> int:
         """Return how many rows run together. Give `accumulate` a stream in pieces of this many."""
         length = self.block_rows
-        if self.sums and self.independent:
-            return length * math.ceil(min(SUM_ROWS, BATCH_ENTRIES / (size + columns)) / length)
-        return length * min(
-            max(BATCH_ENTRIES // (max(size, length) * (columns + length)), 1), BATCH_BLOCKS
-        )
+        if self.independent:
+            most_rows = min(CHUNK_ROWS, CHUNK_ENTRIES / (size + columns))
+            return length * math.ceil(most_rows / length)
+        blocks = CHUNK_ENTRIES // (max(size, length) * (columns + length))
+        return length * min(max(blocks, 1), DEPENDENT_CHUNK_BLOCKS)
 
-    def sum_rows(self, size: int, columns: int) -> int:
-        """Return how many rows share their scales, and so should be centred together."""
-        return self.batch_rows(size, columns) if self.sums else self.block_rows
+    def batch_rows(self, size: int, columns: int) -> int:
+        """Return `chunk_rows`, for programs that know it by this name."""
+        return self.chunk_rows(size, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,33 +59,3 @@ class Accumulation:
 
     matrix: Floats
     audit: Audit
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Rows whose outer products are summed on the array, with their own random numbers."""
-
-    u: Floats
-    v: Floats
-    stream: Stream
-    has_signs: bool  # every entry of u is +-1
-
-    @classmethod
-    def of(cls, u: Floats, v: Floats, stream: Stream) -> "Block":
-        """Return the block of these rows."""
-        return cls(u, v, stream, bool(np.all((u == 1) | (u == -1))))
-
-    def cut(self, rows: slice) -> "Block":
-        """Return some of the rows."""
-        return Block(self.u[rows], self.v[rows], self.stream, self.has_signs)
-
-
-def replica_count(wanted: int | None, columns: int, array_columns: int) -> int:
-    """Return how many copies of `columns` columns to place side by side."""
-    room = max(array_columns // columns, 1)
-    if wanted is not None and wanted > room:
-        raise InputError(
-            f"{wanted} replicas of {columns} columns do not fit the array's {array_columns}; "
-            f"use at most {room}"
-        )
-    return min(room, MAX_REPLICAS) if wanted is None else wanted

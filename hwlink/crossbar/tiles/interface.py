@@ -1,18 +1,12 @@
 """What algorithms see of a matrix that a Crossbar holds in tiles."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from hwlink_base.checks import Floats, real_number
-from hwlink_base.errors import InputError
+from hwlink_base.checks import Floats
 
 Window = tuple[slice, slice]
-MAX_COPIES = 2048
-MIN_TOLERANCE = 1e-15
-AIM = 0.66  # of a tolerance, since the error differs from one vector to the next
-MET = 0.8  # of a tolerance: an error estimate up to here shows that it is met
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,23 +90,14 @@ class Tiles(Protocol):
         it. Without one, `coarse` allows a third more error, for half the bytes.
         """
 
+    def finer_for(self, error: float) -> float:
+        """Return the factor on `finer` that products with this relative error need.
+
+        It is 1 if they meet the tolerance, or if no more can be spent on them.
+        """
+
     def least_tolerance(self) -> float:
         """Try the tolerance. Return no more than it if it is in reach, or else one that is."""
 
     def follow(self, u: Floats, v: Floats) -> None:
         """Catch up with the host's matrix, to which `u.T @ v` has just been added."""
-
-
-def checked_tolerance(tolerance: float | None, name: str = "tolerance") -> float | None:
-    """Return a relative error of products as a float, or None."""
-    return None if tolerance is None else real_number(tolerance, name, MIN_TOLERANCE, 1)
-
-
-def require_tolerance(tiles: Tiles, tolerance: float, name: str) -> None:
-    """Raise InputError, with a tolerance that is in reach, unless the tiles reach their own."""
-    if (least := tiles.least_tolerance()) > tolerance:
-        digit = 10.0 ** (math.floor(math.log10(least)) - 1)
-        raise InputError(
-            f"this chip cannot reach {name}={tolerance:g} on this matrix; "
-            f"ask for {math.ceil(least / digit) * digit:.2g} or more, or calibrate it"
-        )

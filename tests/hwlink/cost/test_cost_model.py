@@ -80,7 +80,7 @@ def test_the_model_of_draining_counts_what_a_sketch_spends(block_rows):
         for count in (4096, 8192)
     )
     spent = long.ledger - short.ledger  # one more sum, without the trial blocks
-    sum_rows = long.plan.sum_rows(128, 128)
+    sum_rows = long.plan.chunk_rows(128, 128)
     work = streaming.drained_work(streaming.Problem(4096, 128, 128, 64), block_rows, sum_rows)
     for key in ("updates", "products", "resets", "board_additions", "host_flops"):
         assert getattr(work, key) == pytest.approx(getattr(spent, key), rel=0.02), key

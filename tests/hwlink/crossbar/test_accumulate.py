@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hwlink
-from hwlink.crossbar.checksums import Audit, folded
+from hwlink.checksums import Audit, folded
 from sim_backend import Emulator, load_profile
 
 EDITIONS = pytest.mark.parametrize("edition", [1, 2])
@@ -96,7 +96,7 @@ def test_the_ledger_counts_decoding():
 
 def test_a_gain_error_that_blocks_share_adds_up():
     true = np.array([[1.0], [-1.0], [1.0], [-1.0]])
-    audit = sum([Audit.of_block(true, 0.8 * true, np.ones(1))] * 25, Audit.empty(1))
+    audit = sum([Audit.of_checksums(true, 0.8 * true, np.ones(1))] * 25, Audit.empty(1))
     assert audit.relative_error() >= 0.2 * 0.999
     assert audit.column_errors()[0] > 1.3 * audit.scatter[0]
 

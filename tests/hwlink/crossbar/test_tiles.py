@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator, svds
 import calibration
 import hwlink
 from firmware_protocol.program import Product, Reset
-from hwlink.crossbar.tiles import mapped
-from hwlink.crossbar.tiles.layout import cuts
+from hwlink.crossbar.tiles import tile
+from hwlink_base.cutting import cuts
 from sim_backend import Emulator, load_profile
 
 FOUR_ARRAYS = "sim://?arrays=[[40,40]]&default_array=0&copies=4"
@@ -256,7 +256,7 @@ def test_inputs_below_one_code_are_not_lost():
 
 
 def test_clipped_products_are_retried(monkeypatch):
-    monkeypatch.setattr(mapped, "ADC_HEADROOM", 0)
+    monkeypatch.setattr(tile, "ADC_HEADROOM", 0)
     chip, (A, x) = hwlink.connect(), coherent()
     tiled = hwlink.TiledMatrix(A, device=chip)
     assert error(tiled @ x, A @ x) < 0.05
@@ -264,7 +264,7 @@ def test_clipped_products_are_retried(monkeypatch):
 
 
 def test_what_still_clips_is_reported(monkeypatch):
-    monkeypatch.setattr(mapped, "ADC_HEADROOM", 0)
+    monkeypatch.setattr(tile, "ADC_HEADROOM", 0)
     A, x = coherent()
     tiled = hwlink.TiledMatrix(A, device="sim://?adc_range=4")
     with pytest.warns(hwlink.ClippingWarning):

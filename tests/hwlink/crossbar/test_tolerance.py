@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import hwlink
-from hwlink.crossbar.tiles.pulsing import Pulses
+from hwlink.crossbar.tiles.mapping import PulseCounts
 
 SMALL = "sim://?arrays=[[24,24]]&threads=1"
 RANDOM = np.random.default_rng(0)
@@ -114,7 +114,7 @@ def test_pca_takes_a_tolerance(url):
 @given(st.floats(0.3, 600), st.floats(0, 0.5), st.integers(0, 99))
 def test_operands_keep_the_pulses_to_their_rounding(peak, cell_error, seed):
     counts = peak * np.random.default_rng(seed).uniform(-1, 1, (5, 7))
-    pulses = Pulses(counts, np.inf, cell_error, with_coarse=True)
+    pulses = PulseCounts(counts, np.inf, cell_error, with_coarse=True)
     assert np.abs(pulses.counts() - counts).max() <= pulses.rounds / 2 + 1e-3
     for operand in (*pulses.fine, *pulses.coarse):
         codes = operand if isinstance(operand, np.ndarray) else operand.codes()

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hwlink.crossbar.model import Indices
-from hwlink_base.checks import Floats
+from hwlink_base.checks import Floats, Indices
 from hwlink_base.errors import DeviceError, warn
 from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
@@ -22,7 +21,6 @@ MIN_GAIN_ERROR = 0.07  # a smaller one, taken for noise, moves a fit by about 1%
 MIN_RESPONSE = 0.25
 NOISY_ERROR = 0.5
 TOLERANCE_SLACK = 1.2  # an estimate is itself uncertain
-DEAD_ERROR = 0.85  # an array that ignores its inputs has an error of 1 or more
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,7 @@ class Checksums:
     """Random signs on a matrix's rows, and the host's products of the matrix with them."""
 
     signs: Floats  # checksums x rows
-    sums: Floats  # checksums x columns
+    values: Floats  # checksums x columns
 
     @classmethod
     def of(cls, matrix: Floats, rows: Indices, count: int, stream: Stream) -> "Checksums":
@@ -38,10 +36,10 @@ class Checksums:
         signs, typical = np.zeros((count, len(matrix))), np.einsum("ij,ij->", matrix, matrix)
         while True:
             signs[:, rows] = stream.signs((count, len(rows)))
-            sums = signs @ matrix
+            values = signs @ matrix
             # At a low rank they may all cancel by chance, and a check would show only noise.
-            if np.sum(sums * sums, axis=1).max() >= 0.9 * typical:
-                return cls(signs, sums)
+            if np.sum(values * values, axis=1).max() >= 0.9 * typical:
+                return cls(signs, values)
 
 
 def folded(matrix: Floats, count: int, signs: Floats) -> Floats:
@@ -52,10 +50,10 @@ def folded(matrix: Floats, count: int, signs: Floats) -> Floats:
     turns, rest = divmod(len(matrix), count)
     whole = turns * count
     rows = matrix[:whole].reshape(turns, count, -1)
-    sums: Floats = np.einsum("tc,tcn->cn", signs[:whole].reshape(turns, count), rows)
-    sums[:rest] += signs[whole:, None] * matrix[whole:]
-    sums *= math.sqrt(count)
-    return sums
+    values: Floats = np.einsum("tc,tcn->cn", signs[:whole].reshape(turns, count), rows)
+    values[:rest] += signs[whole:, None] * matrix[whole:]
+    values *= math.sqrt(count)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +61,11 @@ class Audit:
     """What the checksums have shown so far. Its arrays have one entry per column."""
 
     signal: Floats  # the expected length of what the array was asked for
-    scatter: Floats  # the length of the blocks' errors, added as if unrelated
-    noise: Floats  # the same, with each block's gain taken out
+    scatter: Floats  # the length of the chunks' errors, added as if unrelated
+    noise: Floats  # the same, with each chunk's gain taken out
     cross: float = 0.0  # the sum of seen x true
     power: float = 0.0  # the sum of true x true
-    blocks: int = 0
+    blocks: int = 0  # the chunks that were judged; files hold it under this name
 
     @classmethod
     def empty(cls, columns: int) -> "Audit":
@@ -75,16 +73,13 @@ class Audit:
         return cls(*np.zeros((3, columns)))
 
     @classmethod
-    def of_vector(cls, true: Floats, seen: Floats) -> "Audit":
-        """Compare a product that is known in advance with the array's."""
-        return cls.of_block(true[:, None], seen[:, None], np.sqrt([np.mean(true * true)]))
-
-    @classmethod
-    def of_block(cls, true: Floats, seen: Floats, signal: Floats) -> "Audit":
-        """Compare one block's true checksums with those of the array's answer."""
+    def of_checksums(cls, true: Floats, seen: Floats, signal: Floats) -> "Audit":
+        """Compare one chunk's true checksums with those of the array's answer."""
         scale = np.where(signal > 0, signal, np.inf)
         cross, power = np.sum((seen / scale) * (true / scale)), np.sum((true / scale) ** 2)
-        gain, free = (cross / power, 1 - 1 / true.size) if power and true.size > 1 else (1, 1)
+        gain, free = 1.0, 1.0
+        if power and true.size > 1:  # fitting the gain takes one degree of freedom
+            gain, free = cross / power, 1 - 1 / true.size
         scatter = column_norms(seen - true) / math.sqrt(len(true)) * (signal > 0)
         noise = column_norms(seen - gain * true) / math.sqrt(len(true) * free) * (signal > 0)
         return cls(signal, scatter, noise, float(cross), float(power), 1)
@@ -133,7 +128,7 @@ class Audit:
 
     def column_errors(self) -> Floats:
         """Return the estimated length of each column's error."""
-        # An error of gain has one sign in every block, so it adds up faster than the scatter says.
+        # An error of gain has one sign in every chunk, so it adds up faster than the scatter says.
         shared = abs(self.response - 1) * math.sqrt(1 - 1 / max(self.blocks, 1))
         return np.hypot(self.scatter, shared * self.signal)
 
@@ -142,20 +137,6 @@ class Audit:
         # The one sound sample that is added keeps a few faint checksums from convicting the array.
         if (self.cross + 1) / (self.power + 1) < MIN_RESPONSE:
             raise no_response("the array", f"a gain of {self.response:.2f}, not 1")
-
-    def scatter_share(self) -> float:
-        """Return the length of all the errors over that of all the signal."""
-        return math.hypot(*self.scatter) / math.hypot(*self.signal)
-
-    def judge_products(self, array: int) -> None:
-        """Raise DeviceError if check products show a dead array; warn if they are mostly error."""
-        if (error := self.scatter_share()) > DEAD_ERROR:
-            raise no_response(f"array {array}", f"check products are off by {error:.0%}")
-        if error > NOISY_ERROR:
-            warn(
-                f"products on array {array} are unreliable: check products are off by over "
-                f"{NOISY_ERROR:.0%}; calibrate the chip"
-            )
 
     def relative_error(self) -> float:
         """Return the rms, over the columns that vary, of each one's error over its signal."""
