@@ -24,6 +24,16 @@ URLS = {
     # The healthy chip, changed since its calibration.
     "healthy-aged": "sim://?seed=1&arrays=[[14,10]]&stated_steps_to_full_scale=200"
     "&steps_to_full_scale=120&step_spread=0.3&asymmetry=0&adc_offset_codes=4",
+    # These reach the corners of reading and of calibration.
+    "quiet": f"sim://?seed=21&{_SMALL}&read_noise=0",
+    "fine": "sim://?seed=22&arrays=[[6,5]]&adc_bits=14&adc_range=5",
+    "bent": f"sim://?seed=23&{_SMALL}&adc_range=3&adc_compression=0.8&read_noise=0.02",
+    "narrow": f"sim://?profile=rough&seed=24&{_SMALL}&memory_bytes=600&result_codes=60",
+    "tiny-ideal": "sim://?profile=ideal&seed=25&arrays=[[5,4]]",
+    "tiny-cramped": "sim://?seed=26&arrays=[[6,5]]&memory_bytes=600&result_codes=60",
+    "faint": f"sim://?seed=27&{_MISSTATED}&steps_to_full_scale=3000",
+    "uneven": f"sim://?seed=28&{_SMALL}&step_spread=0.6",
+    "scattered": f"sim://?seed=29&{_SMALL}&shrink_scatter=0.2&symmetry_point_error=0.05",
     "paper": "sim://?seed=19&arrays=[[76,76]]",
 }
 

@@ -16,7 +16,8 @@ import firmware_protocol
 import hwlink
 import hwlink.estimators
 import hwlink.selftest
-from tests.released.scenarios import interrupted_sketch, numbers
+import hwlink.sweep
+from tests.released.scenarios import clip_retries, interrupted_sketch, numbers, tile_clip_retry
 
 
 def _tiles(report):
@@ -281,6 +282,19 @@ def sparse_tiles(chip):
         yield from _multiplied("after an update", matrix)
 
 
+def patchy_tiles(chip):
+    A = numbers(1, 28, 20)
+    A[:, 3], A[:, 10:] = 0, 0
+    with hwlink.TiledMatrix(A, device=chip) as matrix:
+        x = numbers(2, 20, 3) * [1, 0, 1]
+        yield "product", matrix @ x
+        for name, wait_s in (("in one tile", 0), ("of a decayed tile", 1)):
+            chip.wait(wait_s)
+            matrix.update(np.eye(28)[1] - np.eye(28)[2], 0.2 * np.eye(20)[0])
+            yield f"after an update {name}", matrix @ x
+        yield "tiles", _tiles(matrix.tiles)
+
+
 def own_tiles(chip):
     for name, tolerance in (("plain", None), ("tolerance", 0.1)):
         tiles = chip.tile(numbers(1, 7, 12), seed=2, tolerance=tolerance)
@@ -380,6 +394,32 @@ def whole_selftest(chip):
             yield each.name, [each.status == "pass", each.status == "skip"]
 
 
+_SWEEP = """
+format_version = 1
+task = "lstsq"
+seeds = 2
+data = { rows = 60, columns = 6 }
+settings = { arrays = [[70, 8]], default_array = 0 }
+grid = { slots = [31] }
+"""
+
+
+def sweep(folder):
+    """Run or resume a sweep in `folder`."""
+    (spec := Path(folder, "sweep.toml")).write_text(_SWEEP)
+    return hwlink.sweep.run_sweep(spec, Path(folder, "sweep.csv"), workers=1)
+
+
+def resumed_sweep(_chip, inputs):
+    # A sweep makes its own chips, in the edition that its journal names, and records nothing.
+    with TemporaryDirectory() as folder:
+        Path(folder, "sweep.csv.journal").write_bytes((inputs / "half-done.journal").read_bytes())
+        found = sweep(folder)
+    yield "points", [found.points, found.resumed, found.failed]
+    for name in ("residual_ratio", "residual_rms", "centred_error_estimate"):
+        yield name, found.summary[0]["mean"][name]
+
+
 def writing(chip):
     rows, columns = chip.shape
     chip.write_matrix(0.2 * numbers(1, rows, columns), max_rounds=2)
@@ -401,7 +441,8 @@ CHIPS_OF = {
     dependent: "healthy worn+ rough",
     independent: "healthy rough+ cramped old-board",
     top_ups: "healthy",
-    searched_sketch: "weak strong soft noisy rough rough+ reram reram+ healthy-aged+ misread",
+    searched_sketch: "weak strong soft noisy rough rough+ reram reram+ healthy-aged+ misread "
+    "faint uneven fine scattered",
     searched_tolerance: "rough+ reram",
     long_sketch: "healthy",
     wide_sketch: "tall",
@@ -414,7 +455,7 @@ CHIPS_OF = {
     fit_tolerance: "healthy",
     estimators: "tall",
     tile_tolerance: "healthy healthy+ several",
-    tile_slices: "healthy",
+    tile_slices: "healthy quiet",
     rough_tolerance: "rough+ worn",
     searched_tiles: "weak strong soft noisy rough rough+ reram reram+ healthy-aged+ old-board",
     uneven_tiles: "healthy rough+ several",
@@ -424,16 +465,20 @@ CHIPS_OF = {
     pca_tolerance: "healthy",
     pca_low_rank: "healthy",
     background: "healthy",
+    patchy_tiles: "several",
+    clip_retries: "bent+",
+    tile_clip_retry: "bent+ clipping-worst",
     solve: "healthy rough+",
     solve_options: "healthy",
     solve_hard: "healthy",
-    calibration_and_check: "tiny-rough tiny-reram",
+    calibration_and_check: "tiny-rough tiny-reram tiny-ideal tiny-cramped fine",
     stored_check: "worn rough healthy-aged",
     whole_selftest: "rough reram old-board cell-rig",
+    resumed_sweep: "healthy",
     small_jobs: "rough+ cell-rig",
-    writing: "reram+ line-rig paired-rig dry-rig",
+    writing: "narrow+ reram+ line-rig paired-rig dry-rig",
 }
-NEED_INPUTS = (resumed, stored_check)
+NEED_INPUTS = (resumed, stored_check, resumed_sweep)
 # These are also recorded in each earlier edition, whose own release did not offer the calls.
 IN_EARLIER_EDITIONS = (
     *("bench-healthy", "bench-cell-rig", "dependent-healthy", "dependent-worn-calibrated"),
@@ -442,5 +487,6 @@ IN_EARLIER_EDITIONS = (
     *("sparse_tiles-healthy", "own_tiles-healthy", "pca_options-healthy", "pca_tolerance-healthy"),
     *("solve-healthy", "solve_options-healthy", "estimators-tall", "small_jobs-cell-rig"),
     *("writing-line-rig", "small_jobs-rough-calibrated", "stored_check-rough"),
+    "calibration_and_check-fine",
     *("lstsq_one_pass_command-tall", "classify_one_pass_command-tall", "classify_command-tall"),
 )

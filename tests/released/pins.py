@@ -23,7 +23,7 @@ from tests.released import commands, devices, later_scenarios, scenarios
 from tests.released.scenarios import SENT_COUNTS, STORED
 
 # Their recordings are too large to keep, so a digest of each is among its results.
-DIGEST_ONLY = ("demo_command-paper",)
+DIGEST_ONLY = ("demo_command-paper", "calibration_and_check-tiny-cramped", "tile_slices-quiet")
 
 
 def _case(name, chip):

@@ -11,6 +11,7 @@ import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
@@ -34,6 +35,10 @@ def store_inputs(folder):
     if not (path := folder / "half-done.ckpt").exists():
         with suppress(KeyboardInterrupt):
             later_scenarios.half_done_sketch(devices.URLS["healthy"], path, 4150)
+    if not (path := folder / "half-done.journal").exists():
+        with TemporaryDirectory() as scratch:
+            lines = later_scenarios.sweep(scratch).journal.read_bytes().splitlines(keepends=True)
+        path.write_bytes(b"".join(lines[:2]))  # its header and one point
 
 
 def missing_pins(folder, edition):

@@ -15,16 +15,23 @@ ON_RIGS = [pin for pin in PINS if pin.chip.endswith("-rig")]
 ON_EMULATOR = [pin for pin in PINS if pin not in RESUMED + ON_RIGS]
 
 
+def with_marks(pin):
+    # Every recording replays in the short run, which runs only the plain chips anew.
+    is_plain = pin.folder == STORED or pin.chip in ("healthy", "tall")
+    return pytest.param(pin, marks=[] if is_plain else [pytest.mark.long])
+
+
 @pytest.mark.parametrize("pin", [p for p in PINS if p.case not in pins.DIGEST_ONLY], ids=str)
 def test_a_released_recording_replays_to_the_released_results(pin):
     pin.assert_results(pin.replayed())
 
 
-@pytest.mark.parametrize("pin", ON_EMULATOR, ids=str)
+@pytest.mark.parametrize("pin", [with_marks(pin) for pin in ON_EMULATOR], ids=str)
 def test_an_edition_sends_the_released_programs_to_the_emulator(pin, tmp_path):
     pin.assert_sent_again(tmp_path / "now.jsonl")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pin", ON_RIGS, ids=str)
 def test_a_rig_is_driven_to_the_released_codes(pin, tmp_path):
     # A rig lies below the recording, so no edition promises this. It guards against a change by
