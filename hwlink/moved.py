@@ -1,4 +1,4 @@
-"""The classes that released pickles name, so that those still load after a class has moved.
+"""The classes and functions that released pickles name, so that those still load after a move.
 
 A pickle imports a module and looks a name up in it. Where the name has gone, or the whole module,
 this table answers. `import hwlink` installs it, and so it imports nothing heavy.
@@ -22,10 +22,13 @@ MOVED = {
     "hwlink.algorithms.pca.result.PrincipalComponents": "PrincipalComponents",
     "hwlink.algorithms.regression.models.Classifier": "Classifier",
     "hwlink.algorithms.regression.models.Fit": "Fit",
+    "hwlink.algorithms.sketching.api.embedding": "embedding",
+    "hwlink.algorithms.sketching.api.sketch": "sketch",
     "hwlink.algorithms.sketching.result.Sketch": "Sketch",
     "hwlink.crossbar.ledger.Ledger": "Ledger",
     # The first release
     "hwlink.algorithms.sketching.audit.Audit": None,
+    "hwlink.algorithms.sketching.matrix.sketching_matrix": "sketching_matrix",
     "hwlink.crossbar.operations.writing.WriteReport": "WriteReport",
     "hwlink.crossbar.tiles.held.TileReport": "TileReport",
     # The second release

@@ -256,7 +256,7 @@ class Crossbar(CellCalls, Closing):
         keeps_length = drain_every is not None
         if drain_every is None:
             drain_every = DEFAULT_BLOCK_ROWS // (1 if distribution else 8)
-        plan = self.edition.part(AccumulationPlan)(
+        plan = AccumulationPlan(
             edition=self.edition.number,
             seed=whole_number(seed, "seed", 0, MAX_SEED),
             block_rows=whole_number(drain_every, "drain_every", 1, MAX_BLOCK_ROWS),

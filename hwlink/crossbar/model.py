@@ -39,7 +39,7 @@ class ArrayModel:
     step_shrink: float
     leak_time_s: float
     reach: float = 1.0  # how far from zero most cells can go
-    fill: float = FILL  # the rms weight to which sums of random terms are scaled
+    fill: float = FILL  # the rms weight to which a block of random terms is scaled
     reset_noise: float = 0.0
     pulse_spread: float = 0.0
     lean: float = 0.0  # (up - down) / (up + down) of the whole array, if it is worth undoing

@@ -27,7 +27,7 @@ class Placement:
     lines: Indices  # replicas x entries
     signs: Floats | float = 1.0  # of each of those
     spares: Indices = field(default_factory=lambda: np.arange(0))
-    doubled: Indices = field(default_factory=lambda: np.arange(0))  # what the spares copy
+    doubled: Indices = field(default_factory=lambda: np.arange(0))  # what the spares hold
 
     @cached_property
     def width(self) -> int:

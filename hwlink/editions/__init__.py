@@ -10,7 +10,7 @@ from hwlink.algorithms.regression.wild import most_wild_rows
 from hwlink.algorithms.sketching.sketcher import Drained
 from hwlink.crossbar.accumulate.chunks import Accumulator
 from hwlink.crossbar.accumulate.draining import drain
-from hwlink.crossbar.accumulate.plan import AccumulationPlan
+from hwlink.crossbar.accumulate.plan import chunk_blocks
 from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.runner import Runner
@@ -22,7 +22,7 @@ FIRST = Edition(
     {
         Runner: crossbar.FirstRunner,
         AnalogCrossbar: crossbar.FirstCrossbar,
-        AccumulationPlan: accumulating.FirstPlan,
+        chunk_blocks: accumulating.blocks_together,
         TolerancePlanner: accumulating.FirstPlanner,
         Accumulator: accumulating.FirstAccumulator,
         drain: accumulating.drain_by_host,

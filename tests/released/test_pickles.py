@@ -96,7 +96,8 @@ def test_the_table_has_just_the_names_in_the_unversioned_pickles(named):
     for path in pickled.PICKLES.glob("edition-[12]/*"):
         if path.suffix != ".json":
             joblib.load(path)
-    assert ours(named) - ESTIMATOR_CLASSES == set(moved.MOVED)
+    classes = {path for path in moved.MOVED if not path.rpartition(".")[2].islower()}
+    assert ours(named) - ESTIMATOR_CLASSES == classes
     assert set(moved.MOVED.values()) - {None} <= set(hwlink.__all__)
 
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from firmware_protocol.pulses import Coding
 from hwlink.checksums import Audit
 from hwlink.crossbar.coding import PulseSettings
+from hwlink.edition import edition_numbered
 from hwlink_base.checks import Floats
 
 DEFAULT_BLOCK_ROWS = 96
@@ -41,16 +43,22 @@ class AccumulationPlan:
 
     def chunk_rows(self, size: int, columns: int) -> int:
         """Return how many rows run together. Give `accumulate` a stream in pieces of this many."""
-        length = self.block_rows
-        if self.independent:
-            most_rows = min(CHUNK_ROWS, CHUNK_ENTRIES / (size + columns))
-            return length * math.ceil(most_rows / length)
-        blocks = CHUNK_ENTRIES // (max(size, length) * (columns + length))
-        return length * min(max(blocks, 1), DEPENDENT_CHUNK_BLOCKS)
+        blocks = edition_numbered(self.edition).part(chunk_blocks)(self, size, columns)
+        return blocks * self.block_rows
 
     def batch_rows(self, size: int, columns: int) -> int:
         """Return `chunk_rows`, for programs that know it by this name."""
         return self.chunk_rows(size, columns)
+
+
+def chunk_blocks(plan: AccumulationPlan, size: int, columns: int) -> int:
+    """Return how many blocks make a chunk, for a result of `size` x `columns`."""
+    length = plan.block_rows
+    if plan.independent:
+        most_rows = min(CHUNK_ROWS, CHUNK_ENTRIES / (size + columns))
+        return math.ceil(most_rows / length)
+    blocks = CHUNK_ENTRIES // (max(size, length) * (columns + length))
+    return min(max(blocks, 1), DEPENDENT_CHUNK_BLOCKS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +67,7 @@ class Accumulation:
 
     matrix: Floats
     audit: Audit
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # In an old pickle the audit is only a stand-in; see `hwlink.moved`.
+        vars(self).update(state, audit=Audit(**vars(state["audit"])))

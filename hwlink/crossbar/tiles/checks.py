@@ -133,16 +133,19 @@ class CheckProducts:
         ]
         self.products: list[Product] = []
         self.expected: list[Floats] = []
-        for each, other in zip(self.checksums, edges[::-1], strict=True):
+        for each, outputs, transposed in (
+            (self.checksums[0], edges[1], True),
+            (self.checksums[1], edges[0], False),
+        ):
             best = np.argmax(np.sum(each.values**2, axis=1))
             gain = array.model.output_range / 2 / max(np.abs(each.values[best]).max(), TINY)
             top = max(int(array.info.max_input_code * min(gain, 1)), 1)
             codes = (np.outer([top, -top], each.signs[best])).astype(np.int8)
             self.products.append(
-                Product(array.index, codes, other.on.width, transposed=other is edges[1])
+                Product(array.index, codes, outputs.on.width, transposed=transposed)
             )
             self.expected.append(
-                each.values[best, other.on.lines].ravel() / array.model.input_gain(top)
+                each.values[best, outputs.on.lines].ravel() / array.model.input_gain(top)
             )
 
     @property

@@ -141,7 +141,8 @@ class AnalogTiles:
         else:
             self._windows = matrix.occupied(rows, columns)
         on_last = (each for each in self._windows[len(self._homes) - 1 :] if matrix[each].any())
-        self._shares_last = len(list(itertools.islice(on_last, 2))) == 2
+        first_two = list(itertools.islice(on_last, 2))  # a large matrix need not be searched
+        self._shares_last = len(first_two) == 2
         has_changed = before != (self._windows, self._shares_last)
         if has_changed:
             self._planned = {}
@@ -237,7 +238,7 @@ class AnalogTiles:
             again = []
             for reads, sent in self._run(jobs):
                 visit = sent.visit
-                if not reads:  # a copy before the last
+                if not reads:  # only a visit's last job reads
                     continue
                 if not _held_its_charge(sent, reads[:-1]):
                     self._counts["reloads_after_decay"] += 1

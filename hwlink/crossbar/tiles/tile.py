@@ -142,7 +142,7 @@ class Tile:
         self.array, self.edges = array, edges
         self.rms = math.sqrt(np.vdot(weights, weights) / weights.size)
         self.needs_new_scales = False  # before it is written again
-        self._curve, self._count = curve, checksums
+        self._curve, self._checksums = curve, checksums
         self.step = curve.step
         self.reach = curve.peak / (CALIBRATED_PEAK if curve.per_cell else PEAK)
         array.count_host((PLANNING_FLOPS + 4 * checksums) * weights.size)
@@ -183,7 +183,7 @@ class Tile:
     def holding(self, weights: Floats, stream: Stream) -> Self:
         """Return the tile that has other weights on the same lines."""
         tile = type(self)(
-            self._curve, self.edges, weights, stream, checksums=self._count, stays=True
+            self._curve, self.edges, weights, stream, checksums=self._checksums, stays=True
         )
         tile.needs_new_scales = True  # its weights may have passed the peak
         return tile
@@ -210,7 +210,7 @@ class Tile:
         foreseen, reads = self._foreseen[transposed], visit.effort.reads
         scaled = x * inputs.scale
         both = scaled @ foreseen.checksums
-        true, sizes = both[:, : self._count], both[:, self._count :]
+        true, sizes = both[:, : self._checksums], both[:, self._checksums :]
         divisors = np.maximum(np.abs(scaled).max(axis=1), np.sqrt(np.vecdot(sizes, sizes)))
         divisors = divisors[:, None] * 2**visit.halvings
         levels = scaled / np.maximum(divisors, TINY)
@@ -228,7 +228,7 @@ class Tile:
                 values *= divisors * (per_code / (codes_in_sum * mean_gain * replicas))
             values *= outputs.scale
             array.count_host((CODING_FLOPS + 2 * both.shape[1]) * (x.size + values.size))
-            seen = values @ foreseen.signs / math.sqrt(self._count)
+            seen = values @ foreseen.signs / math.sqrt(self._checksums)
             clips = (clips + (codes_in_sum - 1)) // codes_in_sum  # outputs, and not their codes
             return TileOutputs(values, clips, true, seen, (scaled * scaled) @ foreseen.squares)
 
@@ -267,9 +267,8 @@ class Tile:
         gather = (outputs.apart if self._curve.per_cell else outputs.on).line_map
         product, spread = None, inputs.apart.line_map
         for number, x in enumerate(input_codes):
-            if (
-                product is None or product.x is not x
-            ):  # making an operation checks it, which is slow
+            # A product is used again where it can be, since making one checks it, which is slow.
+            if product is None or product.x is not x:
                 product = SumProduct(
                     self.array.index, x, gather, 0, inputs=spread, transposed=transposed
                 )
@@ -282,13 +281,14 @@ class Tile:
         for copy in range(effort.copies):
             if copy:
                 edges = edges[0].moved(usable[0], stream), edges[1].moved(usable[1], stream)
-            yield from ((edges, sign) for sign in self._pulses)
+            for sign in self._pulses:
+                yield edges, sign
 
     def _write(self, edges: Pair[Edge], sign: int, coarse: bool) -> list[Operation]:
         """Return the updates that write the tile, or its negative, on a reset array."""
         if edges is self.edges and (sign, coarse) in self._writes:
             return self._writes[sign, coarse]
-        pulses, (rows, columns) = self._pulses[sign], (edge.on for edge in edges)
+        pulses, rows, columns = self._pulses[sign], edges[0].on, edges[1].on
         first, second = pulses.coarse if coarse else pulses.fine
         invert = sign < 0
         if self._curve.per_cell:  # the counts are of the cells as they lie, with their sign
@@ -325,7 +325,8 @@ class Tile:
         if dither := self._dither(pairs):
             for _ in range(pairs):
                 added = dither * (2 * stream.uniform(levels.shape) - 1)
-                yield from (coded(levels * (1 - dither) + each, 0.5) for each in (added, -added))
+                yield coded(levels * (1 - dither) + added, 0.5)
+                yield coded(levels * (1 - dither) - added, 0.5)
             return
         # A vector and its negative share an upload, unless their rounding would show.
         is_shared = not is_faint and (coarse or self._error > SHARED_ROUNDING_ERROR)
@@ -362,12 +363,12 @@ class Tile:
     def _foreseen_one_way(self, matrix: Floats, transposed: bool, stream: Stream) -> _Foreseen:
         model, (inputs, outputs) = self.array.model, self.sides(transposed)
         entries = matrix * outputs.scale[:, None]
-        found = Checksums.of(entries, np.arange(len(entries)), self._count, stream)
+        found = Checksums.of(entries, np.arange(len(entries)), self._checksums, stream)
         # A checksum's square is, on average, the squared length of the outputs.
         gain = ADC_HEADROOM * len(inputs.on.lines) / model.output_range
         gain /= math.sqrt(LEAST_CHECKSUMS * len(matrix))
         sizes = found.signs[:LEAST_CHECKSUMS] @ matrix * gain
-        checksums = np.vstack([found.values / math.sqrt(self._count), sizes]).T
+        checksums = np.vstack([found.values / math.sqrt(self._checksums), sizes]).T
         squares = np.einsum("ij,ij->j", entries, entries)
         # A tile of mostly zeros gives faint outputs. Inputs peak at about twice their scale.
         noise = 2 * model.output_noise**2 * (outputs.scale @ outputs.scale)

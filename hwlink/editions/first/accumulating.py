@@ -30,12 +30,10 @@ from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
 
 
-class FirstPlan(AccumulationPlan):
-    """Up to 16 blocks run together, which fills the programs."""
-
-    def chunk_rows(self, size: int, columns: int) -> int:
-        length = self.block_rows
-        return length * min(max((1 << 22) // (max(size, length) * (columns + length)), 1), 16)
+def blocks_together(plan: AccumulationPlan, size: int, columns: int) -> int:
+    """Let up to 16 blocks run together, which fills the programs."""
+    length = plan.block_rows
+    return min(max((1 << 22) // (max(size, length) * (columns + length)), 1), 16)
 
 
 class FirstPlanner(TolerancePlanner):
