@@ -5,12 +5,12 @@ import datetime
 import numpy as np
 
 from firmware_protocol.backend import Backend
-from hwlink.calibration.layout import unmeasured_effects
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.record import Calibration, Curves
 from hwlink.calibration.routines.extremes import live_lines
 from hwlink.calibration.stages import Pair, Stages
 from hwlink.calibration.tester import ArrayTester
+from hwlink.edition import edition_of
 from hwlink_base.checks import real_number, whole_number
 from hwlink_base.errors import CalibrationError, warn
 from hwlink_base.progress import track
@@ -19,8 +19,6 @@ DEFAULT_REPEATS = 8
 DEFAULT_MAX_WAIT_S = 4.0
 MIN_REPEATS, MAX_REPEATS = 2, 1000
 CURVES_KEPT = 7
-MAX_MISFIT = 0.05  # relative; a chip that is further than this from the model earns a warning
-MAX_READ_DOUBT = 0.02
 
 
 class Bench:
@@ -40,11 +38,11 @@ class Bench:
         repeats: int = DEFAULT_REPEATS,
         max_wait_s: float = DEFAULT_MAX_WAIT_S,
     ) -> None:
-        self._tester = ArrayTester(backend, array, seed, "calibrate")
+        tester = ArrayTester(backend, array, seed, "calibrate")
         repeats = whole_number(repeats, "repeats", MIN_REPEATS, MAX_REPEATS)
         max_wait_s = real_number(max_wait_s, "max_wait_s", 0.001, 1000)
         self._settings = {"seed": int(seed), "repeats": repeats, "max_wait_s": max_wait_s}
-        self._stages = Stages(self._tester, repeats, max_wait_s)
+        self._stages = edition_of(backend).part(Stages)(tester, repeats, max_wait_s)
 
     def adc_offsets(self) -> Pair:
         """Return the offset of each row's and each column's ADC, in codes."""
@@ -109,7 +107,7 @@ class Bench:
 
         It warns if the chip is so unlike the model that the figures are only rough.
         """
-        tester, stages = self._tester, self._stages
+        tester, stages = self._stages.tester, self._stages
         # With each one's rough share of the time.
         routines = (
             (self.adc_offsets, 25),
@@ -124,7 +122,7 @@ class Bench:
             for routine, share in routines:
                 with tester.advancing(advance, share, self._expected_bytes(share)):
                     routine()
-            effects = self._effects()
+            effects = stages.effects()
         tester.clear()
         found = Calibration(
             board=tester.info,
@@ -133,19 +131,25 @@ class Bench:
             settings=self._settings,
             payload_bytes=tester.payload_bytes,
             chip_time_s=tester.chip_time_ns * 1e-9,
-            **_both("row_offset_codes", "column_offset_codes", self.adc_offsets()),
-            **_both("row_gain", "column_gain", self.adc_gains()),
-            **_both("row_read_noise", "column_read_noise", self.read_noise()),
-            **_both("reset_level", "reset_noise", self.reset_level()),
-            **_both("up_step", "down_step", self.steps()),
-            **_both("upper_bound", "lower_bound", self.bounds()),
-            **_both("live_rows", "live_columns", self.live_lines()),
+            row_offset_codes=self.adc_offsets()[0],
+            column_offset_codes=self.adc_offsets()[1],
+            row_gain=self.adc_gains()[0],
+            column_gain=self.adc_gains()[1],
+            row_read_noise=self.read_noise()[0],
+            column_read_noise=self.read_noise()[1],
+            reset_level=self.reset_level()[0],
+            reset_noise=self.reset_level()[1],
+            up_step=self.steps()[0],
+            down_step=self.steps()[1],
+            upper_bound=self.bounds()[0],
+            lower_bound=self.bounds()[1],
+            live_rows=self.live_lines()[0],
+            live_columns=self.live_lines()[1],
             pwm_width_codes=self.pwm_widths(),
             step_shrink=self.step_shrink(),
             pulse_spread=self.pulse_spread(),
             leak_time_s=self.leak_times(),
             stuck_level=self.stuck_cells(),
-            effects_measured=tester.edition.measures_chip,
             **effects,
             scale=stages.scale,
             curves=self._curves(),
@@ -155,59 +159,18 @@ class Bench:
                 f"no working cell of array {tester.array} is on a live row and column; "
                 "run hwlink selftest on this device"
             )
-        self._warn_of_misfits()
+        for misfit in stages.misfits():
+            warn(
+                f"this chip does not fit calibration's model: {misfit}, "
+                "so its figures are rough; mind their uncertainties, and run hwlink selftest"
+            )
         return found
-
-    def _effects(self) -> dict[str, Measurement]:
-        tester, stages, response = self._tester, self._stages, self._stages.response
-        if not (stages.linearity and stages.wires and stages.side_effects):
-            return unmeasured_effects(tester.info, tester.array, response.step_shrink)
-        corrections, disturb = stages.corrections, stages.side_effects.disturb
-        up, down = response.steps
-        step = float(np.mean((up.values + down.values)[stages.extremes.moves])) / 2
-        return {
-            **_both("up_shrink", "down_shrink", response.shrinks),
-            "write_noise": response.write_noise,
-            "leak_level": stages.leak.levels(
-                corrections.line_gain(tester.transposed), stages.read_doubt
-            ),
-            "disturb_drift": disturb.drift(step),
-            "disturb_signed": disturb.signed(step),
-            "wire_loss": stages.wires.loss,
-            **_both("row_compression", "column_compression", stages.linearity.compression),
-            "adc_curve_shape": stages.linearity.shape,
-            "adc_limit_codes": stages.linearity.limit_codes,
-            "adc_drift_codes": stages.adcs[1],
-            "adc_drift_time_s": stages.drift_time,
-            **_both("program_gap_s", "byte_time_s", stages.gap),
-        }
-
-    def _warn_of_misfits(self) -> None:
-        stages = self._stages
-        if not (stages.linearity and stages.wires and stages.side_effects):
-            return
-        for miss, most, what in (
-            (stages.linearity.doubt, MAX_READ_DOUBT, "the ADC's curve is known only to {}"),
-            (stages.linearity.misfit, MAX_READ_DOUBT / 3, "the ADC's codes are uneven by {}"),
-            (stages.linearity.lopsided, MAX_READ_DOUBT / 2, "the ADC's two signs differ by {}"),
-            (stages.side_effects.jitter.adc_misfit, 0.15, "the read noise varies by {} with level"),
-            (stages.wires.misfit, MAX_READ_DOUBT, "other cells change a cell's reading by {}"),
-            (stages.response.misfit, MAX_MISFIT, "the fitted steps miss a short move by {}"),
-            (stages.unsteadiness, MAX_READ_DOUBT, "it changed by {} while it was measured"),
-            (stages.leak.misfit, 4 * MAX_MISFIT, "the leak's rate changes by {} as it goes on"),
-        ):
-            if miss > most:
-                share = f"{miss:.0%}" if miss > 0.03 else f"{miss:.1%}"
-                warn(
-                    f"this chip does not fit calibration's model: {what.format(share)}, "
-                    "so its figures are rough; mind their uncertainties, and run hwlink selftest"
-                )
 
     def _expected_bytes(self, percent: float) -> float:
         """Guess a routine's traffic, for the progress bar, from the readouts in all."""
-        inputs, outputs = self._tester.lines(self._tester.transposed)
-        readouts = 80 if self._tester.edition.compact else 30 * self._settings["repeats"]
-        return percent / 100 * readouts * 2.5 * max(inputs, 100) * outputs
+        tester = self._stages.tester
+        inputs, outputs = tester.lines(tester.transposed)
+        return percent / 100 * self._stages.expected_readouts() * 2.5 * max(inputs, 100) * outputs
 
     def _curves(self) -> Curves:
         """Keep cells from slow to quick."""
@@ -222,10 +185,6 @@ class Bench:
             np.array(response.pulses[response.midway], np.int64),
             response.points[:, response.midway].astype(np.float32),
         )
-
-
-def _both(first: str, second: str, found: tuple[Measurement, ...]) -> dict[str, Measurement]:
-    return dict(zip((first, second), found, strict=True))
 
 
 def calibrate(

@@ -1,8 +1,9 @@
 """Whether a calibration still holds: a few of its readings are taken again, and compared."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from firmware_protocol.backend import Backend
 from hwlink.calibration.distortion import wire_load
 from hwlink.calibration.findings import (
     CELL_TOLERANCE,
-    ERRORS,
     TOLERANCE,
     CheckReport,
     Finding,
@@ -19,7 +19,7 @@ from hwlink.calibration.findings import (
     farthest,
     rms_limit,
 )
-from hwlink.calibration.measurement import Mask, Measurement
+from hwlink.calibration.measurement import BEYOND_CHANCE, Mask, Measurement
 from hwlink.calibration.record import Calibration, adc_curve
 from hwlink.calibration.routines.adc import measure_converters, with_every_line_driven
 from hwlink.calibration.routines.disturb import measure_disturb
@@ -28,18 +28,18 @@ from hwlink.calibration.routines.leak import swing_after
 from hwlink.calibration.routines.linearity import measure_linearity
 from hwlink.calibration.routines.offsets import measure_offsets
 from hwlink.calibration.routines.pwm import measure_pwm
-from hwlink.calibration.routines.reading import Reader
+from hwlink.calibration.routines.reading import CellReader
 from hwlink.calibration.routines.sweeps import sweep
-from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.routines.weights import CellWeights, Corrections
 from hwlink.calibration.routines.wires import measure_wires
 from hwlink.calibration.tester import ArrayTester, board_of
+from hwlink.edition import edition_of
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.norms import rms
 from hwlink_base.progress import track
 
 REPEATS = 2
-ADC_ROUNDS = 4
 OFFSET_ROUNDS = 8
 CURVE_TOLERANCE = 0.01  # of a typical output
 DISTURB_TOLERANCE_STEPS = 0.001
@@ -61,49 +61,84 @@ def check(backend: Backend, calibration: Calibration | PathLike, *, seed: int = 
         calibration = Calibration.load(calibration)
     calibration.require_match(board_of(backend))
     tester = ArrayTester(backend, calibration.array, seed, "check")
-    findings: list[Finding] = []
-    with track("Checking", len(_Check.STAGES)) as advance:
-        again = _Check(tester, calibration)
-        for stage in _Check.STAGES:
-            # The later stages need a cell that works; if none does, the first two have said so.
-            if again.still_works.any() or stage in _Check.STAGES[:2]:
-                findings += stage(again)
-            advance(1)
-    tester.clear()
-    return CheckReport(tuple(findings), tester.payload_bytes, tester.chip_time_ns * 1e-9)
+    return edition_of(backend).part(Recheck)(tester, calibration).report()
 
 
-class _Check:
+class Recheck:
+    """The stages of a check. What several of them need is measured once, when first asked for."""
+
     def __init__(self, tester: ArrayTester, old: Calibration) -> None:
-        self._old, self._scale = old, old.scale
-        rounds = 1 if tester.edition.measures_chip else ADC_ROUNDS
-        sides = [measure_converters(tester, t, rounds) for t in (False, True)]
-        self._drift = None
-        if tester.edition.measures_chip:
-            sides = [with_every_line_driven(tester, sides[t], bool(t)) for t in (0, 1)]
-            span_s = old.settings["max_wait_s"] / 4
-            sides, self._drift = measure_offsets(tester, sides, OFFSET_ROUNDS, span_s)
+        self._tester, self._old, self._scale = tester, old, old.scale
         self._write_variance = float(old.write_noise.values) ** 2
-        self._plain_reader = Reader(tester, sides[0], sides[1])
-        self._reader = replace(
-            self._plain_reader.with_curves([adc_curve(old, t) for t in (False, True)]),
-            wire_loss=float(old.wire_loss.values),
-            bound_scatter=self._write_variance,
-        )
-        width = 1 - old.pwm_loss_codes / tester.info.max_input_code
         self._rate = 1 / old.leak_time_s.values
-        self._fix = Corrections(self._reader, old.row_gain, old.column_gain, width, self._rate)
-        self._full = measure_extremes(self._reader, self._scale, 1, tester.transposed)
         self._old_swing = (old.upper_bound.values - old.lower_bound.values) / 2
         self._typical_swing = float(np.median(self._old_swing[old.usable]))
-        self._swing, self._variance = self._swing_of(self._full)
-        self._margin = ERRORS * np.sqrt(self._variance)
-        has_stuck = self._swing < np.minimum(self._old_swing / 4, self._old_swing - self._margin)
-        self.still_works: Mask = old.usable & ~has_stuck
+
+    def report(self) -> CheckReport:
+        """Run the stages in order, and leave the array reset."""
+        first = (self.converters, self.cells)
+        later = (self.gains, self.steps, self.reset, self.leak, self.pwm, self.effects)
+        findings: list[Finding] = []
+        with track("Checking", len(first) + len(later)) as advance:
+            for stage in first:
+                findings += stage()
+                advance(1)
+            for stage in later:
+                if self.still_works.any():  # if no cell does, the first stages have said so
+                    findings += stage()
+                advance(1)
+        tester = self._tester
+        tester.clear()
+        return CheckReport(tuple(findings), tester.payload_bytes, tester.chip_time_ns * 1e-9)
+
+    @cached_property
+    def adcs(self) -> tuple[CellReader, Measurement]:
+        """A reader that knows the offsets and the noise as they are now; and the offsets' drift."""
+        tester = self._tester
+        rows, columns = measure_converters(tester, False, 1), measure_converters(tester, True, 1)
+        rows = with_every_line_driven(tester, rows, False)
+        columns = with_every_line_driven(tester, columns, True)
+        span_s = self._old.settings["max_wait_s"] / 4
+        (rows, columns), drift = measure_offsets(tester, [rows, columns], OFFSET_ROUNDS, span_s)
+        return CellReader(tester, rows, columns), drift
+
+    @cached_property
+    def still_works(self) -> Mask:
+        """The cells that were usable, and have not stuck since."""
+        swing, variance = self._swing
+        margin = BEYOND_CHANCE * np.sqrt(variance)
+        has_stuck = swing < np.minimum(self._old_swing / 4, self._old_swing - margin)
+        works: Mask = self._old.usable & ~has_stuck
+        return works
+
+    @cached_property
+    def _reader(self) -> CellReader:
+        """A reader that also undoes what the calibration says bends a read."""
+        reader = self.adcs[0].with_curves([adc_curve(self._old, t) for t in (False, True)])
+        loss = float(self._old.wire_loss.values)
+        return replace(reader, wire_loss=loss, bound_scatter=self._write_variance)
+
+    @cached_property
+    def _corrections(self) -> Corrections:
+        old = self._old
+        width = 1 - old.pwm_loss_codes / self._tester.info.max_input_code
+        return Corrections(self._reader, old.row_gain, old.column_gain, width, self._rate)
+
+    @cached_property
+    def _full(self) -> Extremes:
+        return measure_extremes(self._reader, self._scale, 1, self._tester.transposed)
+
+    @cached_property
+    def _swing(self) -> tuple[Floats, Floats]:
+        return self._swing_of(self._full)
 
     def _swing_of(self, full: Extremes) -> tuple[Floats, Floats]:
         """Return the swing in weights, and the variance of its difference from the old one."""
-        upper, lower, old = self._fix.weights(full.upper), self._fix.weights(full.lower), self._old
+        upper, lower, old = (
+            self._corrections.weights(full.upper),
+            self._corrections.weights(full.lower),
+            self._old,
+        )
         variance = upper.variance + lower.variance
         variance = variance + old.upper_bound.uncertainty**2 + old.lower_bound.uncertainty**2
         variance = variance + 2 * self._bound_scatter()
@@ -114,71 +149,80 @@ class _Check:
         old = self._old
         step = (old.up_step.values + old.down_step.values) / 2
         is_on_way = ~(old.upper_bound.passed & old.lower_bound.passed)
-        loose = np.maximum(is_on_way, old.step_shrink.values**8) * np.abs(self._old_swing)
+        loose = np.where(is_on_way, 1, old.step_shrink.values**8) * np.abs(self._old_swing)
         scatter: Floats = 2 * float(old.pulse_spread.values) ** 2 * step * loose
         return scatter + self._write_variance
 
     def converters(self) -> Iterator[Finding]:
-        old, now = self._old, (self._reader.rows, self._reader.columns)
+        """Compare the ADCs' offsets and their noise."""
+        old, rows, columns = self._old, self._reader.rows, self._reader.columns
         live = np.concatenate([old.live_rows.passed, old.live_columns.passed])
-        offsets = (
-            [each.offset_codes for each in now],
-            [old.row_offset_codes, old.column_offset_codes],
-        )
-        seen, known = (np.concatenate([each.values for each in side])[live] for side in offsets)
-        variance = sum(np.concatenate([each.uncertainty for each in side]) ** 2 for side in offsets)
-        margin = ERRORS * math.sqrt(np.max(np.asarray(variance)[live]))
-        change = seen - known
-        limit = rms_limit(np.asarray(variance)[live], OFFSET_TOLERANCE_CODES)
+
+        def of_live_lines(first: Measurement, second: Measurement) -> tuple[Floats, Floats]:
+            values = np.concatenate([first.values, second.values])
+            return values[live], np.concatenate([first.uncertainty, second.uncertainty])[live]
+
+        seen, seen_error = of_live_lines(rows.offset_codes, columns.offset_codes)
+        known, known_error = of_live_lines(old.row_offset_codes, old.column_offset_codes)
+        change, variance = seen - known, seen_error**2 + known_error**2
+        margin = BEYOND_CHANCE * math.sqrt(variance.max())
+        limit = rms_limit(variance, OFFSET_TOLERANCE_CODES)
         yield Finding("ADC offsets, rms, codes", rms(change), limit)
         yield Finding(
             "ADC offsets, worst, codes", farthest(change), OFFSET_TOLERANCE_CODES + margin
         )
 
-        noise = rms(np.concatenate([each.read_noise.values for each in now])[live])
-        error = rms(np.concatenate([each.read_noise.uncertainty for each in now])[live])
-        unit = max(old.read_noise, self._reader.tester.weight_per_code)
-        limit = NOISE_TOLERANCE + ERRORS * 1.2 * error / math.sqrt(live.sum()) / unit
+        noise, error = map(rms, of_live_lines(rows.read_noise, columns.read_noise))
+        unit = max(old.read_noise, self._tester.weight_per_code)
+        limit = NOISE_TOLERANCE + BEYOND_CHANCE * 1.2 * error / math.sqrt(live.sum()) / unit
         yield Finding("read noise", (noise - old.read_noise) / unit, limit)
 
     def cells(self) -> Iterator[Finding]:
+        """Compare which cells are stuck, and the others' bounds."""
         old, used = self._old, self.still_works
+        swing, variance = self._swing
         yield Finding("newly stuck cells", int(np.count_nonzero(old.usable & ~used)), 0)
-        is_heard = (old.live_columns if self._reader.tester.transposed else old.live_rows).passed
-        is_heard = is_heard if self._reader.tester.transposed else is_heard[:, None]
+        transposed = self._tester.transposed
+        is_heard = old.live_columns.passed if transposed else old.live_rows.passed[:, None]
         stuck, tolerance = old.stuck & is_heard, CELL_TOLERANCE * self._typical_swing
-        upper, lower = self._fix.weights(self._full.upper), self._fix.weights(self._full.lower)
+        upper, lower = (
+            self._corrections.weights(self._full.upper),
+            self._corrections.weights(self._full.lower),
+        )
         moved = np.maximum(*(np.abs(each.mean - old.stuck_level.values) for each in (upper, lower)))
-        count = int(np.count_nonzero(stuck & (moved > tolerance + 2 * self._margin)))
+        margin = BEYOND_CHANCE * np.sqrt(variance)
+        count = int(np.count_nonzero(stuck & (moved > tolerance + 2 * margin)))
         yield Finding("stuck cells that moved", count, 0)
         if used.any():
-            change = self._swing - self._old_swing
-            yield from compare("bounds", change[used], self._old_swing[used], self._variance[used])
+            change = swing - self._old_swing
+            yield from compare("bounds", change[used], self._old_swing[used], variance[used])
 
     def gains(self) -> Iterator[Finding]:
-        transposed = self._reader.tester.transposed
+        """Compare each line's swing, read both ways, and report the worst line."""
+        transposed = self._tester.transposed
         across = self._swing_of(measure_extremes(self._reader, self._scale, 1, not transposed))
         size, worst = self._old_swing * self.still_works, Finding("ADC gains, worst", 0, TOLERANCE)
-        for axis, (swing, variance) in (
-            (int(not transposed), (self._swing, self._variance)),
-            (int(transposed), across),
-        ):
+        by_rows, by_columns = (across, self._swing) if transposed else (self._swing, across)
+        for axis, (swing, variance) in ((1, by_rows), (0, by_columns)):
             power = np.maximum(np.sum(size**2, axis=axis), 1e-12)
             change = np.sum((swing - size) * size, axis=axis) / power
-            limit = TOLERANCE + ERRORS * np.sqrt(np.sum(variance * size**2, axis=axis)) / power
+            limit = (
+                TOLERANCE + BEYOND_CHANCE * np.sqrt(np.sum(variance * size**2, axis=axis)) / power
+            )
             line = int(np.argmax(np.abs(change) / limit))
             if abs(change[line]) / limit[line] > abs(worst.change) / worst.limit:
                 worst = Finding(worst.name, float(change[line]), float(limit[line]))
         yield worst
 
     def steps(self) -> Iterator[Finding]:
+        """Repeat one sweep each way, and compare where it ends and how it scatters."""
         old, used = self._old, self.still_works
         count, spread = int(old.curves.midway_pulses), float(old.pulse_spread.values)
         for name, sign, then, step, start in (
             ("up", 1, old.curves.midway_weights[0], old.up_step, old.lower_bound),
             ("down", -1, old.curves.midway_weights[1], old.down_step, old.upper_bound),
         ):
-            now = sweep(self._fix, self._scale, sign, count, REPEATS, with_scatter=True)
+            now = sweep(self._corrections, self._scale, sign, count, REPEATS, with_scatter=True)
             walk = (spread * step.values) ** 2 * count * (1 + old.step_shrink.values**8)
             # A read in parts shares the cells' noise out among them.
             walk = np.maximum(walk, walk[used].mean()) + self._write_variance
@@ -190,8 +234,9 @@ class _Check:
             yield self._noise(f"noise of {name} pulses", now, float(walk[used].mean()))
 
     def reset(self) -> Iterator[Finding]:
+        """Compare where a reset leaves the cells, and its noise."""
         old, used = self._old, self.still_works
-        now = self._fix.read((), REPEATS, 0, with_scatter=True)
+        now = self._corrections.read((), REPEATS, 0, with_scatter=True)
         own = (
             float(old.reset_noise.values + old.reset_noise.uncertainty) ** 2 + self._write_variance
         )
@@ -202,6 +247,7 @@ class _Check:
         yield self._noise("reset noise", now, own)
 
     def leak(self) -> Iterator[Finding]:
+        """Compare what one wait leaves of full cells, and the level toward which they go."""
         old, used, full = self._old, self.still_works, self._full
         typical_s = float(np.median(old.leak_time_s.values[used]))
         wait_s = min(0.7 * typical_s, old.settings["max_wait_s"] / 2)
@@ -209,42 +255,43 @@ class _Check:
         kept = np.exp(-wait_s * self._rate)
         doubt = swing * kept * wait_s * old.leak_time_s.uncertainty * self._rate**2
         # Here the ADC's noise counts twice, and so does whatever varies at the bounds.
-        variance = left.variance + kept**2 * (full.swing.variance + 2 * self._variance) + doubt**2
+        variance = left.variance + kept**2 * (full.swing.variance + 2 * self._swing[1]) + doubt**2
         change, name = left.half - kept * swing, f"charge left after {wait_s:.2g} s"
         yield from compare(name, change[used], swing[used], variance[used], LEAK_TOLERANCE)
-        if self._reader.tester.edition.measures_chip:
-            level = old.leak_level.values * self._fix.line_gain(self._reader.tester.transposed)
-            change = left.middle - level - (full.swing.middle - level) * kept
-            variance = variance + ((1 - kept) * _error(old.leak_level)) ** 2
-            yield from compare("resting levels", change[used], swing[used], variance[used])
+        level = old.leak_level.values * self._corrections.line_gain(self._tester.transposed)
+        change = left.middle - level - (full.swing.middle - level) * kept
+        variance = variance + ((1 - kept) * _error(old.leak_level)) ** 2
+        yield from compare("resting levels", change[used], swing[used], variance[used])
 
     def effects(self) -> Iterator[Finding]:
-        """A calibration that did not measure these took them as absent, and is held to that."""
-        if self._drift is None:
-            return
-        old, scale, info = self._old, self._scale, self._reader.tester.info
-        yield _effect("ADC drift, codes", self._drift, old.adc_drift_codes, OFFSET_TOLERANCE_CODES)
+        """Compare the further effects. Those that a calibration did not measure must be absent."""
+        plain_reader, drift = self.adcs
+        old, scale, info = self._old, self._scale, self._tester.info
+        yield _effect("ADC drift, codes", drift, old.adc_drift_codes, OFFSET_TOLERANCE_CODES)
 
-        now = measure_linearity(self._plain_reader, scale, REPEATS)
-        transposed, top = self._reader.tester.transposed, info.max_adc_code
+        now = measure_linearity(plain_reader, scale, REPEATS)
+        transposed, top = self._tester.transposed, info.max_adc_code
         curves = now.curve(transposed, top), adc_curve(old, transposed)
-        output = math.sqrt(self._reader.tester.lines(transposed)[0]) * scale.reach / info.adc_range
+        output = math.sqrt(self._tester.lines(transposed)[0]) * scale.reach / info.adc_range
         size = min(output, *(each.limit_codes / top / 2 for each in curves))
         gains = [np.median(c.linear(np.full(len(c.compression), size * top))) for c in curves]
         known = old.column_compression if transposed else old.row_compression
         errors = (np.median(_error(each)) for each in (now.compression[transposed], known))
-        limit = CURVE_TOLERANCE + ERRORS * size * math.hypot(*errors)
+        limit = CURVE_TOLERANCE + BEYOND_CHANCE * size * math.hypot(*errors)
         yield Finding("ADC curve", float(gains[0] / gains[1] - 1), limit)
 
         reader = replace(self._reader, bound_scatter=self._bound_scatter())
         loss = measure_wires(reader, scale, self._full, REPEATS, 0).loss
         load = float(wire_load(self._full.upper.mean).max())
-        limit = TOLERANCE + ERRORS * load * float(_error(loss))
+        limit = TOLERANCE + BEYOND_CHANCE * load * float(_error(loss))
         yield Finding(
             "wire loss, farthest cell", load * float(loss.values - old.wire_loss.values), limit
         )
 
-        disturb, step = measure_disturb(self._fix, scale, self.still_works, 1), old.mean_step
+        disturb, step = (
+            measure_disturb(self._corrections, scale, self.still_works, 1),
+            old.mean_step,
+        )
         for name, seen, then in (
             ("one way", disturb.drift(step), old.disturb_drift),
             ("by sign", disturb.signed(step), old.disturb_signed),
@@ -254,13 +301,14 @@ class _Check:
             )
 
     def pwm(self) -> Iterator[Finding]:
+        """Compare the widths of the input codes."""
         rate, old = float(np.mean(self._rate[self.still_works])), self._old.pwm_width_codes
         now = measure_pwm(self._reader, self._scale, self.still_works, rate, 1)
-        margin = ERRORS * float(np.hypot(now.uncertainty, old.uncertainty).max())
+        margin = BEYOND_CHANCE * float(np.hypot(now.uncertainty, old.uncertainty).max())
         change = farthest(now.values - old.values)
         yield Finding("PWM widths, worst, codes", change, PWM_TOLERANCE_CODES + margin)
 
-    def _noise(self, name: str, now: Weights, own_variance: float) -> Finding:
+    def _noise(self, name: str, now: CellWeights, own_variance: float) -> Finding:
         """Compare the scatter of two repeats, the ADC's noise included, with what it should be."""
         used = self.still_works
         adc = REPEATS * float(now.variance[used].mean())
@@ -269,10 +317,6 @@ class _Check:
         allowed = (MAX_NOISE_GROWTH**2 * own_variance + 1.3 * adc) / expected
         return Finding(name, max(ratio - 1, 0), math.sqrt(allowed * chi_limit(int(used.sum()))) - 1)
 
-    STAGES: tuple[Callable[["_Check"], Iterator[Finding]], ...] = (
-        converters, cells, gains, steps, reset, leak, pwm, effects,
-    )  # fmt: skip
-
 
 def _error(known: Measurement) -> Floats:
     """Return the uncertainty, with none for what was taken on trust."""
@@ -280,6 +324,6 @@ def _error(known: Measurement) -> Floats:
 
 
 def _effect(name: str, now: Measurement, then: Measurement, tolerance: float) -> Finding:
-    margin = ERRORS * math.hypot(_error(now), _error(then))
+    margin = BEYOND_CHANCE * math.hypot(_error(now), _error(then))
     limit = tolerance + EFFECT_TOLERANCE * abs(float(then.values)) + margin
     return Finding(name, float(now.values - then.values), limit)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hwlink.calibration.measurement import BEYOND_CHANCE
 from hwlink_base.checks import Floats
 from hwlink_base.norms import rms
 
 TOLERANCE = 0.03  # of steps, bounds, gains and levels
 CELL_TOLERANCE = 0.15  # for a single cell
-ERRORS = 6  # standard errors
 _SURPRISE = 14  # minus the logarithm of a chance of one in a million
 
 
@@ -73,11 +73,11 @@ def compare(
     """Judge the cells' changes, against their `size`: all together, in rms, and one by one."""
     power = max(float(size @ size), 1e-12)
     typical = math.sqrt(power / len(size))
-    margin = ERRORS * math.sqrt(variance @ size**2) / power
+    margin = BEYOND_CHANCE * math.sqrt(variance @ size**2) / power
     yield Finding(f"{name}, mean", float(change @ size) / power, tolerance + margin)
     limit = rms_limit(variance, tolerance * typical)
     yield Finding(f"{name}, rms", rms(change) / typical, limit / typical)
-    far = np.abs(change) > CELL_TOLERANCE * typical + ERRORS * np.sqrt(variance)
+    far = np.abs(change) > CELL_TOLERANCE * typical + BEYOND_CHANCE * np.sqrt(variance)
     yield Finding(f"{name}, cells far off", int(np.count_nonzero(far)), 0)
 
 

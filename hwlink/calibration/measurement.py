@@ -11,6 +11,7 @@ from hwlink_base.checks import Floats
 Mask = NDArray[np.bool_]
 
 SURE = 4  # standard errors; an effect that is smaller than this counts as absent
+BEYOND_CHANCE = 6  # standard errors that noise gives to no cell of a whole array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,9 @@ def measured(values: ArrayLike, uncertainty: ArrayLike, passed: ArrayLike) -> Me
         np.asarray(frozen(uncertainty, np.float32, np.float64), np.float64),
         np.asarray(frozen(passed, np.bool_, np.bool_), np.bool_),
     )
+
+
+UNMEASURED = measured(0, math.inf, False)  # one figure, of which nothing is known
 
 
 def widened(found: Measurement, share: float) -> Measurement:

@@ -16,7 +16,7 @@ from hwlink.calibration.distortion import AdcCurve, wire_load
 from hwlink.calibration.layout import EFFECTS, LAYOUT, OF_THE_LINK, shape_of, unmeasured_effects
 from hwlink.calibration.measurement import Mask, Measurement, measured
 from hwlink.calibration.routines.pwm import pwm_loss_codes
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.tester import MAX_PULSES
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
@@ -100,7 +100,7 @@ class Calibration:
     program_gap_s: Measurement
     byte_time_s: Measurement  # what each byte on the link adds to that gap
 
-    scale: Scale
+    scale: CellScale
     """@private Internal to hwlink: how far a typical cell moves."""
     curves: Curves
     """@private Internal to hwlink: sweeps for the plots and for `check`."""
@@ -298,7 +298,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
         settings=dict(header["settings"]),
         payload_bytes=whole_number(header["payload_bytes"], "payload_bytes", 0),
         chip_time_s=real_number(header["chip_time_s"], "chip_time_s", 0),
-        scale=Scale(
+        scale=CellScale(
             real_number(scale["reach"], "reach", 1e-9),
             real_number(scale["pulses"], "pulses", 1e-3, 1e9),
             whole_number(scale["saturating_pulses"], "saturating_pulses", 1, MAX_PULSES),

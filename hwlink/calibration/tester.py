@@ -24,17 +24,16 @@ from firmware_protocol import (
     ReadSums,
     Reset,
     SumProduct,
-    Update,
     lower,
     with_protocol_2,
 )
 from firmware_protocol.codes import AdcCodes, InputCodes
 from firmware_protocol.lowering import board_protocol, plain_size
+from firmware_protocol.operands import IDLE
 from firmware_protocol.operations import Operation
 from firmware_protocol.packing import Job, pack, vectors_that_fit
 from firmware_protocol.program import INSTRUCTION_BYTES
 from hwlink.calibration.measurement import Mask
-from hwlink.edition import edition_of
 from hwlink_base.checks import Floats, whole_number
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.progress import Advance
@@ -43,14 +42,14 @@ from hwlink_base.streams import Stream
 SLOTS = max(SLOT_COUNTS)
 MAX_PULSES = 1 << 20
 
-Turn = tuple[int, int]  # the sign of a read's inputs, and the sign with which its codes are summed
+ReadSigns = tuple[int, int]  # of a read's inputs, and of its codes as they are added
 SIGNAL = (1, 1), (-1, -1)  # offsets drop out, and so does any bend that is the same for both signs
 OFFSETS = (1, 1), (-1, 1)  # the cells drop out
 AS_GIVEN = (1, 1), (1, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class SummedReads:
     """The sum of several reads of the same vectors."""
 
     total: Floats  # vectors x outputs, in whole codes; only the watched lines are sure to be there
@@ -73,7 +72,7 @@ class ArrayTester:
     """Pulses and reads one array of a Backend, and counts what that costs."""
 
     def __init__(self, backend: Backend, array: int | None, seed: int, purpose: str) -> None:
-        self.info, self.edition = board_of(backend), edition_of(backend)
+        self.info = board_of(backend)
         array = self.info.default_array if array is None else array
         self.array = whole_number(array, "array", 0, len(self.info.arrays) - 1)
         self.shape = self.info.arrays[self.array]
@@ -92,7 +91,7 @@ class ArrayTester:
 
     @contextmanager
     def advancing(self, advance: Advance, units: float, expected_bytes: float) -> Iterator[None]:
-        """Move a progress bar by `units` over this block, in step with the bytes that it moves."""
+        """Move a progress bar by `units` meanwhile, in step with the bytes that it moves."""
         left = units
 
         def on_bytes(count: float) -> None:
@@ -141,25 +140,24 @@ class ArrayTester:
         burst, slots = self._burst(total, burst)
         vectors = math.ceil(total / burst)
         leanest = round(math.sqrt(INSTRUCTION_BYTES * vectors / (2 * width)))
-        block = burst * max(leanest, min(self.info.memory_bytes // (16 * width), 256), 1)
-        maps = self._every_line if lines is None else [LineMap(each - 1, 1) for each in lines]
+        per_update = burst * max(leanest, min(self.info.memory_bytes // (16 * width), 256), 1)
+        rows, columns = self._every_line
+        if lines is not None:
+            rows, columns = (LineMap(np.where(used, 0, IDLE), 1) for used in lines)
+        are_rows_idle = lines is not None and not lines[0].any()
 
         def update(pulses: int) -> Operation:
             # With the rows firing in every slot, each pulse of a column is one coincidence.
             v = np.diff([*range(0, pulses, burst), pulses]).astype(np.int8)[:, None]
             u, invert = np.full_like(v, slots), count < 0
-            if lines is None and not self.edition.compact:
-                u, v = u.repeat(self.shape[0], axis=1), v.repeat(self.shape[1], axis=1)
-                return Update(self.array, u, v, slots=slots, invert=invert)
-            if lines is not None and not lines[0].any():  # idle rows cannot carry the sign
-                v, invert = -v if invert else v, False
-            rows, columns = maps
+            if invert and are_rows_idle:  # they cannot carry the sign
+                v, invert = -v, False
             return MappedUpdate(
                 self.array, u, v, rows=rows, columns=columns, slots=slots, invert=invert
             )
 
-        whole, rest = divmod(total, block)
-        updates = [update(block)] * whole if whole else []
+        whole, rest = divmod(total, per_update)
+        updates = [update(per_update)] * whole if whole else []
         return [*updates, update(rest)] if rest else updates
 
     def unmatched_pulses(self, count: int, burst: int) -> int:
@@ -170,8 +168,7 @@ class ArrayTester:
     def _burst(self, count: int, wanted: int) -> tuple[int, int]:
         burst = min(max(wanted, math.ceil(SLOTS * count / self.most_pulses)), SLOTS)
         # The fewer the slots, the fewer pulses half select a cell.
-        fewest = min(slots for slots in SLOT_COUNTS if slots >= burst)
-        return burst, fewest if self.edition.measures_chip else SLOTS
+        return burst, min(slots for slots in SLOT_COUNTS if slots >= burst)
 
     def run(self, job: Job) -> list[AdcCodes]:
         """Run one program, and return the codes of each of its reads."""
@@ -219,13 +216,13 @@ class ArrayTester:
             yield from np.concatenate([run(part, count) for part in parts], 1)
             done += count
 
-    def batch_part_size(self, preparation: Job, transposed: bool, passes: int = 1) -> int:
-        """Return how many vectors `batches` reads after each preparation."""
+    def summed_part_size(self, preparation: Job, transposed: bool, passes: int = 1) -> int:
+        """Return how many vectors `summed_reads` reads after each preparation."""
         size = self.part_size(preparation, transposed, passes)
         room = self.info.sum_count // (self.lines(transposed)[1] + 1)
-        return min(size, room) if room and self.edition.compact else size
+        return min(size, room) if room else size
 
-    def batches(
+    def summed_reads(
         self,
         preparation: Job,
         x: InputCodes,
@@ -234,38 +231,36 @@ class ArrayTester:
         watched: Mask,
         *,
         passes: int = 1,
-        turns: tuple[Turn, Turn] = SIGNAL,
-    ) -> Iterator[Batch]:
+        turns: tuple[ReadSigns, ReadSigns] = SIGNAL,
+    ) -> Iterator[SummedReads]:
         """Yield sums of reads of `x`: one for each entry of `repeats`, over that many preparations.
 
         Each preparation is read `passes` times. The reads take the two `turns` by turns.
-        Unless the edition is compact, each preparation is read once, as a Batch of its own.
         """
-        if not self.edition.compact:
-            for codes in self.products(preparation, x, transposed, sum(repeats)):
-                clips = np.abs(codes[:, watched]).max(initial=0) >= self.info.max_adc_code
-                yield Batch(codes.astype(np.float64), 1, 1, bool(clips))
-            return
-        size, entries = self.batch_part_size(preparation, transposed, passes), int(watched.sum())
-        outputs = entries if watched.all() else LineMap(watched.cumsum() * watched - 1, entries)
+        size = self.summed_part_size(preparation, transposed, passes)
+        entries = int(watched.sum())
+        outputs: int | LineMap = entries
+        if not watched.all():
+            outputs = LineMap(np.where(watched, watched.cumsum() - 1, IDLE), entries)
         parts = [x[start : start + size] for start in range(0, len(x), size)]
         done = 0
         for count in repeats:
-            order = (done + np.arange(count * passes).reshape(count, passes)) % 2
+            whose_turn = (done + np.arange(count * passes).reshape(count, passes)) % 2
             sums = []
             for part in parts:
                 read = SumProduct(self.array, part, outputs, 0, transposed=transposed)
                 both = [dataclasses.replace(read, negate=a < 0, subtract=b < 0) for a, b in turns]
-                jobs = [[self.reset(), *preparation, *(both[n] for n in row)] for row in order]
-                sums.append(self._summed(jobs, read.count, order.size))
-            table, total = (
-                np.concatenate(sums).reshape(len(x), -1),
-                np.zeros((len(x), len(watched))),
-            )
-            total[:, watched] = table[:, :-1]
-            offsets = sum(turns[n][1] for n in order.flat)
-            yield Batch(total, order.size, offsets, bool(table[:, -1].any()))
-            done += order.size
+                jobs = []
+                for row in whose_turn:
+                    jobs.append([self.reset(), *preparation, *(both[turn] for turn in row)])
+                sums.append(self._summed(jobs, read.count, whose_turn.size))
+            # A vector's last sum counts the codes that clipped.
+            by_vector = np.concatenate(sums).reshape(len(x), -1)
+            total = np.zeros((len(x), len(watched)))
+            total[:, watched] = by_vector[:, :-1]
+            offsets = sum(turns[turn][1] for turn in whose_turn.flat)
+            yield SummedReads(total, whose_turn.size, offsets, bool(by_vector[:, -1].any()))
+            done += whose_turn.size
 
     def _summed(self, jobs: list[list[Operation]], count: int, reads: int) -> AdcCodes:
         """Run jobs that add `reads` codes to each of the first `count` sums, and return those."""

@@ -8,6 +8,8 @@ from hwlink.algorithms.pca.loaded import Loaded
 from hwlink.algorithms.pca.subspace import with_passes
 from hwlink.algorithms.regression.wild import most_wild_rows
 from hwlink.algorithms.sketching.sketcher import Drained
+from hwlink.calibration.checking import Recheck
+from hwlink.calibration.stages import Stages
 from hwlink.crossbar.accumulate.chunks import Accumulator
 from hwlink.crossbar.accumulate.draining import drain
 from hwlink.crossbar.accumulate.plan import chunk_blocks
@@ -15,7 +17,8 @@ from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.runner import Runner
 from hwlink.edition import Edition
-from hwlink.editions.first import accumulating, algorithms, crossbar
+from hwlink.editions.first import accumulating, algorithms, calibration, crossbar, selftest
+from hwlink.selftest.runner import checks_for
 
 FIRST = Edition(
     1,
@@ -31,6 +34,9 @@ FIRST = Edition(
         Loaded: algorithms.FirstLoaded,
         Centred.drop_rounding: algorithms.keep_rounding,
         with_passes: algorithms.with_plain_passes,
+        Stages: calibration.FirstStages,
+        Recheck: calibration.FirstRecheck,
+        checks_for: selftest.first_checks,
     },
 )
 EARLIER = {each.number: each for each in (FIRST,)}

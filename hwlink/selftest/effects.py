@@ -16,7 +16,7 @@ import numpy as np
 
 from firmware_protocol.operations import Operation, Product, Update, Wait
 from hwlink.selftest.corner import Corner
-from hwlink.selftest.report import Finding, Skipped
+from hwlink.selftest.report import Observation, Skipped
 from hwlink_base.checks import Floats
 
 SAMPLES = 512  # codes behind one mean, where the board holds that many
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
         return f"{self.value:{style}} +- {self.error:{style.lstrip('+')}}"
 
 
-class _Probe(NamedTuple):
+class _RowProbe(NamedTuple):
     """Products that drive `width` columns at a time, with each sign, so that offsets cancel."""
 
     read: Product
@@ -54,7 +54,7 @@ class _Probe(NamedTuple):
         return weights
 
 
-class _Sweep(NamedTuple):
+class _StepsAndBounds(NamedTuple):
     """For each row: the steps at a weight of 0, and half the distance between the bounds."""
 
     up: Floats
@@ -73,7 +73,7 @@ class _Rest(NamedTuple):
     drift_codes: Estimate  # the mean square of the offsets' change
 
 
-class Effects:
+class EffectChecks:
     """The measurements on one corner. Those that several checks share are made once."""
 
     def __init__(self, corner: Corner) -> None:
@@ -83,7 +83,7 @@ class Effects:
         undithered = max(1 - 2 * self._info.read_noise / corner.code_weight, 0)
         self._rounding = undithered * corner.code_weight / math.sqrt(12)
 
-    def checks(self) -> dict[str, Callable[[], Finding]]:
+    def checks(self) -> dict[str, Callable[[], Observation]]:
         """Return the checks by name."""
         return {
             "steps": self.steps,
@@ -98,52 +98,52 @@ class Effects:
             "gap between programs": self.gap,
         }
 
-    def steps(self) -> Finding:
+    def steps(self) -> Observation:
         """The steps from 0 to the cells' own bound, which need no trust in the ADC's range."""
-        sweep, stated = self._sweep, self._info.steps_to_full_scale
-        steps = self._ratio(sweep.full_scale, (sweep.up + sweep.down) / 2, 0, sweep.step_rounding)
+        cells, stated = self._steps_and_bounds, self._info.steps_to_full_scale
+        steps = self._ratio(cells.full_scale, (cells.up + cells.down) / 2, 0, cells.step_rounding)
         steps = Estimate(steps.value, math.hypot(steps.error, METHOD_ERROR * steps.value))
         digits = 0 if steps.value > 30 else 1
-        return Finding(
+        return Observation(
             f"{steps:.{digits}f} to full scale; the board states {stated:.3g}",
             {"steps_to_full_scale": steps.value},
             steps.stands_out(0.1 * stated, stated),
         )
 
-    def adc_range(self) -> Finding:
+    def adc_range(self) -> Observation:
         """Full cells are the one known weight, so what they read shows the ADC's true range."""
         full, stated = (
-            self._mean(self._sweep.full_scale, self._sweep.scale_rounding),
+            self._mean(self._steps_and_bounds.full_scale, self._steps_and_bounds.scale_rounding),
             self._info.adc_range,
         )
         true = Estimate(stated / full.value, stated * full.error / full.value**2)
-        return Finding(
+        return Observation(
             f"{true:.1f} if the cells end at +-1, as they read {full.value:.2f}; "
             f"the board states {stated:.3g}",
             {"adc_range": true.value},
             full.stands_out(0.05, 1),
         )
 
-    def common_asymmetry(self) -> Finding:
+    def common_asymmetry(self) -> Observation:
         """How much the up steps of all cells exceed the mean step."""
-        up, down, _, rounding, _ = self._sweep
+        up, down, _, rounding, _ = self._steps_and_bounds
         lean = self._ratio(up - down, up + down, 1.4 * rounding)
-        return Finding(
+        return Observation(
             f"up steps differ by {lean:+.1%} from the mean of up and down",
             {"common_asymmetry": lean.value},
             lean.stands_out(0.02),
         )
 
-    def adc_linearity(self) -> Finding:
+    def adc_linearity(self) -> Observation:
         """A linear ADC reads all the columns together as the sum of their quarters."""
         bend, reach = self._bend
-        return Finding(
+        return Observation(
             f"it loses {bend:.1%} of an output at {reach:.0%} of its range",
             {"adc_compression": bend.value / reach},
             bend.stands_out(0.02),
         )
 
-    def wire_loss(self) -> Finding:
+    def wire_loss(self) -> Observation:
         """The last cells read less once the others on their lines are filled and draw current."""
         corner = self._corner
         corner.reference_gain()
@@ -162,22 +162,22 @@ class Effects:
         ]
         pairs = self._pairs(SAMPLES // count, 1, max(shape))
         x = np.tile(np.outer([1, -1], columns.astype(int) * self._info.max_input_code), (pairs, 1))
-        probe, reset = _Probe(Product(corner.array, x, shape[0]), count), corner.reset()
+        probe, reset = _RowProbe(Product(corner.array, x, shape[0]), count), corner.reset()
         loaded, alone = (
             probe.weights(corner.run([reset, far, *others, probe.read])[0])[-count:]
             for others in (loads, idle)
         )
         loss = _ratio(alone - loaded, alone, 1.4 * self._rounding / count)
-        return Finding(
+        return Observation(
             f"the last cells lose {loss:.1%} behind full lines",
             {"wire_loss": loss.value},
             loss.stands_out(0.01),
         )
 
-    def disturb(self) -> Finding:
+    def disturb(self) -> Observation:
         """Cells move a little when only one of their two lines fires."""
         corner = self._corner
-        step = self._mean(self._sweep.up + self._sweep.down).value / 2
+        step = self._mean(self._steps_and_bounds.up + self._steps_and_bounds.down).value / 2
         count = math.ceil(2 * self._info.steps_to_full_scale / 63)
         silent = np.zeros((count, 1), np.int8)
 
@@ -191,25 +191,25 @@ class Effects:
         rounding = self._rounding / probe.width / unit
         drift = self._mean((end - start) / (2 * unit), rounding)
         signed = self._mean((2 * raised - start - end) / (2 * unit), 1.3 * rounding)
-        return Finding(
+        return Observation(
             f"a pulse on one line moves a cell {drift:+.2%} of a step up, "
             f"and {signed:+.2%} by its sign",
             {"disturb_drift": drift.value, "disturb_signed": signed.value},
             drift.stands_out(5e-4) or signed.stands_out(5e-4),
         )
 
-    def reset_level(self) -> Finding:
+    def reset_level(self) -> Observation:
         """The weight at which a reset leaves the cells."""
         corner, probe = self._corner, self._probe_for(0.25, 4)
         levels = self._weights(probe, *([corner.reset()] for _ in range(4)))
         level = self._mean(np.mean(levels, axis=0), self._rounding / probe.width)
-        return Finding(
+        return Observation(
             f"a reset leaves the cells at {level:+.3f}",
             {"reset_level": level.value},
             level.stands_out(0.01),
         )
 
-    def leak(self) -> Finding:
+    def leak(self) -> Observation:
         """How fast the cells leak, and toward what level."""
         rest, stated_s = self._rest, self._info.leak_time_s
         stated = "no leak" if math.isinf(stated_s) else f"{stated_s:.3g} s"
@@ -218,44 +218,44 @@ class Effects:
             math.exp(-rest.wait_s / stated_s),
         )
         if math.isinf(time_s := self._leak_time_s):
-            return Finding(
+            return Observation(
                 f"none shows in {rest.wait_s:.2g} s; the board states {stated}", {}, differs
             )
         level = Estimate(*(each / (1 - rest.kept.value) for each in rest.pull))
-        return Finding(
+        return Observation(
             f"a time constant of {time_s:.2g} s, toward a resting level of {level:+.2f}; "
             f"the board states {stated}",
             {"leak_time_s": time_s, "leak_level": level.value},
             differs or level.stands_out(0.03),
         )
 
-    def offset_drift(self) -> Finding:
+    def offset_drift(self) -> Observation:
         """How far the ADCs' offsets wander during a wait."""
         rest = self._rest
         square = rest.drift_codes
         if square.value <= max(0.1**2, SIGMAS * square.error):
             least = math.sqrt(max(SIGMAS * square.error, 0.1**2))
-            return Finding(
+            return Observation(
                 f"under {least:.2f} codes in {rest.wait_s:.2g} s", {"offset_drift_codes": 0.0}
             )
         codes = math.sqrt(square.value)
-        return Finding(
+        return Observation(
             f"offsets move by {codes:.2f} codes in {rest.wait_s:.2g} s",
             {"offset_drift_codes": codes},
             True,
         )
 
-    def gap(self) -> Finding:
+    def gap(self) -> Observation:
         """What the cells lose while the link carries two short programs."""
         if math.isinf(time_s := self._leak_time_s):
-            return Finding("it does not matter, as the cells do not leak", {})
+            return Observation("it does not matter, as the cells do not leak", {})
         corner, probe = self._corner, self._probe_for(0.5, 1)
         (before,) = self._weights(probe, [corner.reset(), self._stripes])
         (after,) = self._weights(probe, [])
         kept = self._kept(before, after, probe)
         share = min(max(kept.value, 1e-3), 1)
         gap_s = Estimate(-time_s * math.log(share) + 0.0, time_s * kept.error / share)
-        return Finding(
+        return Observation(
             f"{Estimate(*(1e3 * each for each in gap_s)):.1f} ms between two short ones, "
             f"in which cells lose {1 - share:.1%}",
             {"program_gap_s": gap_s.value},
@@ -290,7 +290,7 @@ class Effects:
         return outputs
 
     @cached_property
-    def _sweep(self) -> _Sweep:
+    def _steps_and_bounds(self) -> _StepsAndBounds:
         corner = self._corner
         level = STEP_LEVEL / corner.reference_gain()
         near, full = self._probe_for(2 * STEP_LEVEL, 4), self._probe_for(1.0, 4)
@@ -310,7 +310,9 @@ class Effects:
         if min(self._mean(each).value for each in (steps[0] + steps[1], full_scale)) <= 0:
             raise Skipped("the cells do not follow the pulses' sign")
         rounding = 2.1 * self._rounding / near.width / pulses
-        return _Sweep(steps[0], steps[1], full_scale, rounding, self._rounding / full.width)
+        return _StepsAndBounds(
+            steps[0], steps[1], full_scale, rounding, self._rounding / full.width
+        )
 
     @cached_property
     def _stripes(self) -> Update:
@@ -346,7 +348,7 @@ class Effects:
             return math.inf
         return -self._rest.wait_s / math.log(max(kept.value, 1e-3))
 
-    def _kept(self, before: Floats, after: Floats, probe: _Probe) -> Estimate:
+    def _kept(self, before: Floats, after: Floats, probe: _RowProbe) -> Estimate:
         """Compare the stripes' contrast, which no resting level changes."""
         pairs = self._corner.live[0::2] | self._corner.live[1::2]
         old, new = ((each[0::2] - each[1::2])[pairs] for each in (before, after))
@@ -358,19 +360,19 @@ class Effects:
         room = min(info.result_codes // reads, info.memory_bytes // 4) // (2 * lines)
         return max(min(wanted, room), 1)
 
-    def _probe_for(self, level: float, reads: int) -> _Probe:
+    def _probe_for(self, level: float, reads: int) -> _RowProbe:
         """Return a probe that keeps cells at `level` to a quarter of the ADC's range."""
         most = int(min(max(self._info.adc_range / 4 / level, 1), self._corner.side))
         return self._probe(1 << most.bit_length() - 1, reads)
 
-    def _probe(self, width: int, reads: int) -> _Probe:
+    def _probe(self, width: int, reads: int) -> _RowProbe:
         side = self._corner.side
         groups = np.kron(np.eye(side // width, dtype=int), np.outer([1, -1], np.ones(width, int)))
         rounds = max(self._pairs(SAMPLES // (2 * side), reads, side) * 2 // len(groups), 1)
         x = np.tile(groups * self._info.max_input_code, (rounds, 1))
-        return _Probe(Product(self._corner.array, x, side), width)
+        return _RowProbe(Product(self._corner.array, x, side), width)
 
-    def _weights(self, probe: _Probe, *stages: Sequence[Operation]) -> list[Floats]:
+    def _weights(self, probe: _RowProbe, *stages: Sequence[Operation]) -> list[Floats]:
         """Run the stages as one program, and return the rows' weights after each."""
         self._corner.reference_gain()
         outputs = self._corner.run([each for stage in stages for each in (*stage, probe.read)])

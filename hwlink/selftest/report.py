@@ -73,7 +73,7 @@ class SelftestReport:
         return not self.failures
 
 
-class Finding(NamedTuple):
+class Observation(NamedTuple):
     """What a check of the chip's physics returns; the fields are those of CheckResult."""
 
     detail: str

@@ -12,14 +12,21 @@ from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
 from hwlink.selftest import array_checks, protocol_2_checks, protocol_checks
 from hwlink.selftest.corner import Corner
-from hwlink.selftest.effects import Effects
-from hwlink.selftest.report import CheckResult, Failed, Finding, SelftestReport, Skipped, require
+from hwlink.selftest.effects import EffectChecks
+from hwlink.selftest.report import (
+    CheckResult,
+    Failed,
+    Observation,
+    SelftestReport,
+    Skipped,
+    require,
+)
 from hwlink_base.checks import Floats
 from hwlink_base.errors import DeviceError, HwlinkWarning, LinkError, ProtocolError
 from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
-Check = Callable[[], str | Finding]
+CheckCall = Callable[[], str | Observation]
 DIGITAL_TOLERANCE = 1e-12
 ANALOG_TOLERANCE = 0.5  # cells differ, and nothing is calibrated; no signal at all gives 1
 
@@ -32,7 +39,7 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
     reported and not raised; only a device that cannot be opened raises LinkError or InputError.
     """
     with using(device) as chip:
-        checks = _checks(chip, seed, effects)
+        checks = chip.edition.part(checks_for)(chip, seed, effects)
         results, is_reachable = [], True
         with track("self-test", len(checks)) as advance:
             for name, check in checks.items():
@@ -40,7 +47,7 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
                     if not is_reachable:
                         raise Skipped("the board was lost")
                     found = check()
-                    found = Finding(found, {}) if isinstance(found, str) else found
+                    found = Observation(found, {}) if isinstance(found, str) else found
                     results.append(CheckResult(name, "pass", *found))
                 except Skipped as reason:
                     results.append(CheckResult(name, "skip", str(reason)))
@@ -53,12 +60,13 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
     return SelftestReport(tuple(results))
 
 
-def _checks(chip: Crossbar, seed: int, effects: bool) -> dict[str, Check]:
+def checks_for(chip: Crossbar, seed: int, effects: bool) -> dict[str, CheckCall]:
+    """Return the checks that suit a device, by name, in the order in which they must run."""
     if isinstance(chip, DigitalCrossbar):
         side = min(*chip.shape, 32)
         return {"real numbers": partial(_real_numbers, chip, side, 0.25, DIGITAL_TOLERANCE, seed)}
     corner = Corner(chip.backend, chip.describe()["array"], seed)
-    checks: dict[str, Check] = {}
+    checks: dict[str, CheckCall] = {}
     if isinstance(chip.backend, Driver):
         checks |= {name: partial(each, corner) for name, each in protocol_checks.CHECKS.items()}
     checks |= {name: partial(each, corner) for name, each in array_checks.CHECKS.items()}
@@ -69,12 +77,11 @@ def _checks(chip: Crossbar, seed: int, effects: bool) -> dict[str, Check]:
         ANALOG_TOLERANCE + 1.5 * corner.cell_noise / corner.level,
         seed,
     )
-    if chip.edition.compact:
-        if isinstance(chip.backend, Driver):
-            checks["features"] = partial(protocol_checks.features, corner)
-        checks |= {name: partial(each, corner) for name, each in protocol_2_checks.CHECKS.items()}
-    if effects and chip.edition.measures_chip:
-        checks |= Effects(corner).checks()
+    if isinstance(chip.backend, Driver):
+        checks["features"] = partial(protocol_checks.features, corner)
+    checks |= {name: partial(each, corner) for name, each in protocol_2_checks.CHECKS.items()}
+    if effects:
+        checks |= EffectChecks(corner).checks()
     return checks
 
 

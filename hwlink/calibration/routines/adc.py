@@ -13,7 +13,7 @@ from hwlink.calibration.tester import ArrayTester
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
-READS = 128  # in a round
+READS_IN_ROUND = 128
 ROUNDING_VARIANCE = 1 / 6  # in codes squared: two conversions, and their rounded mean
 MAX_OFFSET = 0.5  # of the ADC's range; a line beyond this has too little range left
 MIN_NOISE_GROWTH = 1.15  # of its variance; less is taken for none
@@ -56,11 +56,18 @@ def small_charges(tester: ArrayTester, count: int) -> list[int]:
 
 def measure_converters(tester: ArrayTester, transposed: bool, rounds: int) -> Converters:
     """Read x, -x, -x, x: their mean is the offset, and equal inputs differ by the noise."""
-    info = tester.info
     # The more often an input is read, the more of the codes tell of the noise.
-    signs = np.tile(np.array([1, -1, -1, 1], np.int8), 4 if tester.edition.compact else 1)
-    x = small_inputs(tester, transposed, READS // len(signs))
-    x = (x[:, None] * signs[:, None]).reshape(READS, -1)
+    signs = np.tile(np.array([1, -1, -1, 1], np.int8), 4)
+    return converters_from_signs(tester, transposed, rounds, signs)
+
+
+def converters_from_signs(
+    tester: ArrayTester, transposed: bool, rounds: int, signs: InputCodes
+) -> Converters:
+    """Read small inputs, each once with every one of `signs`, and return what the codes show."""
+    info = tester.info
+    x = small_inputs(tester, transposed, READS_IN_ROUND // len(signs))
+    x = (x[:, None] * signs[:, None]).reshape(READS_IN_ROUND, -1)
     reads = [
         codes
         for charge in small_charges(tester, rounds)
@@ -109,9 +116,10 @@ def with_every_line_driven(tester: ArrayTester, adcs: Converters, transposed: bo
         return adcs
     copies, rounds = min(room, 32), math.ceil(100 / outputs)
     sets = np.empty((rounds, copies, outputs))
-    for each in sets:
+    for index in range(rounds):
         x = np.tile(tester.stream.signs((inputs,)) * info.max_input_code, (copies, 1))
-        (each[:],) = tester.products((), x.astype(np.int8), transposed)
+        (codes,) = tester.products((), x.astype(np.int8), transposed)
+        sets[index] = codes
     used = adcs.offset_codes.passed & (np.abs(sets).max(axis=(0, 1)) < info.max_adc_code)
     if not used.any():
         return adcs

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, significant
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.routines.weights import Corrections
 from hwlink.calibration.tester import SLOTS
 from hwlink_base.checks import Floats
@@ -46,7 +46,9 @@ class Disturb:
         return Measurement(found.values, np.hypot(found.uncertainty, apart / step), ~found.passed)
 
 
-def measure_disturb(corrections: Corrections, scale: Scale, moves: Mask, repeats: int) -> Disturb:
+def measure_disturb(
+    corrections: Corrections, scale: CellScale, moves: Mask, repeats: int
+) -> Disturb:
     """Pulse the rows with the columns idle, and the columns with the rows idle, each way."""
     tester, sample = corrections.reader.tester, corrections.reader.sampling()
     if (moves & sample.cells_read()).any():

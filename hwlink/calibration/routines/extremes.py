@@ -6,8 +6,8 @@ import numpy as np
 
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.measurement import SURE, Mask, Measurement, measured
-from hwlink.calibration.routines.reading import Reader, Reading, Swing
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader, Readout, Swing
+from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
 
@@ -22,14 +22,19 @@ _GAIN_PASSES = 8
 class Extremes:
     """The cells at their upper and lower bounds, as one direction's ADCs show them."""
 
-    upper: Reading
-    lower: Reading
+    upper: Readout
+    lower: Readout
     swing: Swing
     moves: Mask
 
 
 def measure_extremes(
-    reader: Reader, scale: Scale, repeats: int, transposed: bool, *, with_scatter: bool = False
+    reader: CellReader,
+    scale: CellScale,
+    repeats: int,
+    transposed: bool,
+    *,
+    with_scatter: bool = False,
 ) -> Extremes:
     """Saturate the cells each way, and read them."""
     upper, lower = (
@@ -41,18 +46,18 @@ def measure_extremes(
     return extremes_of(reader, scale, upper, lower)
 
 
-def extremes_of(reader: Reader, scale: Scale, upper: Reading, lower: Reading) -> Extremes:
+def extremes_of(reader: CellReader, scale: CellScale, upper: Readout, lower: Readout) -> Extremes:
     """Judge two readings of saturated cells by what `reader` knows."""
     swing = reader.swing_of(upper, lower)
     threshold = np.maximum(STUCK_SWING * scale.reach, STUCK_ERRORS * np.sqrt(swing.variance))
     return Extremes(upper, lower, swing, swing.half > threshold)
 
 
-def bound_scatter(reader: Reader, full: Extremes) -> Floats | float:
+def bound_scatter(reader: CellReader, full: Extremes) -> Floats | float:
     """Return each cell's own variance at its bounds: 0 if, as at a hard bound, none is seen."""
-    readings = full.upper, full.lower
-    noise = np.mean([reader.noise_variance(each) for each in readings], axis=0)
-    seen = np.mean([each.scatter for each in readings], axis=0)
+    readouts = full.upper, full.lower
+    noise = np.mean([reader.noise_variance(each) for each in readouts], axis=0)
+    seen = np.mean([each.scatter for each in readouts], axis=0)
     own = (seen - noise) / full.upper.scatter_share
     typical = float(own[full.moves].mean())
     error = float(np.std(own[full.moves])) / np.sqrt(full.moves.sum())

@@ -7,8 +7,8 @@ import numpy as np
 from firmware_protocol import Program
 from hwlink.calibration.measurement import Measurement, measured, significant
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 CODES = (400, 2000, 400, 400)  # in each read; a longer one keeps the link busy longer
@@ -17,7 +17,7 @@ MODEL_ERROR = 0.05  # relative, as the cells are a clock only as far as their le
 
 
 def measure_gap(
-    reader: Reader, scale: Scale, full: Extremes, leak_rate_per_s: Floats
+    reader: CellReader, scale: CellScale, full: Extremes, leak_rate_per_s: Floats
 ) -> tuple[Measurement, Measurement]:
     """Return the gap's fixed part and what each byte adds, in seconds.
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from firmware_protocol.program import Wait
 from hwlink.calibration.measurement import (
+    BEYOND_CHANCE,
+    SURE,
     Measurement,
     measured,
     pooled,
@@ -15,14 +17,14 @@ from hwlink.calibration.measurement import (
     unexplained,
 )
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.reading import Reader, Swing
-from hwlink.calibration.routines.scale import SIGNIFICANT, Scale
+from hwlink.calibration.routines.reading import CellReader, Swing
+from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 SHORT_WAIT = 1 / 6  # of the long one, for cells that have emptied by then
-MIN_LOSS = 0.002  # less than this, in the longest wait, is no leak
+MIN_LEAK = 0.002  # less than this, in the longest wait, is no leak
 MIN_READS_HELD = 10  # a cell passes if its time constant is as long as this many readouts
-_MAX_TRIES = 10
+_MAX_WAITS_TRIED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,68 +53,104 @@ class Leak:
         return measured(level, np.sqrt(variance + error**2 + (self.misfit * level) ** 2), known)
 
 
-def swing_after(reader: Reader, scale: Scale, wait_s: float, repeats: int) -> Swing:
+def swing_after(reader: CellReader, scale: CellScale, wait_s: float, repeats: int) -> Swing:
     """Return what is left of the cells' swing after a wait."""
     wait = [Wait(round(wait_s * 1e9))]
     return reader.swing(scale.saturating_pulses, repeats, scale.reach, wait)
 
 
 def measure_leak(
-    reader: Reader, scale: Scale, full: Extremes, repeats: int, max_wait_s: float
+    reader: CellReader, scale: CellScale, full: Extremes, repeats: int, max_wait_s: float
 ) -> Leak:
-    """Wait for about one time constant, and for a sixth of that, but never over `max_wait_s`."""
-    moves, start, start_variance = (
-        full.moves,
-        np.where(full.moves, full.swing.half, 1),
-        full.swing.variance,
-    )
+    """Find out whether the cells leak and roughly how fast, and then time each one."""
+    left, typical_s = find_leak_time(reader, scale, full, max_wait_s)
+    start = full.swing.half[full.moves]
+    loss = start - left.half[full.moves]
+    variance = (left.variance + full.swing.variance)[full.moves]
+    least_seen = BEYOND_CHANCE * np.sqrt(variance)
+    # One cell that empties is not a leak of them all.
+    shared = np.minimum(loss, np.maximum(least_seen, 10 * MIN_LEAK * start))
+    all_leak = shared.sum() > max(5 * math.sqrt(variance.sum()), MIN_LEAK * start.sum())
+    if not all_leak and not np.any(loss > least_seen):
+        return no_leak(full)
+    rates = LeakRates(reader, scale, full, repeats, min(typical_s, max_wait_s), bool(all_leak))
+    return rates.leak(rates.misfit())
+
+
+def no_leak(full: Extremes) -> Leak:
+    """Return the leak of cells that have shown none."""
+    never = np.full(full.moves.shape, math.inf)
+    return Leak(measured(never, 0, full.moves), np.zeros(full.moves.shape), never, 0.0)
+
+
+def find_leak_time(
+    reader: CellReader, scale: CellScale, full: Extremes, max_wait_s: float
+) -> tuple[Swing, float]:
+    """Look for a wait that takes a fair share. Return what it left, and a rough time constant."""
+    start = full.swing.half[full.moves]
     wait_s = min(reader.tester.info.leak_time_s, max_wait_s) / 2
-    for _ in range(_MAX_TRIES):
+    for _ in range(_MAX_WAITS_TRIED):
         left = swing_after(reader, scale, wait_s, 1)
-        kept = float(np.median((left.half / start)[moves]))
+        kept = float(np.median(left.half[full.moves] / start))
         typical_s = wait_s / -math.log(min(max(kept, 0.001), 0.999))
         if kept > 0.1 and (kept < 0.8 or wait_s == max_wait_s):
             break
         wait_s = min(0.7 * typical_s, max_wait_s)
-    loss, variance = (start - left.half)[moves], (left.variance + start_variance)[moves]
-    shared = loss
-    if reader.tester.edition.measures_chip:  # one cell that empties is not a leak of them all
-        shared = np.minimum(
-            loss, np.maximum(SIGNIFICANT * np.sqrt(variance), 10 * MIN_LOSS * start[moves])
+    return left, typical_s
+
+
+class LeakRates:
+    """Each cell's rate of leak, from a wait of `long_s` and from a short one.
+
+    Unless `all_leak`, a cell counts as leaking only if its own readings prove it.
+    """
+
+    def __init__(
+        self,
+        reader: CellReader,
+        scale: CellScale,
+        full: Extremes,
+        repeats: int,
+        long_s: float,
+        all_leak: bool,
+    ) -> None:
+        self._full, self._long_s = full, long_s
+        start = np.where(full.moves, full.swing.half, 1)
+        rates, weights = [], []
+        for wait_s in (SHORT_WAIT * long_s, long_s):
+            left = swing_after(reader, scale, wait_s, repeats)
+            half = np.maximum(left.half, 2 * np.sqrt(left.variance))
+            rates.append(np.log(start / half) / wait_s)
+            weight = wait_s**2 / (left.variance / half**2 + full.swing.variance / start**2)
+            is_telling = (left.half > 4 * np.sqrt(left.variance)) | (wait_s < long_s)
+            weights.append(np.where(is_telling, weight, 0))
+        self._rates, self._weights, self._after_long = rates, weights, left
+        precision = weights[0] + weights[1]
+        self._rate = (weights[0] * rates[0] + weights[1] * rates[1]) / precision
+        self._error = precision**-0.5
+        self._leaks = full.moves & (self._rate > (0 if all_leak else BEYOND_CHANCE * self._error))
+        self._leaks_clearly = self._leaks & (self._rate > SURE * self._error)
+
+    def misfit(self) -> float:
+        """Return how far the two waits' rates differ: only an exponential leak has one rate."""
+        both = self._leaks_clearly & (self._weights[1] > 0)
+        rate = self._rate[both]
+        variance = (1 / self._weights[0][both] + 1 / self._weights[1][both]) / rate**2
+        return unexplained((self._rates[0] - self._rates[1])[both] / rate, variance)
+
+    def leak(self, misfit: float) -> Leak:
+        """Return the time constants and resting levels, with errors that take in `misfit`."""
+        full, rate, left = self._full, self._rate, self._after_long
+        never = np.full(rate.shape, math.inf)
+        time_s = np.divide(1, rate, out=never.copy(), where=self._leaks)
+        error_s = np.where(self._leaks, time_s, 0) ** 2 * np.hypot(self._error, misfit * rate)
+        holds = time_s > MIN_READS_HELD * full.upper.duration_s
+
+        # Halfway between a cell pulsed up and one pulsed down, there is only the move to its rest.
+        lost = np.where(self._leaks_clearly, -np.expm1(-np.abs(rate) * self._long_s), 0)
+        moved = left.middle - full.swing.middle * (1 - lost)
+        level = np.divide(moved, lost, out=np.zeros(rate.shape), where=lost > 0)
+        variance = np.divide(
+            left.variance + full.swing.variance, lost**2, out=never.copy(), where=lost > 0
         )
-    all_leak = shared.sum() > max(5 * math.sqrt(variance.sum()), MIN_LOSS * start[moves].sum())
-    never = np.full(moves.shape, math.inf)
-    if not all_leak and not np.any(loss > SIGNIFICANT * np.sqrt(variance)):
-        return Leak(measured(never, 0, moves), np.zeros(moves.shape), never, 0.0)
-
-    long_s = min(typical_s, max_wait_s)
-    rates, weights = [], []
-    for wait_s in (SHORT_WAIT * long_s, long_s):
-        left = swing_after(reader, scale, wait_s, repeats)
-        floor = 2 * np.sqrt(left.variance)
-        is_telling = (left.half > 4 * np.sqrt(left.variance)) | (wait_s < long_s)
-        half = np.maximum(left.half, floor)
-        rates.append(np.log(start / half) / wait_s)
-        weights.append(
-            is_telling * wait_s**2 / (left.variance / half**2 + start_variance / start**2)
-        )
-    precision = weights[0] + weights[1]
-    rate, error = (weights[0] * rates[0] + weights[1] * rates[1]) / precision, precision**-0.5
-    leaks = moves & (rate > (0 if all_leak else SIGNIFICANT * error))
-    time_s = np.divide(1, rate, out=never.copy(), where=leaks)
-    holds = time_s > MIN_READS_HELD * full.upper.duration_s
-
-    misfit, both = 0.0, leaks & (weights[1] > 0) & (rate > 4 * error)
-    if reader.tester.edition.measures_chip:  # a leak that is not exponential has no one rate
-        variance = (1 / weights[0][both] + 1 / weights[1][both]) / rate[both] ** 2
-        misfit = unexplained((rates[0] - rates[1])[both] / rate[both], variance)
-    error = np.where(leaks, time_s, 0) ** 2 * np.hypot(error, misfit * rate)
-
-    # Halfway between a cell pulsed up and one pulsed down, there is only the move toward its rest.
-    lost = np.where(leaks & (rate > 4 * precision**-0.5), -np.expm1(-np.abs(rate) * long_s), 0)
-    moved = left.middle - full.swing.middle * (1 - lost)
-    level = np.divide(moved, lost, out=np.zeros(moves.shape), where=lost > 0)
-    level_variance = np.divide(
-        left.variance + start_variance, lost**2, out=never.copy(), where=lost > 0
-    )
-    return Leak(measured(time_s, error, moves & holds), level, level_variance, misfit)
+        return Leak(measured(time_s, error_s, full.moves & holds), level, variance, misfit)

@@ -13,8 +13,8 @@ from hwlink.calibration.distortion import AdcCurve, powers
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
 from hwlink.calibration.routines.linearity_fit import AdcFit, Points
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats
 
@@ -45,7 +45,7 @@ class Linearity:
         return AdcCurve(lines, self.shape.values, limit, max_code)
 
 
-def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
+def measure_linearity(reader: CellReader, scale: CellScale, repeats: int) -> Linearity:
     """Drive ever more lines of full cells, and fit the curve that makes their codes add up."""
     top = reader.tester.info.max_adc_code
     sides, limits = zip(*(_points(reader, scale, repeats, t) for t in (False, True)), strict=True)
@@ -99,7 +99,9 @@ def measure_linearity(reader: Reader, scale: Scale, repeats: int) -> Linearity:
     )
 
 
-def _points(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> tuple[Points, float]:
+def _points(
+    reader: CellReader, scale: CellScale, repeats: int, transposed: bool
+) -> tuple[Points, float]:
     """Return one direction's points, and the code up to which they show a usable curve."""
     tester, info, adcs = reader.tester, reader.tester.info, reader.side(transposed)
     groups, is_all = _groups(reader, scale, transposed)
@@ -108,10 +110,10 @@ def _points(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> tup
     preparation = tester.pulses(scale.saturating_pulses)
     # Forward and then backward, so that the leak takes the same from every vector.
     sound = adcs.offset_codes.passed
-    (batch,) = tester.batches(
+    (summed,) = tester.summed_reads(
         preparation, np.concatenate([x, x[::-1]]), transposed, [repeats], sound, turns=AS_GIVEN
     )
-    mean = (batch.total[: len(x)] + batch.total[: len(x) - 1 : -1]) / (2 * batch.reads)
+    mean = (summed.total[: len(x)] + summed.total[: len(x) - 1 : -1]) / (2 * summed.reads)
     plus, minus = mean[::2], mean[1::2]
     alone, together = np.split((plus - minus) / 2, 2)
     even = np.split((plus + minus) / 2, 2)[1]
@@ -131,14 +133,14 @@ def _points(reader: Reader, scale: Scale, repeats: int, transposed: bool) -> tup
         limit = levels[max(int(np.argmax(is_flat)) - 1, 0)]
     elif not is_all and used[-1].sum() > used[0].sum() / 2:
         limit = levels[-1]
-    variance = adcs.variance_codes / (4 * batch.reads)
+    variance = adcs.variance_codes / (4 * summed.reads)
     variance += np.maximum(ROUNDING_VARIANCE - adcs.variance_codes, 0.001)
     padding = ((0, _POINTS - len(groups)), (0, 0))
     padded = [np.pad(each, padding) for each in (alone, together, even - even[0])]
     return Points(padded[0], padded[1], padded[2], np.pad(used, padding), variance), max(limit, 1)
 
 
-def _groups(reader: Reader, scale: Scale, transposed: bool) -> tuple[Floats, bool]:
+def _groups(reader: CellReader, scale: CellScale, transposed: bool) -> tuple[Floats, bool]:
     """Return inputs that drive groups of the first lines, and whether that is all of the lines."""
     info, inputs = reader.tester.info, reader.tester.lines(transposed)[0]
     needed = OVERDRIVE * info.adc_range / scale.reach

@@ -70,7 +70,7 @@ def _rounds(
     vectors = 4 if tester.lines(transposed)[1] > 50 else 16
     # A round must be read after one reset, which may change a drifting offset.
     charges = small_charges(tester, rounds)
-    room = tester.batch_part_size([pause, *tester.pulses(max(charges))], transposed, 2)
+    room = tester.summed_part_size([pause, *tester.pulses(max(charges))], transposed, 2)
     vectors = max(min(vectors, room), 2)
     sound, x = adcs.offset_codes.passed, small_inputs(tester, transposed, vectors)
     noisier = float(np.median(adcs.variance_codes[sound])) / QUIET_VARIANCE_CODES
@@ -80,11 +80,11 @@ def _rounds(
         preparation = [pause, *tester.pulses(charge)]
         room = tester.part_size(preparation, transposed)
         passes = 2 * max(min(reads, room) // (2 * vectors), 1)
-        (batch,) = tester.batches(
+        (summed,) = tester.summed_reads(
             preparation, x, transposed, [1], sound, passes=passes, turns=OFFSETS
         )
-        if not batch.clips:
-            means.append(batch.total / batch.reads)
+        if not summed.clips:
+            means.append(summed.total / summed.reads)
     return np.array(means)
 
 

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwlink.calibration.measurement import SURE, Mask, Measurement, measured, root_of
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.routines.sweeps import NOISE_POINTS, CurveFit
 from hwlink_base.hadamard import hadamard_signs
 
 PROBES = 8  # half as many serve where there are many lines
 MAX_SPREAD_ERROR = 0.1
-JUMP_ERROR = (
-    1.5  # of the spread's square, for each share of its way to the bound that one pulse takes
-)
+# Of the spread's square, for each share of its way to the bound that one pulse takes.
+JUMP_ERROR = 1.5
 
 
 @dataclass(frozen=True)
@@ -32,18 +31,15 @@ class Jitter:
         return self.square > SURE * self.error
 
 
-def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> Jitter:
+def measure_jitter(reader: CellReader, scale: CellScale, moves: Mask, repeats: int) -> Jitter:
     """Read the cells before and after one pulse up and one down, so the reset's noise drops out."""
     tester, info = reader.tester, reader.tester.info
     transposed, adcs = tester.transposed, reader.side(tester.transposed)
     most = max(int((reader.output_range(transposed) / scale.reach) ** 2), 1)
     lines = min(tester.lines(transposed)[0], most)
     pulses = [*tester.pulses(1), *tester.pulses(-1)]
-    count = min(
-        PROBES // (1 + (len(adcs.variance_codes) > 50)),
-        lines,
-        tester.part_size(pulses, transposed, 3),
-    )
+    wanted = PROBES // 2 if len(adcs.variance_codes) > 50 else PROBES
+    count = min(wanted, lines, tester.part_size(pulses, transposed, 3))
     x = (hadamard_signs(lines)[:count] * info.max_input_code).astype(np.int8)
     read = tester.product(x, transposed)
     codes = np.array(
@@ -67,30 +63,26 @@ def measure_jitter(reader: Reader, scale: Scale, moves: Mask, repeats: int) -> J
     error = max(share * pulsed.mean(), float(np.std(pulsed - noise)) / math.sqrt(used.sum()))
     unit = tester.weight_per_code**2 / float(cells[used].mean())
     error = math.hypot(error, noise_error * noise.mean())
-    return Jitter(float(np.mean(pulsed - noise)) * unit, error * unit, misfit * adcs.is_dithered)
+    square = float(np.mean(pulsed - noise))
+    return Jitter(square * unit, error * unit, misfit if adcs.is_dithered else 0.0)
 
 
 def pulse_noise(
-    fits: list[CurveFit], moves: Mask, jitter: Jitter | None
+    fits: list[CurveFit], moves: Mask, jitter: Jitter
 ) -> tuple[Measurement, Measurement]:
-    """Return the pulses' spread, from the sweeps' scatter between repeats, and the write noise.
-
-    Without `jitter`, all the scatter is taken for the pulses' spread.
-    """
-    jitter_square = jitter.square if jitter and jitter.is_seen else 0.0
+    """Return the pulses' spread, from the sweeps' scatter between repeats, and the write noise."""
+    jitter_square = jitter.square if jitter.is_seen else 0.0
     step_square = float(np.mean([fit.single_step() ** 2 for fit in fits]))
     scatters, caused, walks, shrinking_walks, start_variance = [], [], [], [], 0.0
     for fit in fits:
-        used = (
-            fit.shows_noise()
-            if jitter and fit.shows_noise().any()
-            else np.ones_like(fit.step, bool)
-        )
+        used = fit.shows_noise()
+        if not used.any():
+            used = np.ones_like(used)
         # Stuck cells count, since a read in parts shares the others' scatter out to them.
         counted = ~moves
         counted[moves] = used
         behind = fit.sweeps.behind.scatter[moves][used]
-        start = float(behind.mean()) if jitter else max(float(behind.mean()), 0)
+        start = float(behind.mean())
         start_variance += float(behind.var()) * behind.size * NOISE_POINTS**2
         shrinking_walks += list(fit.shrinking_walk()[:NOISE_POINTS, used].sum(axis=1))
         points = zip(fit.sweeps.reads[:NOISE_POINTS], fit.walk(), fit.kept(), strict=False)
@@ -103,8 +95,6 @@ def pulse_noise(
     scatter, walk = np.concatenate(scatters), sum(walks)
     square = max(sum(caused) / walk, 0)
     error = float(np.std(scatter)) * math.sqrt(scatter.size) / walk
-    if not jitter:
-        return _spread(square, error), measured(0, math.inf, False)
 
     doubt = max(read.scatter_doubt for fit in fits for read in fit.sweeps.reads[:NOISE_POINTS])
     error = math.hypot(error, math.sqrt(start_variance) / walk, doubt * scatter.size / walk)
@@ -112,17 +102,17 @@ def pulse_noise(
     # a noise that shrinks with the step just as well.
     apart, other_apart = (_disagreement(caused, each) for each in (walks, shrinking_walks))
     other = sum(caused) / max(sum(shrinking_walks), 1e-30)
-    is_open = other_apart < 2 * max(apart, error)
-    error = math.hypot(error, apart * (apart > 2 * error), is_open * (square - other) / 1.5)
+    of_points = apart if apart > 2 * error else 0.0
+    of_other = (square - other) / 1.5 if other_apart < 2 * max(apart, error) else 0.0
+    error = math.hypot(error, of_points, of_other)
     # Cells with few steps meet their bounds within one pulse's noise, which the curve leaves out.
     jump = float(np.mean([np.mean(np.abs(fit.slope) * fit.single_step()) for fit in fits]))
     error = math.hypot(error, JUMP_ERROR * jump * square)
     if not jitter_square:
-        return _spread(square, error), root_of(jitter.square, jitter.error)
+        return spread_from(square, error), root_of(jitter.square, jitter.error)
     write_error = math.hypot(jitter.error, (error + square / 4) * step_square)
-    return _spread(square, error), root_of(
-        jitter_square - square * step_square, write_error, sure=1
-    )
+    write_noise = root_of(jitter_square - square * step_square, write_error, sure=1)
+    return spread_from(square, error), write_noise
 
 
 def _disagreement(caused: list[float], walks: list[float]) -> float:
@@ -131,6 +121,7 @@ def _disagreement(caused: list[float], walks: list[float]) -> float:
     return float(np.std(caused - sum(caused) / walk * np.array(walks))) * len(walks) / walk
 
 
-def _spread(square: float, square_error: float) -> Measurement:
+def spread_from(square: float, square_error: float) -> Measurement:
+    """Return the pulses' spread from its measured square."""
     error = math.sqrt(square + square_error) - math.sqrt(square)
     return measured(math.sqrt(square), error, error < MAX_SPREAD_ERROR)

@@ -4,8 +4,8 @@ import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, measured
 from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
@@ -14,7 +14,7 @@ MAX_ERROR_CODES = 0.5
 
 
 def measure_pwm(
-    reader: Reader, scale: Scale, moves: Mask, leak_rate_per_s: float, repeats: int
+    reader: CellReader, scale: CellScale, moves: Mask, leak_rate_per_s: float, repeats: int
 ) -> Measurement:
     """Return the width of each code from 0 up, in codes, as the mean of both directions.
 
@@ -50,8 +50,8 @@ def _line(widths: Floats) -> tuple[float, float]:
 
 
 def _sweep(
-    reader: Reader,
-    scale: Scale,
+    reader: CellReader,
+    scale: CellScale,
     moves: Mask,
     leak_rate_per_s: float,
     repeats: int,
@@ -63,33 +63,36 @@ def _sweep(
     best_first = np.argsort(-moves.sum(axis=int(transposed)), kind="stable")
     adcs = reader.side(transposed)
     levels = np.outer(np.arange(info.max_input_code + 1), [1, -1]).ravel()
-    since_pulses_s = np.arange(len(levels)) % tester.batch_part_size(preparation, transposed) * 1e-9
+    since_pulses_s = (
+        np.arange(len(levels)) % tester.summed_part_size(preparation, transposed) * 1e-9
+    )
     kept = np.exp(-np.minimum(since_pulses_s * info.product_ns * leak_rate_per_s, 3))
     lines = min(
         max(round(0.5 * reader.output_range(transposed) / scale.reach), 1),
         max(len(best_first) - 1, 1),
     )
-    summed = repeats if tester.edition.compact and adcs.is_dithered else 1
+    together = repeats if adcs.is_dithered else 1
     # A mean of reads may hide one that clipped.
-    highest_code = info.max_adc_code - (summed > 1) * 3 * np.sqrt(adcs.variance_codes)
+    margin_codes = 3 * np.sqrt(adcs.variance_codes) if together > 1 else 0.0
+    highest_code = info.max_adc_code - margin_codes
     while lines:
         x = np.zeros((len(levels), len(best_first)), np.int8)
         x[:, best_first[:lines]] = levels[:, None]
-        width = best_first[: lines + 1].max() + 1 if tester.edition.compact else len(best_first)
+        width = best_first[: lines + 1].max() + 1
         reads: list[Floats] = []
-        for _ in range(repeats // summed):
+        for _ in range(repeats // together):
             # One more line, the same for both signs, spreads the outputs between the ADC's codes.
             dither = np.rint(info.max_input_code * tester.stream.uniform((len(levels) // 2, 1)))
             x[:, best_first[lines : lines + 1]] = np.repeat(dither, 2, axis=0)
-            (batch,) = tester.batches(
+            (summed,) = tester.summed_reads(
                 preparation,
                 x[:, :width].copy(),
                 transposed,
-                [summed],
+                [together],
                 adcs.offset_codes.passed,
                 turns=AS_GIVEN,
             )
-            reads.append(batch.total / summed)
+            reads.append(summed.total / together)
         codes = np.array(reads) - adcs.offset_codes.values
         clips = (np.abs(reads) >= highest_code) | adcs.curve.flattens(codes)
         in_range = ~clips.any(axis=(0, 1)) & adcs.offset_codes.passed

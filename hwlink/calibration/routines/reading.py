@@ -20,11 +20,11 @@ MIN_PROBES = 100  # so that a small array is read as finely as a large one
 CREST = 3.3  # a probe's largest output, in deviations, when all the cells are alike
 SAMPLE_LINES = 25
 SCATTER_SAMPLES = 3000
-_CODE_PARTS = 1024  # straightened codes are rounded to these, so that their sums stay exact
+_CODE_PARTS = 1024  # straightened codes are rounded to these, so that they add up exactly
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Readout:
     """Repeated reads of every cell (rows x columns), in weights by the ADC's stated scale."""
 
     mean: Floats
@@ -47,7 +47,7 @@ class Swing:
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class CellReader:
     """Reads cells with what is known so far. Later routines replace it with one that knows more."""
 
     tester: ArrayTester
@@ -60,20 +60,20 @@ class Reader:
         """Return the ADCs that a product uses."""
         return self.columns if transposed else self.rows
 
-    def with_curves(self, curves: Sequence[AdcCurve]) -> "Reader":
+    def with_curves(self, curves: Sequence[AdcCurve]) -> "CellReader":
         """Return a reader that undoes these curves of the rows' and the columns' ADCs."""
-        rows, columns = (replace(self.side(bool(n)), curve=curves[n]) for n in (0, 1))
+        rows, columns = replace(self.rows, curve=curves[0]), replace(self.columns, curve=curves[1])
         return replace(self, rows=rows, columns=columns)
 
-    def sampling(self) -> "Reader":
+    def sampling(self) -> "CellReader":
         """Return a reader of only some lines' cells, for figures of the whole array.
 
-        The other cells read as 0. Unless the edition is compact, every line is still read.
+        The other cells read as 0.
         """
         transposed = self.tester.transposed
         adcs = self.side(transposed)
         sound = np.flatnonzero(adcs.offset_codes.passed)
-        stride = max(len(sound) // SAMPLE_LINES, 1) if self.tester.edition.compact else 1
+        stride = max(len(sound) // SAMPLE_LINES, 1)
         chosen = np.isin(range(len(adcs.variance_codes)), sound[::stride])
         adcs = replace(adcs, offset_codes=replace(adcs.offset_codes, passed=chosen))
         return replace(self, columns=adcs) if transposed else replace(self, rows=adcs)
@@ -81,9 +81,8 @@ class Reader:
     def cells_read(self) -> Mask:
         """Say which cells `read` gives, in its default direction."""
         transposed = self.tester.transposed
-        return (
-            self._on_cells(self.side(transposed).offset_codes.passed.astype(float), transposed) > 0
-        )
+        is_sound = self.side(transposed).offset_codes.passed
+        return self._on_cells(is_sound.astype(float), transposed) > 0
 
     def output_range(self, transposed: bool) -> float:
         """Return the largest output, in weights, that the ADCs are known to convert."""
@@ -99,7 +98,7 @@ class Reader:
         transposed: bool | None = None,
         *,
         with_scatter: bool = False,
-    ) -> Reading:
+    ) -> Readout:
         """Read every cell, expecting weights of about `level`, so that no sound line clips.
 
         Inputs are always full pulses, so PWM errors cannot enter. To lower the outputs, fewer lines
@@ -108,25 +107,27 @@ class Reader:
         transposed = self.tester.transposed if transposed is None else transposed
         inputs, most = self.tester.lines(transposed)[0], self.output_range(transposed)
         groups = min(max(math.ceil(inputs * (CREST * level / most) ** 2), 1), inputs)
-        while not (reading := self._read(preparation, repeats, with_scatter, groups, transposed)):
+        while True:
+            readout = self._read(preparation, repeats, with_scatter, groups, transposed)
+            if readout is not None:
+                return readout
             if groups == inputs:
                 raise CalibrationError(
                     f"one cell alone drives the ADC beyond its range of +-{most:g}, "
                     "so the cells cannot be measured; check the board's ADC range and offsets"
                 )
             groups = min(math.ceil(1.4 * groups), inputs)
-        return reading
 
-    def noise_variance(self, reading: Reading) -> Floats:
-        """Return the part of a reading's scatter that is the ADC's."""
-        variance_codes = self.side(reading.transposed).variance_codes
-        return self._on_cells(variance_codes * reading.noise_gain, reading.transposed)
+    def noise_variance(self, readout: Readout) -> Floats:
+        """Return the part of a readout's scatter that is the ADC's."""
+        variance_codes = self.side(readout.transposed).variance_codes
+        return self._on_cells(variance_codes * readout.noise_gain, readout.transposed)
 
-    def mean_variance(self, reading: Reading) -> Floats:
-        """Return the variance of a reading's mean. Rounding does not average out without noise."""
-        noise = self.noise_variance(reading)
-        rounding = self._on_cells(ROUNDING_VARIANCE * reading.noise_gain, reading.transposed)
-        return noise / reading.repeats + np.maximum(rounding - noise, 0)
+    def mean_variance(self, readout: Readout) -> Floats:
+        """Return the variance of a readout's mean. Rounding does not average out without noise."""
+        noise = self.noise_variance(readout)
+        rounding = self._on_cells(ROUNDING_VARIANCE * readout.noise_gain, readout.transposed)
+        return noise / readout.repeats + np.maximum(rounding - noise, 0)
 
     def swing(self, count: int, repeats: int, level: float, after: Job = ()) -> Swing:
         """Read the cells after `count` pulses up, and after as many down."""
@@ -136,8 +137,8 @@ class Reader:
         )
         return self.swing_of(up, down)
 
-    def swing_of(self, up: Reading, down: Reading) -> Swing:
-        """Return the swing between two readings."""
+    def swing_of(self, up: Readout, down: Readout) -> Swing:
+        """Return the swing between two readouts."""
         means, variance = [], np.zeros(self.tester.shape)
         for each in (up, down):
             factor = wire_factor(each.mean, self.wire_loss)
@@ -153,8 +154,6 @@ class Reader:
         tester, adcs = self.tester, self.side(transposed)
         inputs, room = tester.lines(transposed)[0], tester.part_size(preparation, transposed)
         signs = _grouped_signs(inputs, groups, MIN_PROBES)
-        if not tester.edition.compact:
-            return signs, 1
         # A short set that is summed several times is as good as a long one, and takes fewer bytes.
         short = _grouped_signs(inputs, groups, MIN_PROBES // 4)
         passes = math.ceil(0.9 * len(signs) / len(short))
@@ -163,47 +162,51 @@ class Reader:
         else:
             passes = 1
         # An offset drops out of a whole set of probes. If it drifts, a part needs x and -x.
-        is_in_parts = tester.batch_part_size(preparation, transposed, passes) < len(signs)
-        return signs, passes + passes % 2 if is_in_parts and adcs.drift_codes else passes
+        is_in_parts = tester.summed_part_size(preparation, transposed, passes) < len(signs)
+        if is_in_parts and adcs.drift_codes:
+            passes += passes % 2
+        return signs, passes
 
     def _read(
         self, preparation: Job, repeats: int, with_scatter: bool, groups: int, transposed: bool
-    ) -> Reading | None:
+    ) -> Readout | None:
+        """Read the cells with their lines in this many groups. Return None if a code clips."""
         tester, adcs = self.tester, self.side(transposed)
         watched, curve = adcs.offset_codes.passed, adcs.curve
         signs, passes = self._probes(preparation, groups, transposed)
         x, order = (signs * tester.info.max_input_code).astype(np.int8), len(signs) // groups
         # The scatter shows only between sums, and each sum costs a readout's bytes.
         wanted = 1 + math.ceil(SCATTER_SAMPLES / math.prod(tester.shape)) if with_scatter else 1
-        batches = [len(each) for each in np.array_split(range(repeats), min(wanted, repeats))]
-        total = squares = np.zeros(tester.lines(transposed))
+        shares = [len(each) for each in np.array_split(range(repeats), min(wanted, repeats))]
+        total, squares = np.zeros(tester.lines(transposed)), np.zeros(tester.lines(transposed))
         growth, count = np.ones(len(watched)), 0
-        for batch in tester.batches(preparation, x, transposed, batches, watched, passes=passes):
-            codes = batch.total
-            mean = (codes - batch.offsets * adcs.offset_codes.values) / batch.reads * watched
-            if batch.clips or curve.flattens(mean).any():
+        for summed in tester.summed_reads(
+            preparation, x, transposed, shares, watched, passes=passes
+        ):
+            codes = summed.total
+            mean = (codes - summed.offsets * adcs.offset_codes.values) / summed.reads * watched
+            if summed.clips or curve.flattens(mean).any():
                 return None
             if curve.compression.any():
-                codes = np.rint(curve.linear(mean) * batch.reads * _CODE_PARTS) / _CODE_PARTS
+                codes = np.rint(curve.linear(mean) * summed.reads * _CODE_PARTS) / _CODE_PARTS
                 growth = curve.noise_growth(mean)
             cells = signs.T @ codes / passes  # exact, so every BLAS gives the same bits
-            total, squares = total + cells, squares + cells * cells * passes / batch.reads
+            total, squares = total + cells, squares + cells * cells * passes / summed.reads
             count += 1
         unit = tester.weight_per_code / order * watched
         mean = total / repeats * unit
         scatter = (squares - total**2 / repeats) / max(count - 1, 1) * unit**2
-        size = min(tester.batch_part_size(preparation, transposed, passes), len(x))
+        size = min(tester.summed_part_size(preparation, transposed, passes), len(x))
         share = 1.0
         if size < len(x):
             parts = (signs[start : start + size] for start in range(0, len(x), size))
             share = sum(np.sum((part @ part.T) ** 2) for part in parts) / (order**2 * x.shape[1])
-        return Reading(
+        return Readout(
             mean if transposed else mean.T,
             scatter if transposed else scatter.T,
             repeats,
             tester.weight_per_code**2 / order / passes * growth,
-            math.hypot(1 - 1 / float(growth.mean()), adcs.variance_error)
-            * tester.edition.measures_chip,
+            math.hypot(1 - 1 / float(growth.mean()), adcs.variance_error),
             float(share),
             passes * size * tester.info.product_ns * 1e-9,
             transposed,

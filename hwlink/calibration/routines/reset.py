@@ -5,14 +5,18 @@ import math
 import numpy as np
 
 from hwlink.calibration.measurement import Mask, Measurement, measured, pooled
-from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.routines.scale import CellScale
+from hwlink.calibration.routines.weights import CellWeights, Corrections
 
 MAX_LEVEL = 0.1  # of a typical bound
 
 
 def reset_levels(
-    corrections: Corrections, scale: Scale, cells: Weights, moves: Mask, write_noise: Measurement
+    corrections: Corrections,
+    scale: CellScale,
+    cells: CellWeights,
+    moves: Mask,
+    write_noise: Measurement,
 ) -> tuple[Measurement, Measurement]:
     """Return each cell's mean level, and the array's noise about it, from reads after resets."""
     variance = max(float(cells.scatter.sum()) / moves.sum(), 0)

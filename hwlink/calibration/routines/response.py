@@ -20,16 +20,16 @@ from hwlink.calibration.measurement import (
 from hwlink.calibration.routines.disturb import Disturb
 from hwlink.calibration.routines.extremes import Extremes
 from hwlink.calibration.routines.pulse_noise import Jitter, pulse_noise
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.routines.sweeps import (
     NOISE_POINTS,
     CurveFit,
-    Sweeps,
+    SweepPoints,
     burst_of,
     is_clear,
     sweep,
 )
-from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.routines.weights import CellWeights, Corrections
 from hwlink_base.checks import Floats
 
 # Of the pulses that take a typical cell from zero to its bound. The last are for slow cells.
@@ -39,20 +39,20 @@ TRIAL_LENGTH = 0.35
 MAX_STEP_ERROR = 0.1
 MAX_TRIAL_MISS = 5.0  # of one cell, in standard errors
 SHRINK_RANGE = -1.0, 1.3  # over 1, because noise keeps a cell a little short of a soft bound
-_PASSES = 5
+SHRINK_PASSES = 5  # with one shrinkage for all the cells, and as many with each one's own
 
 
 @dataclass(frozen=True, eq=False)
 class SideEffects:
-    """What else moves a cell or its reading. Without these, the plain curve is taken on trust."""
+    """What else moves a cell or its reading."""
 
     disturb: Disturb
     jitter: Jitter
-    reset: Weights
+    reset: CellWeights
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class FittedCurves:
     """The fitted curves, and the points (up and down x lengths x rows x columns) behind them."""
 
     steps: tuple[Measurement, ...]  # up and down, as are the next two
@@ -77,126 +77,155 @@ class _Shrink:
 
 
 def measure_response(
-    corrections: Corrections, scale: Scale, full: Extremes, repeats: int, side: SideEffects | None
-) -> Response:
+    corrections: Corrections, scale: CellScale, full: Extremes, repeats: int, side: SideEffects
+) -> FittedCurves:
     """Sweep, and fit each cell's two steps and their shrinkage."""
-    reader, moves = corrections.reader, full.moves
-    count_of = {each: _count(corrections, scale, each) for each in SWEEP_LENGTHS}
-    counts = sorted(set(count_of.values()))
-    unmatched = np.array([reader.tester.unmatched_pulses(n, burst_of(scale, n)) for n in counts])
-    upper, lower = corrections.weights(full.upper), corrections.weights(full.lower)
+    moves = full.moves
+    counts = sorted({pulses_of(corrections, scale, length) for length in SWEEP_LENGTHS})
     fits = []
-    for sign, behind, ahead in ((1, lower, upper), (-1, upper, lower)):
-        reads: list[Weights] = []
-        for place, count in enumerate(counts):
-            is_needed = (
-                place < NOISE_POINTS or is_clear(sign, reads[-1], behind, ahead)[moves].any()
-            )
-            if is_needed or not side:
-                scatter = place < NOISE_POINTS
-                reads.append(sweep(corrections, scale, sign, count, repeats, with_scatter=scatter))
-            else:  # every cell is at its bound already, and more pulses would only wear it
-                reads.append(ahead)
-        disturbed = unmatched * (side.disturb.of_rows(sign) if side else 0.0)
-        sweeps = Sweeps(sign, counts, reads, disturbed, behind, ahead, reader.bound_scatter)
-        fits.append(CurveFit(sweeps, scale, moves))
-    shrinks, spread, write_noise = _fit(fits, moves, side)
-
-    def result(values: Floats, error: Floats, sound: Mask, stuck: float) -> Measurement:
-        whole = np.zeros((3, *moves.shape))
-        whole[0], whole[:, moves] = stuck, [values, error, sound]
-        return measured(*whole)
+    for sign in (1, -1):
+        points = _sweep_points(corrections, scale, full, sign, counts, repeats, side.disturb)
+        fits.append(CurveFit(points, scale, moves))
+    fitted, spread, write_noise = _fit(fits, moves, side.jitter)
 
     doubt = np.broadcast_to(corrections.doubt, moves.shape)[moves]
-    steps, bounds, shrinkages, misfit = [], [], [], 0.0
-    for fit, shrink in zip(fits, shrinks, strict=True):
-        step, error, follows = fit.step, fit.step_error(), fit.follows_curve()
-        ahead, short = fit.sweeps.ahead, np.zeros(moves.shape)
-        shrink_error = shrink.own_error
-        if side:
-            error = np.hypot(error, fit.step_by_shrink * shrink.error)
-            worse = np.maximum(fit.misfit() / 1.5, max(float(np.median(fit.misfit())), 1))
-            error, shrink_error = error * worse, shrink_error * worse
-            shared, own = _trial(corrections, scale, fit, error, spread, write_noise, side, moves)
-            step = fit.single_step()
-            error = np.hypot(error, np.hypot(own + ~fit.is_clear(), np.hypot(shared, doubt)) * step)
-            follows, misfit = follows & (own == 0), max(misfit, shared)
-            short[moves] = _short_of_bound(fit, scale, shrink.values, float(spread.values))
-            bound_doubt = shrink.values * short[moves] / np.maximum(fit.end, 0.02 * scale.reach)
-            shrink_error = np.minimum(np.hypot(shrink_error, np.hypot(bound_doubt, 2 * shared)), 1)
-        steps.append(result(step, error, follows & (error < MAX_STEP_ERROR * step), 0))
-        reached = result(fit.end, error, fit.reaches_bound(), 0).passed
-        variance = ahead.variance + reader.bound_scatter / ahead.repeats + short**2
-        variance += (corrections.doubt * ahead.mean) ** 2
-        bounds.append(measured(ahead.mean, np.sqrt(variance), reached))
-        values = np.clip(shrink.values, -1, 1)
-        shrinkages.append(result(values, shrink_error, follows, float(np.median(values))))
+    steps, bounds, shrinks, misfit = [], [], [], 0.0
+    for fit, shrink in zip(fits, fitted, strict=True):
+        # Points that lie further off their curve than noise explains make every error larger.
+        worse = np.maximum(fit.misfit() / 1.5, max(float(np.median(fit.misfit())), 1))
+        error = np.hypot(fit.step_error(), fit.step_by_shrink * shrink.error) * worse
+        shared, own = _trial(corrections, scale, fit, error, spread, write_noise, side, moves)
+        misfit = max(misfit, shared)
+        follows = fit.follows_curve() & (own == 0)
 
-    up, down = shrinkages
-    mean = np.clip((up.values + down.values) / 2, 0, 1)
-    # One figure for both ways is as uncertain as the two differ, or as it had to be cut.
-    apart = np.maximum(np.abs(up.values - mean), np.abs(down.values - mean))
-    error = np.hypot(np.hypot(up.uncertainty, down.uncertainty) / 2, apart / 2)
-    return Response(
+        step = fit.single_step()
+        own = np.where(fit.is_clear(), own, own + 1)  # with no clear point, the step is a guess
+        error = np.hypot(error, np.hypot(own, np.hypot(shared, doubt)) * step)
+        steps.append(on_array(moves, step, error, follows & (error < MAX_STEP_ERROR * step)))
+
+        short = _short_of_bound(fit, scale, shrink.values, float(spread.values))
+        bounds.append(_bound(corrections, fit, short, moves))
+
+        bound_doubt = shrink.values * short / np.maximum(fit.end, 0.02 * scale.reach)
+        error = np.minimum(np.hypot(shrink.own_error * worse, np.hypot(bound_doubt, 2 * shared)), 1)
+        values = np.clip(shrink.values, -1, 1)
+        shrinks.append(on_array(moves, values, error, follows, float(np.median(values))))
+
+    return FittedCurves(
         tuple(steps),
         tuple(bounds),
-        (up, down),
-        measured(mean, error if side else up.uncertainty, up.passed & down.passed),
+        tuple(shrinks),
+        _shrink_of_both(*shrinks),
         spread,
         write_noise,
         misfit,
         np.array(counts, np.float64),
         np.array([[each.mean for each in fit.sweeps.reads] for fit in fits]),
-        counts.index(count_of[MIDWAY_LENGTH]),
+        counts.index(pulses_of(corrections, scale, MIDWAY_LENGTH)),
     )
 
 
-def _count(corrections: Corrections, scale: Scale, length: float) -> int:
+def pulses_of(corrections: Corrections, scale: CellScale, length: float) -> int:
+    """Return the pulses that move a typical cell by `length` times its bound."""
     return min(max(round(length * scale.pulses), 1), corrections.reader.tester.most_pulses)
 
 
+def on_array(
+    moves: Mask, values: Floats, error: Floats, passed: Mask, stuck: float = 0.0
+) -> Measurement:
+    """Put the working cells' figures in their places. The others get `stuck`, and do not pass."""
+    all_values, all_errors = np.full(moves.shape, stuck), np.zeros(moves.shape)
+    all_passed = np.zeros_like(moves)
+    all_values[moves], all_errors[moves], all_passed[moves] = values, error, passed
+    return measured(all_values, all_errors, all_passed)
+
+
+def _sweep_points(
+    corrections: Corrections,
+    scale: CellScale,
+    full: Extremes,
+    sign: int,
+    counts: list[int],
+    repeats: int,
+    disturb: Disturb,
+) -> SweepPoints:
+    """Read the cells after each count of pulses, from the bound behind them."""
+    upper, lower = corrections.weights(full.upper), corrections.weights(full.lower)
+    behind, ahead = (lower, upper) if sign > 0 else (upper, lower)
+    reads: list[CellWeights] = []
+    for place, count in enumerate(counts):
+        shows_noise = place < NOISE_POINTS
+        if shows_noise or is_clear(sign, reads[-1], behind, ahead)[full.moves].any():
+            reads.append(sweep(corrections, scale, sign, count, repeats, with_scatter=shows_noise))
+        else:  # every cell is at its bound already, and more pulses would only wear it
+            reads.append(ahead)
+    reader = corrections.reader
+    unmatched = np.array([reader.tester.unmatched_pulses(n, burst_of(scale, n)) for n in counts])
+    disturbed = unmatched * disturb.of_rows(sign)
+    return SweepPoints(sign, counts, reads, disturbed, behind, ahead, reader.bound_scatter)
+
+
 def _fit(
-    fits: list[CurveFit], moves: Mask, side: SideEffects | None
+    fits: list[CurveFit], moves: Mask, jitter: Jitter
 ) -> tuple[list[_Shrink], Measurement, Measurement]:
     """Fit one shrinkage to all the cells, then let each depart as far as its data warrant."""
-    shrink, (low, high) = np.zeros((2, int(moves.sum()))), SHRINK_RANGE if side else (0, 1)
-    spread, write_noise = pulse_noise(fits, moves, side.jitter if side else None)
-
-    def improve() -> Floats:
-        noise = (
-            float(spread.values + (spread.uncertainty if side else 0)),
-            float(write_noise.values) ** 2,
-        )
-        pulls = np.array([fit.improve(own, *noise) for fit, own in zip(fits, shrink, strict=True)])
-        for fit in fits if side else ():
-            fit.hold_steps()
-        return pulls if side else np.array([pulls.sum(axis=0)] * 2)
-
+    shrink = np.zeros((2, int(moves.sum())))  # up and down x working cells
     error = np.zeros_like(shrink)
-    for done in range(2 * _PASSES):
-        pull, weight = improve().swapaxes(0, 1)
-        weight = weight + 1e-6
+    spread, write_noise = pulse_noise(fits, moves, jitter)
+    for done in range(2 * SHRINK_PASSES):
+        pull, weight = _improve(fits, shrink, spread, write_noise)
         for way in (0, 1):
-            if done < _PASSES:
+            if done < SHRINK_PASSES:
                 shrink[way] += pull[way].sum() / weight[way].sum()
-                continue
-            own = shrink[way] + pull[way] / weight[way], 1 / weight[way], weight[way] > 0
-            shrink[way], among = pooled(*own), true_spread(*own)[1]
-            error[way] = np.sqrt(among / (1 + among * weight[way]) + 1 / weight[way].sum())
-        shrink = np.clip(shrink, low, high)
-        spread, write_noise = pulse_noise(fits, moves, side.jitter if side else None)
-    improve()
+            else:
+                own, variance = shrink[way] + pull[way] / weight[way], 1 / weight[way]
+                shrink[way] = pooled(own, variance, weight[way] > 0)
+                _, among = true_spread(own, variance, weight[way] > 0)
+                error[way] = np.sqrt(among / (1 + among * weight[way]) + 1 / weight[way].sum())
+        shrink = np.clip(shrink, *SHRINK_RANGE)
+        spread, write_noise = pulse_noise(fits, moves, jitter)
+    _improve(fits, shrink, spread, write_noise)
     own_error = np.minimum(weight**-0.5, 1)
-    return (
-        [_Shrink(*each) for each in zip(shrink, own_error, error, strict=True)],
-        spread,
-        write_noise,
-    )
+    both = [_Shrink(shrink[way], own_error[way], error[way]) for way in (0, 1)]
+    return both, spread, write_noise
+
+
+def _improve(
+    fits: list[CurveFit], shrink: Floats, spread: Measurement, write_noise: Measurement
+) -> tuple[Floats, Floats]:
+    """Move both ways' steps toward their fit; return the pulls on `shrink`, and their weights."""
+    most_spread = float(spread.values + spread.uncertainty)
+    pull, weight = np.empty_like(shrink), np.empty_like(shrink)
+    for way, fit in enumerate(fits):
+        pull[way], weight[way] = fit.improve(
+            shrink[way], most_spread, float(write_noise.values) ** 2
+        )
+        fit.hold_steps()
+    return pull, weight + 1e-6
+
+
+def _bound(corrections: Corrections, fit: CurveFit, short: Floats, moves: Mask) -> Measurement:
+    """Return the bound ahead, of which the working cells may have been `short`."""
+    ahead = fit.sweeps.ahead
+    variance = ahead.variance + corrections.reader.bound_scatter / ahead.repeats
+    variance[moves] += short**2
+    variance += (corrections.doubt * ahead.mean) ** 2
+    reached = np.zeros_like(moves)
+    reached[moves] = fit.reaches_bound()
+    return measured(ahead.mean, np.sqrt(variance), reached)
+
+
+def _shrink_of_both(up: Measurement, down: Measurement) -> Measurement:
+    """Return one figure for both ways: as uncertain as the two differ, or as it had to be cut."""
+    mean = np.clip((up.values + down.values) / 2, 0, 1)
+    apart = np.maximum(np.abs(up.values - mean), np.abs(down.values - mean))
+    error = np.hypot(np.hypot(up.uncertainty, down.uncertainty) / 2, apart / 2)
+    return measured(mean, error, up.passed & down.passed)
 
 
 def _trial(
     corrections: Corrections,
-    scale: Scale,
+    scale: CellScale,
     fit: CurveFit,
     step_error: Floats,
     spread: Measurement,
@@ -206,7 +235,7 @@ def _trial(
 ) -> tuple[float, Floats]:
     """Pulse the cells from a reset; return the curves' relative miss, and that of wild cells."""
     tester, sign, reset = corrections.reader.tester, fit.sweeps.sign, side.reset
-    count, repeats = _count(corrections, scale, TRIAL_LENGTH), fit.sweeps.reads[0].repeats
+    count, repeats = pulses_of(corrections, scale, TRIAL_LENGTH), fit.sweeps.reads[0].repeats
     burst = 2 * burst_of(scale, count) + 1  # unlike the sweeps', in case that matters
     level = TRIAL_LENGTH * scale.reach + abs(float(reset.mean[moves].mean()))
     seen = corrections.read(tester.pulses(sign * count, burst), repeats, level)
@@ -230,17 +259,18 @@ def _trial(
     used &= ~is_wild
     # A reset that pulses a cell until it reads 0 leaves it off by its write noise, unseen.
     hidden = math.sqrt(max(written / 2 - at_reset, 0) * 2) / float(np.median(travel))
-    return max(unexplained(misses[used], variance[used]) - hidden, 0), np.abs(misses) * is_wild
+    shared = max(unexplained(misses[used], variance[used]) - hidden, 0)
+    return shared, np.where(is_wild, np.abs(misses), 0)
 
 
-def _short_of_bound(fit: CurveFit, scale: Scale, shrink: Floats, pulse_spread: float) -> Floats:
+def _short_of_bound(fit: CurveFit, scale: CellScale, shrink: Floats, pulse_spread: float) -> Floats:
     """Return how far short of its bound a cell may have been, after the saturating pulses."""
     on_its_way = np.maximum(fit.curve(np.zeros_like(fit.step), scale.saturating_pulses), 0)
-    left = np.maximum(fit.end - on_its_way, 0) * (shrink > 0.5)
+    left = np.where(shrink > 0.5, np.maximum(fit.end - on_its_way, 0), 0)
     # Near a soft bound the steps are too small to hold a cell there against the pulses' noise.
     noise = pulse_spread**2 * fit.step
     pressed = noise / (2 * np.maximum(1 - shrink, 1e-6))
     free = np.sqrt(noise / (2 * np.maximum(fit.slope, 1e-6)))
-    unfound = np.maximum(scale.reach - fit.end, 0.1 * scale.reach) * ~fit.reaches_bound()
+    unfound = np.where(fit.reaches_bound(), 0, np.maximum(scale.reach - fit.end, 0.1 * scale.reach))
     short: Floats = np.where(shrink > 0.7, free, np.minimum(pressed, free)) + left + unfound
     return short

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from hwlink.calibration.measurement import SURE
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 LENGTH = 0.5  # of the pulses that take a typical cell from zero to its bound
 
 
-def short_move(reader: Reader, scale: Scale, repeats: int) -> Floats:
+def short_move(reader: CellReader, scale: CellScale, repeats: int) -> Floats:
     """Return how far a fixed count of pulses moves each of a sample of the cells."""
     sample = reader.sampling()
     count = min(math.ceil(LENGTH * scale.pulses), reader.tester.most_pulses)

@@ -10,8 +10,8 @@ import numpy as np
 
 from hwlink.calibration.curve import mean_decay, weight_after
 from hwlink.calibration.measurement import Mask
-from hwlink.calibration.routines.scale import Scale
-from hwlink.calibration.routines.weights import Corrections, Weights
+from hwlink.calibration.routines.scale import CellScale
+from hwlink.calibration.routines.weights import CellWeights, Corrections
 from hwlink_base.checks import Floats
 
 BURSTS_TO_BOUND = 32  # short bursts, so that the steps shrink as they would pulse by pulse
@@ -22,20 +22,20 @@ MAX_MISFIT = 5.0  # rms, in standard errors
 MODEL_ERROR = 0.005  # of a typical bound; no real curve is followed more closely
 
 
-def burst_of(scale: Scale, count: int) -> int:
+def burst_of(scale: CellScale, count: int) -> int:
     """Return how many of a sweep's `count` pulses are given in each update."""
     return math.ceil(max(scale.pulses / BURSTS_TO_BOUND, count / MAX_BURSTS))
 
 
 def sweep(
     corrections: Corrections,
-    scale: Scale,
+    scale: CellScale,
     direction: int,
     count: int,
     repeats: int,
     *,
     with_scatter: bool,
-) -> Weights:
+) -> CellWeights:
     """Drive the cells to the bound behind them, then give `count` pulses in `direction`."""
     tester = corrections.reader.tester
     preparation = [
@@ -46,28 +46,28 @@ def sweep(
     return corrections.read(preparation, repeats, level, with_scatter=with_scatter)
 
 
-def is_clear(sign: int, seen: Weights, behind: Weights, ahead: Weights) -> Mask:
+def is_clear(sign: int, seen: CellWeights, behind: CellWeights, ahead: CellWeights) -> Mask:
     """Say which cells are still short of the bound ahead, by enough for it to have no effect."""
     return sign * (ahead.mean - seen.mean) > sign * CLEAR_OF_BOUND * (ahead.mean - behind.mean)
 
 
 @dataclass(frozen=True, eq=False)
-class Sweeps:
+class SweepPoints:
     """What was read in one direction."""
 
     sign: int
     counts: list[int]
-    reads: list[Weights]
+    reads: list[CellWeights]
     disturbed: Floats  # how far the pulses that met no column moved each point, in weights
-    behind: Weights
-    ahead: Weights
-    bound_scatter: Floats | float  # as in Reader
+    behind: CellWeights
+    ahead: CellWeights
+    bound_scatter: Floats | float  # as in CellReader
 
 
 class CurveFit:
     """One direction's points (lengths x working cells), mirrored so that they rise."""
 
-    def __init__(self, sweeps: Sweeps, scale: Scale, moves: Mask) -> None:
+    def __init__(self, sweeps: SweepPoints, scale: CellScale, moves: Mask) -> None:
         sign, reads, behind = sweeps.sign, sweeps.reads, sweeps.behind
         self.sweeps, self._scale = sweeps, scale
         self._counts = np.array(sweeps.counts, np.float64)[:, None]

@@ -8,12 +8,12 @@ from firmware_protocol.packing import Job
 from hwlink.calibration.curve import kept_while_read
 from hwlink.calibration.distortion import wire_factor
 from hwlink.calibration.measurement import Measurement
-from hwlink.calibration.routines.reading import Reader, Reading
+from hwlink.calibration.routines.reading import CellReader, Readout
 from hwlink_base.checks import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class CellWeights:
     """The cells as a read began, in fractions of full scale."""
 
     mean: Floats
@@ -27,7 +27,7 @@ class Weights:
 class Corrections:
     """What stands between a cell and its code."""
 
-    reader: Reader
+    reader: CellReader
     row_gain: Measurement
     column_gain: Measurement
     full_width: float  # of the widest pulse, where 1 is as stated
@@ -36,8 +36,8 @@ class Corrections:
 
     def read(
         self, preparation: Job, repeats: int, level: float, *, with_scatter: bool = False
-    ) -> Weights:
-        """Read every cell, as `Reader.read` does, and correct the reading."""
+    ) -> CellWeights:
+        """Read every cell, as `CellReader.read` does, and correct the reading."""
         return self.weights(
             self.reader.read(preparation, repeats, level, with_scatter=with_scatter)
         )
@@ -48,16 +48,16 @@ class Corrections:
         gain = np.where(lines.passed, lines.values, 1) * self.full_width
         return gain if transposed else gain[:, None]
 
-    def weights(self, reading: Reading) -> Weights:
+    def weights(self, readout: Readout) -> CellWeights:
         """Undo the gains, the leak during the read, and the wires' loss."""
-        gain = self.line_gain(reading.transposed)
-        gain = gain * kept_while_read(reading.duration_s, self.leak_rate_per_s)
-        gain = gain / wire_factor(reading.mean / gain, self.reader.wire_loss)
-        noise = self.reader.noise_variance(reading)
-        return Weights(
-            reading.mean / gain,
-            self.reader.mean_variance(reading) / gain**2,
-            (reading.scatter - noise) / reading.scatter_share / gain**2,
-            reading.noise_doubt * float(np.median(noise / gain**2)) / reading.scatter_share,
-            reading.repeats,
+        gain = self.line_gain(readout.transposed)
+        gain = gain * kept_while_read(readout.duration_s, self.leak_rate_per_s)
+        gain = gain / wire_factor(readout.mean / gain, self.reader.wire_loss)
+        noise = self.reader.noise_variance(readout)
+        return CellWeights(
+            readout.mean / gain,
+            self.reader.mean_variance(readout) / gain**2,
+            (readout.scatter - noise) / readout.scatter_share / gain**2,
+            readout.noise_doubt * float(np.median(noise / gain**2)) / readout.scatter_share,
+            readout.repeats,
         )

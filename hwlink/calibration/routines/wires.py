@@ -8,8 +8,8 @@ import numpy as np
 from hwlink.calibration.distortion import wire_factor, wire_load
 from hwlink.calibration.measurement import Measurement, measured, unexplained
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.reading import Reader
-from hwlink.calibration.routines.scale import Scale
+from hwlink.calibration.routines.reading import CellReader
+from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 SPACING = 3  # of the lines whose cells are filled without their neighbours
@@ -28,7 +28,7 @@ class Wires:
 
 
 def measure_wires(
-    reader: Reader, scale: Scale, full: Extremes, repeats: int, adc_doubt: float
+    reader: CellReader, scale: CellScale, full: Extremes, repeats: int, adc_doubt: float
 ) -> Wires:
     """Fill a ninth of the cells, and find the loss at which they read as they do among the rest."""
     tester = reader.tester
