@@ -1,4 +1,4 @@
-"""Lengths that neither overflow nor vanish."""
+"""Lengths that neither overflow nor vanish, and the size at which a difference counts."""
 
 import math
 
@@ -7,6 +7,8 @@ import numpy as np
 from hwlink_base.checks import Floats
 
 _CACHED_ENTRIES = 1 << 15  # a temporary of this size stays in the cache
+
+SIGNIFICANT = 3  # standard errors by which a difference must stand out
 
 
 def column_norms(matrix: Floats) -> Floats:

@@ -276,7 +276,7 @@ class Recheck:
         size = min(output, *(each.limit_codes / top / 2 for each in curves))
         gains = [np.median(c.linear(np.full(len(c.compression), size * top))) for c in curves]
         known = old.column_compression if transposed else old.row_compression
-        errors = (np.median(_error(each)) for each in (now.compression[transposed], known))
+        errors = (np.median(_error(each)) for each in (now.compression_of(transposed), known))
         limit = CURVE_TOLERANCE + BEYOND_CHANCE * size * math.hypot(*errors)
         yield Finding("ADC curve", float(gains[0] / gains[1] - 1), limit)
 

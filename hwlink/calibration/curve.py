@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hwlink_base.checks import Floats
 
-_MIN_ROOM = 0.02  # a soft bound is never reached, so travel toward it must end somewhere
+_MIN_ROOM_TO_BOUND = 0.02  # a soft bound is never reached, so travel toward it must end somewhere
 _MAX_DECAYS = 3.0  # beyond this a correction would only amplify noise
 
 
@@ -36,6 +36,6 @@ def weight_after(start: ArrayLike, travel: ArrayLike, slope: ArrayLike) -> Float
 def travel_between(start: Floats, end: Floats, slope: Floats) -> Floats:
     """Return the travel (pulses x step) that takes a cell from `start` up to `end`."""
     slope = np.maximum(slope, 1e-9)
-    rooms = [np.maximum(1 - slope * weight, _MIN_ROOM) for weight in (start, end)]
+    rooms = [np.maximum(1 - slope * weight, _MIN_ROOM_TO_BOUND) for weight in (start, end)]
     travel: Floats = np.log(rooms[0] / rooms[1]) / slope
     return travel

@@ -71,7 +71,9 @@ def wire_load(weights: Floats) -> Floats:
 def wire_factor(seen: Floats, wire_loss: float) -> Floats | float:
     """Return what turns a whole array's weights, as read through its wires, into their own."""
     factor: Floats | float = 1.0
-    for _ in range(_WIRE_PASSES if wire_loss else 0):
+    if not wire_loss:
+        return factor
+    for _ in range(_WIRE_PASSES):
         last, factor = factor, np.minimum(1 + wire_loss * wire_load(seen * factor), 1 / _MIN_SHARE)
         if np.max(np.abs(factor - last)) < 1e-4:
             break

@@ -10,7 +10,7 @@ from hwlink.calibration.measurement import Measurement, measured
 
 _LARGE = 1e6
 # Each measurement's axes (rows, columns, input codes, terms of a curve), lowest and highest.
-LAYOUT: dict[str, tuple[str, float, float]] = {
+PLAIN_FIELDS: dict[str, tuple[str, float, float]] = {
     "row_offset_codes": ("r", -_LARGE, _LARGE),
     "column_offset_codes": ("c", -_LARGE, _LARGE),
     "row_gain": ("r", 0, _LARGE),
@@ -32,7 +32,7 @@ LAYOUT: dict[str, tuple[str, float, float]] = {
     "live_columns": ("c", 0, 1),
 }
 # What version 2 of the file added.
-EFFECTS: dict[str, tuple[str, float, float]] = {
+EFFECT_FIELDS: dict[str, tuple[str, float, float]] = {
     "up_shrink": ("rc", -1, 1),
     "down_shrink": ("rc", -1, 1),
     "write_noise": ("", 0, _LARGE),
@@ -55,7 +55,7 @@ OF_THE_LINK = ("program_gap_s", "byte_time_s")
 def shape_of(name: str, board: BoardInfo, array: int) -> tuple[int, ...]:
     """Return the shape of a measurement of this array."""
     sizes = (*board.arrays[array], board.max_input_code + 1, CURVE_TERMS)
-    return tuple(sizes["rcxt".index(axis)] for axis in (LAYOUT | EFFECTS)[name][0])
+    return tuple(sizes["rcxt".index(axis)] for axis in (PLAIN_FIELDS | EFFECT_FIELDS)[name][0])
 
 
 def unmeasured_effects(board: BoardInfo, array: int, shrink: Measurement) -> dict[str, Measurement]:
@@ -68,5 +68,5 @@ def unmeasured_effects(board: BoardInfo, array: int, shrink: Measurement) -> dic
     }
     return {
         name: measured(np.full(shape_of(name, board, array), absent.get(name, 0)), math.inf, False)
-        for name in EFFECTS
+        for name in EFFECT_FIELDS
     }

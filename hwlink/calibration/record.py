@@ -13,11 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from firmware_protocol.backend import BoardInfo
 from hwlink.calibration.distortion import AdcCurve, wire_load
-from hwlink.calibration.layout import EFFECTS, LAYOUT, OF_THE_LINK, shape_of, unmeasured_effects
+from hwlink.calibration.layout import (
+    EFFECT_FIELDS,
+    OF_THE_LINK,
+    PLAIN_FIELDS,
+    shape_of,
+    unmeasured_effects,
+)
 from hwlink.calibration.measurement import Mask, Measurement, measured
 from hwlink.calibration.routines.pwm import pwm_loss_codes
 from hwlink.calibration.routines.scale import CellScale
-from hwlink.calibration.tester import MAX_PULSES
+from hwlink.calibration.tester import MAX_RUN_PULSES
 from hwlink_base.archive import load_archive, reading, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_number, whole_number
@@ -261,7 +267,7 @@ def adc_curve(found: Calibration, transposed: bool) -> AdcCurve:
 
 
 def _stored(effects_measured: bool) -> dict[str, tuple[str, float, float]]:
-    return LAYOUT | EFFECTS if effects_measured else LAYOUT
+    return PLAIN_FIELDS | EFFECT_FIELDS if effects_measured else PLAIN_FIELDS
 
 
 def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibration:
@@ -286,7 +292,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
     scale = header["scale"]
     curves = Curves(*(arrays[f"curves.{each.name}"] for each in dataclasses.fields(Curves)))
     cells = np.ravel_multi_index(tuple(curves.cells.T), board.arrays[array])
-    whole_number(curves.midway_pulses.item(), "midway_pulses", 1, MAX_PULSES)
+    whole_number(curves.midway_pulses.item(), "midway_pulses", 1, MAX_RUN_PULSES)
     shapes = (2, len(curves.pulses), len(cells)), (2, *board.arrays[array])
     is_finite = all(np.isfinite(values).all() for values in vars(curves).values())
     if (curves.weights.shape, curves.midway_weights.shape) != shapes or not is_finite:
@@ -301,7 +307,7 @@ def _unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Calibrat
         scale=CellScale(
             real_number(scale["reach"], "reach", 1e-9),
             real_number(scale["pulses"], "pulses", 1e-3, 1e9),
-            whole_number(scale["saturating_pulses"], "saturating_pulses", 1, MAX_PULSES),
+            whole_number(scale["saturating_pulses"], "saturating_pulses", 1, MAX_RUN_PULSES),
         ),
         curves=curves,
         effects_measured=effects_measured,

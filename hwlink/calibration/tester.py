@@ -40,7 +40,7 @@ from hwlink_base.progress import Advance
 from hwlink_base.streams import Stream
 
 SLOTS = max(SLOT_COUNTS)
-MAX_PULSES = 1 << 20
+MAX_RUN_PULSES = 1 << 20
 
 ReadSigns = tuple[int, int]  # of a read's inputs, and of its codes as they are added
 SIGNAL = (1, 1), (-1, -1)  # offsets drop out, and so does any bend that is the same for both signs
@@ -127,7 +127,7 @@ class ArrayTester:
     def most_pulses(self) -> int:
         """The longest run of pulses that leaves room in a program for another, and for a read."""
         vectors = (self.info.memory_bytes // 3) ** 2 // (8 * INSTRUCTION_BYTES * sum(self.shape))
-        return min(SLOTS * max(vectors, 1), MAX_PULSES)
+        return min(SLOTS * max(vectors, 1), MAX_RUN_PULSES)
 
     def pulses(
         self, count: int, burst: int = SLOTS, lines: tuple[Mask, Mask] | None = None

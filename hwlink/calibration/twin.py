@@ -17,7 +17,7 @@ from hwlink_base.norms import rms
 if TYPE_CHECKING:
     from sim_backend import Profile
 
-DIGITS = 4
+PROFILE_DIGITS = 4
 EXACT_BURSTS_SHRINK = 0.25  # with less, a burst moves a cell much as its single pulses would
 SOFT_BOUND_SHRINK = 0.7
 _STATED_KEYS = ("steps_to_full_scale", "step_shrink", "leak_time_s", "read_noise")
@@ -151,12 +151,14 @@ def _robust_spread(values: Floats) -> float:
 
 def rounded(figures: dict[str, Any]) -> dict[str, Any]:
     """Round a profile's figures to what a measurement can tell."""
-    return {key: float(f"{value:.{DIGITS}g}") for key, value in figures.items()}
+    return {key: float(f"{value:.{PROFILE_DIGITS}g}") for key, value in figures.items()}
 
 
 def compacted(values: Floats) -> Floats:
     """Round a map to what was measured, and make it one number if all its entries are alike."""
-    rounded = np.array([float(f"{each:.{DIGITS}g}") for each in values.flat]).reshape(values.shape)
+    rounded = np.array([float(f"{each:.{PROFILE_DIGITS}g}") for each in values.flat]).reshape(
+        values.shape
+    )
     distinct = np.unique(rounded)
     return np.array(distinct[0]) if len(distinct) == 1 else rounded
 

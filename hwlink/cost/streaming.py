@@ -17,7 +17,7 @@ _SUM_FLOPS = 8  # for each entry of a sum
 
 
 @dataclass(frozen=True)
-class Problem:
+class Workload:
     """`rows` x `columns` of data (the paper's m and n), and a sketch of `size` rows (its l)."""
 
     rows: int
@@ -41,24 +41,24 @@ def _solve(rows: int, columns: int) -> Cost:
     return model.gpu_at_peak(2 * rows * columns**2 - 2 * columns**3 / 3)
 
 
-def unsketched(problem: Problem) -> Cost:
+def unsketched(problem: Workload) -> Cost:
     """Solve the whole problem on the GPU at its peak: the baseline of the paper's plots."""
     return _solve(problem.rows, problem.columns)
 
 
-def sketched_at_peak(problem: Problem) -> Cost:
+def sketched_at_peak(problem: Workload) -> Cost:
     """Form the same dense sketch on the GPU, many rows at a time, and solve that."""
     flops = 2 * problem.rows * problem.size * problem.columns
     return model.gpu_at_peak(flops) + _solve(problem.size, problem.columns)
 
 
-def sketched_by_rows(problem: Problem) -> Cost:
+def sketched_by_rows(problem: Workload) -> Cost:
     """Form it one row at a time, passing over the sketch in main memory for each."""
     cells = problem.rows * problem.size * problem.columns
     return model.gpu_moving(cells) + _solve(problem.size, problem.columns)
 
 
-def count_sketched(problem: Problem) -> Cost:
+def count_sketched(problem: Workload) -> Cost:
     """Add each row to one row of the sketch (CountSketch), and solve that.
 
     There is one addition for each entry, so the time is that of moving both rows through memory.
@@ -67,7 +67,7 @@ def count_sketched(problem: Problem) -> Cost:
     return moved + _solve(problem.size, problem.columns)
 
 
-def hybrid(problem: Problem, tiles: int | None = None) -> Cost:
+def hybrid(problem: Workload, tiles: int | None = None) -> Cost:
     """Make one update a row, read the sketch once, and solve it; `tiles` draw power."""
     table = model.primitives(tiles or problem.tiles)
     read = table["product"].analog + table["vector_read"].analog
@@ -75,7 +75,7 @@ def hybrid(problem: Problem, tiles: int | None = None) -> Cost:
     return on_array + _solve(problem.size, problem.columns)
 
 
-def drained_work(problem: Problem, block_rows: int, sum_rows: int) -> Ledger:
+def drained_work(problem: Workload, block_rows: int, sum_rows: int) -> Ledger:
     """Return what `hwlink.sketch` spends on all the tiles together, without its trial blocks.
 
     Each block runs twice and is read with Hadamard probes. The board adds the readings of
@@ -97,7 +97,7 @@ def drained_work(problem: Problem, block_rows: int, sum_rows: int) -> Ledger:
     )
 
 
-def hybrid_drained(problem: Problem, block_rows: int, sum_rows: int) -> Cost:
+def hybrid_drained(problem: Workload, block_rows: int, sum_rows: int) -> Cost:
     """Do `drained_work`, with the tiles side by side and the host after them, and solve."""
     work, tiles = drained_work(problem, block_rows, sum_rows), problem.tiles
     read = model.TRANSPORT + model.MULTIPLY + model.COMBINE  # the last is the board's addition

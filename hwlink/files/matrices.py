@@ -18,13 +18,13 @@ import numpy as np
 
 from hwlink.tables import TableOptions, read_table
 from hwlink.tables.columns import RUNNING_COUNT
-from hwlink.tables.formats.sources import Bytes, file_errors, open_bytes, source_name
+from hwlink.tables.formats.sources import PeekableStream, file_errors, open_bytes, source_name
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError
 from hwlink_base.text import printable
 
 MAX_LINES = 1 << 24  # rows, and columns
-MAX_ENTRIES = 1 << 27
+MAX_LISTED = 1 << 27
 MAX_LINE_CHARACTERS = 1 << 16
 _BANNER = "%%matrixmarket"
 _SUFFIXES = (".mtx", ".mtx.gz", ".mm", ".mm.gz")
@@ -32,14 +32,14 @@ _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric":
 _FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
 
 
-class Matrix(NamedTuple):
+class MatrixFile(NamedTuple):
     """`values`, sparse or dense, with lines that say what was read."""
 
     values: Any
     lines: list[str]
 
 
-def read_matrix_file(path: str, options: TableOptions) -> Matrix:
+def read_matrix_file(path: str, options: TableOptions) -> MatrixFile:
     """Read a Matrix Market file, or any table; "-" is standard input. Either may be gzipped.
 
     Raises FileError for a file that is damaged, has missing cells, or is over the limits: 2^24 rows
@@ -52,7 +52,7 @@ def read_matrix_file(path: str, options: TableOptions) -> Matrix:
         start = file.head[:4096].decode(encoding, "replace").lstrip().lower()
         if start.startswith(_BANNER):
             text = io.TextIOWrapper(io.BufferedReader(file), encoding, errors="replace")
-            return _matrix_market(_Lines(text, name))
+            return _matrix_market(_FilledLines(text, name))
         if path.lower().endswith(_SUFFIXES):
             raise FileError(
                 f"{name} does not start with %%MatrixMarket; add that line, or name a table .csv"
@@ -60,7 +60,7 @@ def read_matrix_file(path: str, options: TableOptions) -> Matrix:
         return _table(io.BufferedReader(file) if path == "-" else path, name, options)
 
 
-def _encoding(file: Bytes) -> str:
+def _encoding(file: PeekableStream) -> str:
     if file.head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     if b"\0" in file.head[:2]:
@@ -68,7 +68,7 @@ def _encoding(file: Bytes) -> str:
     return "utf-8-sig"  # only comments can hold more than ASCII
 
 
-def _table(source: Any, name: str, options: TableOptions) -> Matrix:
+def _table(source: Any, name: str, options: TableOptions) -> MatrixFile:
     if options.missing == "drop":
         raise FileError(
             "a system needs all its rows; fill the missing cells in, and omit --missing"
@@ -85,10 +85,10 @@ def _table(source: Any, name: str, options: TableOptions) -> Matrix:
                 f"column {column.number} of {name} counts the rows; pass --keep {column.number} "
                 f"if it belongs to the system, or --ignore {column.number} if not"
             )
-    return Matrix(table.values, usage.lines())
+    return MatrixFile(table.values, usage.lines())
 
 
-class _Lines:
+class _FilledLines:
     """The lines of a file that are not empty. It knows the last one, for messages."""
 
     def __init__(self, text: io.TextIOWrapper, name: str) -> None:
@@ -110,7 +110,7 @@ class _Lines:
         return FileError(f"line {self._number:,} of {self.name} ({shown}) {cause}")
 
 
-def _matrix_market(lines: _Lines) -> Matrix:
+def _matrix_market(lines: _FilledLines) -> MatrixFile:
     from scipy import sparse
 
     words = next(iter(lines)).lower().split()[1:]
@@ -125,9 +125,9 @@ def _matrix_market(lines: _Lines) -> Matrix:
         raise lines.error("must give the rows, the columns" + " and the entries" * is_listed)
     rows, columns, *stated = (int(each[:30]) for each in sizes)
     count = stated[0] if stated else rows * (rows + mirror) // 2 if mirror else rows * columns
-    if not 0 < min(rows, columns) <= max(rows, columns) <= MAX_LINES or count > MAX_ENTRIES:
+    if not 0 < min(rows, columns) <= max(rows, columns) <= MAX_LINES or count > MAX_LISTED:
         raise lines.error(
-            f"is outside the limits of 1 to {MAX_LINES:,} rows and columns, and {MAX_ENTRIES:,} "
+            f"is outside the limits of 1 to {MAX_LINES:,} rows and columns, and {MAX_LISTED:,} "
             "entries"
         )
     if mirror and rows != columns:
@@ -143,10 +143,10 @@ def _matrix_market(lines: _Lines) -> Matrix:
     if mirror:
         values = values + mirror * (sparse.tril(values, -1) + sparse.triu(values, 1)).T
     note = f"{lines.name} (Matrix Market, {symmetry}): {rows:,} x {columns:,}, {count:,} entries"
-    return Matrix(values, [printable(note)])
+    return MatrixFile(values, [printable(note)])
 
 
-def _numbers(lines: _Lines, count: int, width: int) -> Floats:
+def _numbers(lines: _FilledLines, count: int, width: int) -> Floats:
     wanted = "a row, a column and a value" if width == 3 else "one value"
     try:
         with warnings.catch_warnings(action="ignore"):  # of a file with no entries

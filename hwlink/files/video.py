@@ -25,7 +25,7 @@ from hwlink_base.progress import track
 
 Picture = NDArray[Any]
 DEFAULT_FPS = Fraction(25)
-PICTURE_SUFFIXES = ".bmp .gif .jpeg .jpg .pbm .pgm .png .ppm .tif .tiff .webp"
+FRAME_SUFFIXES = ".bmp .gif .jpeg .jpg .pbm .pgm .png .ppm .tif .tiff .webp"
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
 _CHANNELS = ((), (1,), (3,), (4,))
 
@@ -47,7 +47,7 @@ class Video:
 
 
 @dataclass
-class _Reading:
+class _FrameRequest:
     """The options of a read, and what its source has said so far."""
 
     path: Path
@@ -96,7 +96,7 @@ def read_video(
     MissingExtraError for a video without the `video` extra.
     """
     most = None if frames is None else whole_number(frames, "frames", 2)
-    reading = _Reading(Path(path), whole_number(shrink, "shrink", 1), most, grey)
+    reading = _FrameRequest(Path(path), whole_number(shrink, "shrink", 1), most, grey)
     kept: list[Picture] = []
     channels = 1
     try:
@@ -132,7 +132,7 @@ def read_video(
     return Video(frames=np.stack(kept), fps=reading.fps, notes=notes, times_s=times_s)
 
 
-def _reduced(picture: Picture, reading: _Reading) -> Picture:
+def _reduced(picture: Picture, reading: _FrameRequest) -> Picture:
     """Return a frame without alpha, grey if it has no colour, and shrunk."""
     dtype, side = picture.dtype, reading.shrink
     if picture.ndim == 3:
@@ -154,7 +154,7 @@ def _reduced(picture: Picture, reading: _Reading) -> Picture:
 _Frames = Generator[tuple[str, Picture, int], None, None]
 
 
-def _source(reading: _Reading) -> _Frames:
+def _source(reading: _FrameRequest) -> _Frames:
     if reading.path.is_dir():
         return _folder_frames(reading)
     with reading.path.open("rb") as file:
@@ -162,7 +162,7 @@ def _source(reading: _Reading) -> _Frames:
     return _array_frames(reading) if is_array else _video_frames(reading)
 
 
-def _array_frames(reading: _Reading) -> _Frames:
+def _array_frames(reading: _FrameRequest) -> _Frames:
     path = reading.path
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -185,13 +185,13 @@ def _natural(path: Path) -> tuple[list[Any], str]:
     return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path.name
 
 
-def _folder_frames(reading: _Reading) -> _Frames:
+def _folder_frames(reading: _FrameRequest) -> _Frames:
     from PIL import Image, ImageOps
 
     entries = sorted((p for p in reading.path.iterdir() if p.name[0] != "."), key=_natural)
-    files = [p for p in entries if p.suffix.lower() in PICTURE_SUFFIXES.split() and p.is_file()]
+    files = [p for p in entries if p.suffix.lower() in FRAME_SUFFIXES.split() and p.is_file()]
     if not files:
-        raise FileError(f"{reading.path} has no pictures; give it files of {PICTURE_SUFFIXES}")
+        raise FileError(f"{reading.path} has no pictures; give it files of {FRAME_SUFFIXES}")
     reading.notes.append(f"in the order {files[0].name} to {files[-1].name}")
     if others := sorted(set(entries) - set(files)):
         reading.notes.append(f"left out, as no pictures: {listed([p.name for p in others])}")
@@ -214,7 +214,7 @@ def _folder_frames(reading: _Reading) -> _Frames:
         yield str(file), picture, len(files)
 
 
-def _video_frames(reading: _Reading) -> _Frames:
+def _video_frames(reading: _FrameRequest) -> _Frames:
     av, path, count = import_extra("av", "video"), reading.path, 0
     try:
         # An open file and no protocols: a playlist must not make FFmpeg fetch what it names.

@@ -12,7 +12,7 @@ from hwlink.reports.plotting import ANALOG, DIGITAL, EXACT, label, new_figure
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 
-MAX_POINTS = 5000
+MAX_FIT_POINTS = 5000
 MAX_NAMED = 20  # classes or columns on one axis
 
 
@@ -41,7 +41,7 @@ def confusion_figure(
 
 def fit_figure(target: str, truth: Floats, fitted: Mapping[str, Floats], rows: int) -> Figure:
     """Plot each method's fitted values against the target's, for some of a table's `rows`."""
-    stride = -(-len(truth) // MAX_POINTS)
+    stride = -(-len(truth) // MAX_FIT_POINTS)
     count = len(truth[::stride])
     shown = f" ({count:,} of {rows:,} rows)" if count < rows else ""
     figure = new_figure(f"Fitted against true {label(target)}{shown}", 10, 3.6)

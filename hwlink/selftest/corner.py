@@ -24,7 +24,7 @@ MAX_SIDE = 32
 LEVEL = 0.25  # of full scale: clear of the noise, and of the cells' bounds
 CODE_SHARE = 0.55  # of the slots: mid-range codes show a miscounted pulse best
 GAIN_NOISE = 0.015  # reads are repeated until the gain is known this well
-MAX_READS = 64
+MAX_GAIN_READS = 64
 ALIVE_GAIN = 0.3
 
 
@@ -35,14 +35,14 @@ class Corner:
         self.backend, self.info, self.array = backend, backend.info, array
         self.stream = Stream(seed, "selftest")
         info = self.info
-        self.side = side = 1 << min(*info.arrays[array], MAX_SIDE).bit_length() - 1
+        self.side = side = power_of_two_within(min(*info.arrays[array], MAX_SIDE))
         self.level = min(LEVEL, 0.5 * info.adc_range / side)
         self.code_weight = info.adc_range / info.max_adc_code
         # Orthogonal to each other, so that swapped axes cannot pass for sound ones.
         self.row_signs = self.stream.signs((side,))
         self.column_signs = self.row_signs * (-1.0) ** self.stream.permutation(side)
         one_read = math.sqrt(2 / side) * info.read_noise / (self.level * side)
-        affordable = min(MAX_READS, min(info.result_codes, info.memory_bytes) // (8 * side))
+        affordable = min(MAX_GAIN_READS, min(info.result_codes, info.memory_bytes) // (8 * side))
         self.reads = max(min(math.ceil((one_read / GAIN_NOISE) ** 2), affordable), 1)
         # What chance can add to a ratio of gains: four sigma of noise, and the ADC's rounding.
         self._rounding = self.code_weight / (self.level * side)
@@ -158,6 +158,11 @@ class Corner:
         """Write the usual pattern with `update`, and return the gain of a forward read."""
         (change,) = self.changes([update, *afterwards], self.read(self.column_signs))
         return self.gain(change, self.row_signs, update)
+
+
+def power_of_two_within(count: int) -> int:
+    """Return the largest power of two that is no more than `count`."""
+    return 1 << (count.bit_length() - 1)
 
 
 def as_codes(values: Floats, count: int) -> InputCodes:

@@ -15,16 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_protocol.operations import Operation, Product, Update, Wait
-from hwlink.selftest.corner import Corner
+from hwlink.selftest.corner import Corner, power_of_two_within
 from hwlink.selftest.report import Observation, Skipped
 from hwlink_base.checks import Floats
+from hwlink_base.norms import SIGNIFICANT
 
 SAMPLES = 512  # codes behind one mean, where the board holds that many
-SIGMAS = 3  # standard errors by which a difference must stand out
 STEP_LEVEL = 0.2  # of full scale; steps are measured here and at twice this, and traced back to 0
 PAST_THE_BOUND = 4.0  # times the stated pulses to full scale
 METHOD_ERROR = 0.02  # of the steps: tracing back assumes that they shrink evenly
-WAIT_S = 0.25
+REST_S = 0.25
 FAR_LINES = 8
 
 
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 
     def stands_out(self, least: float, expected: float = 0.0) -> bool:
         """Say whether it is further from `expected` than both `least` and chance."""
-        return abs(self.value - expected) > max(least, SIGMAS * self.error)
+        return abs(self.value - expected) > max(least, SIGNIFICANT * self.error)
 
     def __format__(self, style: str) -> str:
         return f"{self.value:{style}} +- {self.error:{style.lstrip('+')}}"
@@ -112,10 +112,8 @@ class EffectChecks:
 
     def adc_range(self) -> Observation:
         """Full cells are the one known weight, so what they read shows the ADC's true range."""
-        full, stated = (
-            self._mean(self._steps_and_bounds.full_scale, self._steps_and_bounds.scale_rounding),
-            self._info.adc_range,
-        )
+        cells, stated = self._steps_and_bounds, self._info.adc_range
+        full = self._mean(cells.full_scale, cells.scale_rounding)
         true = Estimate(stated / full.value, stated * full.error / full.value**2)
         return Observation(
             f"{true:.1f} if the cells end at +-1, as they read {full.value:.2f}; "
@@ -135,7 +133,7 @@ class EffectChecks:
         )
 
     def adc_linearity(self) -> Observation:
-        """A linear ADC reads all the columns together as the sum of their quarters."""
+        """A linear ADC reads all the columns together as the total of their quarters."""
         bend, reach = self._bend
         return Observation(
             f"it loses {bend:.1%} of an output at {reach:.0%} of its range",
@@ -148,7 +146,8 @@ class EffectChecks:
         corner = self._corner
         corner.reference_gain()
         shape = self._info.arrays[corner.array]
-        if not (count := min(FAR_LINES, min(shape) // 2)):
+        count = min(FAR_LINES, min(shape) // 2)
+        if not count:
             raise Skipped("the array has a single line")
         rows, columns = ((np.arange(lines) >= lines - count).astype(np.float64) for lines in shape)
         far = corner.write(rows, columns, level=min(0.5, self._info.adc_range / 4 / count))
@@ -233,8 +232,8 @@ class EffectChecks:
         """How far the ADCs' offsets wander during a wait."""
         rest = self._rest
         square = rest.drift_codes
-        if square.value <= max(0.1**2, SIGMAS * square.error):
-            least = math.sqrt(max(SIGMAS * square.error, 0.1**2))
+        if square.value <= max(0.1**2, SIGNIFICANT * square.error):
+            least = math.sqrt(max(SIGNIFICANT * square.error, 0.1**2))
             return Observation(
                 f"under {least:.2f} codes in {rest.wait_s:.2g} s", {"offset_drift_codes": 0.0}
             )
@@ -325,7 +324,7 @@ class EffectChecks:
     @cached_property
     def _rest(self) -> _Rest:
         corner, probe = self._corner, self._probe_for(0.5, 4)
-        wait_s = min(WAIT_S, self._info.leak_time_s / 2)
+        wait_s = min(REST_S, self._info.leak_time_s / 2)
         vectors = 2 * self._pairs(64, 8, corner.side)
         zeros = np.zeros((vectors, 1), np.int8)
         offsets = [Product(corner.array, zeros, corner.side, transposed=t) for t in (False, True)]
@@ -352,7 +351,8 @@ class EffectChecks:
         """Compare the stripes' contrast, which no resting level changes."""
         pairs = self._corner.live[0::2] | self._corner.live[1::2]
         old, new = ((each[0::2] - each[1::2])[pairs] for each in (before, after))
-        return _ratio(new, old, self._rounding / probe.width * bool((new != old).any()))
+        rounding = self._rounding / probe.width if (new != old).any() else 0.0
+        return _ratio(new, old, rounding)
 
     def _pairs(self, wanted: int, reads: int, lines: int) -> int:
         """Return how many pairs of vectors each of a program's `reads` can have."""
@@ -363,7 +363,7 @@ class EffectChecks:
     def _probe_for(self, level: float, reads: int) -> _RowProbe:
         """Return a probe that keeps cells at `level` to a quarter of the ADC's range."""
         most = int(min(max(self._info.adc_range / 4 / level, 1), self._corner.side))
-        return self._probe(1 << most.bit_length() - 1, reads)
+        return self._probe(power_of_two_within(most), reads)
 
     def _probe(self, width: int, reads: int) -> _RowProbe:
         side = self._corner.side
@@ -390,8 +390,9 @@ def _ratio(
     top: Floats, bottom: Floats, top_rounding: float = 0.0, bottom_rounding: float = 0.0
 ) -> Estimate:
     """Return the ratio of two means over rows. The roundings are errors that all rows share."""
-    if len(top) < 2 or (scale := float(bottom.mean())) <= 0:
+    if len(top) < 2 or bottom.mean() <= 0:
         raise Skipped("too few of its rows respond")
+    scale = float(bottom.mean())
     ratio = float(top.mean()) / scale
     scatter = float(np.std(top - ratio * bottom, ddof=1)) / math.sqrt(len(top))
     return Estimate(ratio, math.hypot(scatter, top_rounding, ratio * bottom_rounding) / scale)

@@ -24,7 +24,7 @@ from hwlink_base.checks import Floats
 from hwlink_base.norms import rms
 
 MAX_FILLING_PRODUCTS = 48
-_REMEDY = "check it against conversation_2 of the golden vectors"
+_SEE_GOLDEN = "check it against conversation_2 of the golden vectors"
 
 
 def packed_operands(corner: Corner) -> str:
@@ -132,10 +132,12 @@ def sums(corner: Corner) -> str:
     )
     again, cleared = corner.codes([wide, ClearSums(4, 1), wide])
     require(
-        kept[0] == 0 and kept[1] > 0, f"sums 0 and 1 read {kept[:2]}, not 0 and more; {_REMEDY}"
+        kept[0] == 0 and kept[1] > 0, f"sums 0 and 1 read {kept[:2]}, not 0 and more; {_SEE_GOLDEN}"
     )
     fitting = np.where(np.abs(kept) < -TOO_WIDE, kept, TOO_WIDE)
-    require(np.array_equal(short, fitting), f"sums of {kept} read {short} when narrow; {_REMEDY}")
+    require(
+        np.array_equal(short, fitting), f"sums of {kept} read {short} when narrow; {_SEE_GOLDEN}"
+    )
     require(
         np.array_equal(again, kept), f"sums of {kept} are {again} in the next run; they must last"
     )
@@ -146,7 +148,7 @@ def sums(corner: Corner) -> str:
     share, counted = np.mean(np.abs(plain) >= info.max_adc_code), kept[2] / (count * side)
     require(
         abs(counted - share) <= 0.25,
-        f"{counted:.0%} of the codes were counted as clipped, but {share:.0%} are; {_REMEDY}",
+        f"{counted:.0%} of the codes were counted as clipped, but {share:.0%} are; {_SEE_GOLDEN}",
     )
     return f"{detail}; a sum of {kept[1]:,} is kept, read and cleared"
 
@@ -219,7 +221,7 @@ def _difference(
         rms(misses) <= 0.1 * signal + 3 * noise
         and np.abs(misses).max() <= 0.3 * signal + 7 * noise,
         f"{name} is off by up to {np.abs(misses).max():.0f} codes, where outputs are about "
-        f"{signal:.0f} and noise is {noise:.0f}; {_REMEDY}",
+        f"{signal:.0f} and noise is {noise:.0f}; {_SEE_GOLDEN}",
     )
     return rms(misses) / signal if signal > 3 * noise else None
 

@@ -32,8 +32,8 @@ from hwlink.link.channel import Channel, Request
 from hwlink.selftest.corner import ALIVE_GAIN, Corner
 from hwlink.selftest.report import Failed, Skipped, require
 
-FIRST_RETRY_S = 0.25
-_REMEDY = "see the table of messages in docs/protocol.md"
+RAW_RETRY_S = 0.25
+_SEE_MESSAGES = "see the table of messages in docs/protocol.md"
 
 
 class _RawBoard:
@@ -59,14 +59,16 @@ class _RawBoard:
     def store(self, address: int, data: bytes) -> None:
         """Upload bytes that the board must take."""
         for reply in self.send(Upload(self.run, address, data)):
-            require(reply == messages.Stored(), f"an UPLOAD at {address} got {reply}; {_REMEDY}")
+            require(
+                reply == messages.Stored(), f"an UPLOAD at {address} got {reply}; {_SEE_MESSAGES}"
+            )
 
     def ask(self, request: messages.Request, after: bytes = b"", **changes: Any) -> Reply:
         """Send one frame with fields changed, behind some other bytes, and return its reply."""
         wire = self.channel.wire
         frame = dataclasses.replace(wire.frame(request, self.channel.session), **changes)
         started = time.monotonic()
-        next_try, pause_s = started, FIRST_RETRY_S
+        next_try, pause_s = started, RAW_RETRY_S
         while (now := time.monotonic()) < started + wire.address.timeout_s:
             if now >= next_try:
                 wire.send_bytes(after + frame.encode())
@@ -77,7 +79,7 @@ class _RawBoard:
                 is_ours = (answer.session, answer.sequence) == (frame.session, frame.sequence)
                 if is_ours and isinstance(reply := messages.from_frame(answer), Reply):
                     return reply
-        raise Failed(f"{request} with {changes or 'junk before it'} got no reply; {_REMEDY}")
+        raise Failed(f"{request} with {changes or 'junk before it'} got no reply; {_SEE_MESSAGES}")
 
 
 @contextmanager
@@ -119,7 +121,8 @@ def refusals(corner: Corner) -> str:
         for what, request, changes, expected in cases:
             reply = board.ask(request, **changes)
             require(
-                reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
+                reply == expected,
+                f"{what} got {_brief(reply)}, not {_brief(expected)}; {_SEE_MESSAGES}",
             )
     return f"{len(cases) - 1} kinds of bad request are refused"
 
@@ -133,7 +136,7 @@ def features(corner: Corner) -> str:
         is_new = isinstance(reply, Supported) and reply.protocol >= 2
         require(
             is_new or reply == Refused(Reason.BAD_MESSAGE),
-            f"FEATURES got {_brief(reply)}; {_REMEDY}",
+            f"FEATURES got {_brief(reply)}; {_SEE_MESSAGES}",
         )
         if not is_new:
             return "the board has protocol 1, so the host lowers its programs"
@@ -154,7 +157,8 @@ def features(corner: Corner) -> str:
             reply = board.ask(Run(board.run, 8, 2))
             expected = Refused(Reason.BAD_PROGRAM, 1)
             require(
-                reply == expected, f"{what} got {_brief(reply)}, not {_brief(expected)}; {_REMEDY}"
+                reply == expected,
+                f"{what} got {_brief(reply)}, not {_brief(expected)}; {_SEE_MESSAGES}",
             )
     return f"the board has protocol 2, and refuses {len(cases)} kinds of invalid instruction"
 
@@ -192,10 +196,15 @@ def exactly_once(corner: Corner) -> str:
         results = []
         for _ in range(2):
             (reply,) = board.send(Run(board.run, address, len(program)))
-            require(reply == Done(board.run, program.result_codes), f"a RUN got {reply}; {_REMEDY}")
+            require(
+                reply == Done(board.run, program.result_codes),
+                f"a RUN got {reply}; {_SEE_MESSAGES}",
+            )
             pieces = board.send(Download(board.run, 0, program.result_codes))
             results.append(b"".join(each.data for each in pieces if isinstance(each, Data)))
-            require(len(results[-1]) == 2 * program.result_codes, f"a DOWNLOAD failed; {_REMEDY}")
+            require(
+                len(results[-1]) == 2 * program.result_codes, f"a DOWNLOAD failed; {_SEE_MESSAGES}"
+            )
     fault = "a repeated RUN ran again, so a retry would apply updates twice; it must only get DONE"
     require(results[0] == results[1], fault)
     # A board may keep the first codes and still pulse again.

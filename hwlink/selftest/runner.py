@@ -47,7 +47,8 @@ def run_selftest(device: Device = None, *, seed: int = 0, effects: bool = True) 
                     if not is_reachable:
                         raise Skipped("the board was lost")
                     found = check()
-                    found = Observation(found, {}) if isinstance(found, str) else found
+                    if isinstance(found, str):
+                        found = Observation(found, {})
                     results.append(CheckResult(name, "pass", *found))
                 except Skipped as reason:
                     results.append(CheckResult(name, "skip", str(reason)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from hwlink.tables import cells
 from hwlink.tables.cells import NumberStyle, quoted
-from hwlink.tables.formats.grid import Grid
+from hwlink.tables.formats.grid import CellGrid
 from hwlink.tables.formats.layout import REMARKS
 from hwlink.tables.options import LAST, Column, Last, TableOptions, as_tuple
 from hwlink.tables.usage import listed
@@ -16,7 +16,7 @@ from hwlink_base.checks import suggestion
 from hwlink_base.errors import FileError, InputError
 
 Target = Column | Sequence[Column] | Last | None
-Features = Sequence[Column] | Callable[[bool, int], Sequence[Column]] | None
+FeatureChoice = Sequence[Column] | Callable[[bool, int], Sequence[Column]] | None
 
 EMPTY = "empty"
 ONE_VALUE = "one value, in the first row"
@@ -38,7 +38,7 @@ _ROWS_TO_JUDGE_ONE_VALUE = 5
 
 
 @dataclass(frozen=True)
-class Plan:
+class ColumnPlan:
     """The role of each column, by its index."""
 
     names: list[str]
@@ -49,7 +49,7 @@ class Plan:
     notes: list[str]
 
 
-def column_names(grid: Grid) -> list[str]:
+def column_names(grid: CellGrid) -> list[str]:
     """Return a distinct name for each column."""
     header = grid.header or [""] * grid.width
     uses = Counter(header)
@@ -66,7 +66,7 @@ def _folded(name: str) -> str:
 class ColumnFinder:
     """Finds a column by its name, or by its number from 1."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: CellGrid) -> None:
         self.names = column_names(grid)
         self.notes: list[str] = []
         self._grid = grid
@@ -116,12 +116,12 @@ class ColumnFinder:
 
 
 def plan_columns(
-    grid: Grid,
+    grid: CellGrid,
     options: TableOptions,
     target: Target,
     labels: bool,
-    columns: Features,
-) -> Plan:
+    columns: FeatureChoice,
+) -> ColumnPlan:
     """Give each column its role, judging by the grid's first rows."""
     finder = ColumnFinder(grid)
     names = finder.names
@@ -170,7 +170,7 @@ def plan_columns(
     style = _style(grid, options, [sample[i] for i in chosen + targets if sample])
     if style.decimal == ",":
         notes.append("numbers have a decimal comma")
-    return Plan(names, chosen, targets, dict(sorted(left_out.items())), style, notes)
+    return ColumnPlan(names, chosen, targets, dict(sorted(left_out.items())), style, notes)
 
 
 def _unfit(name: str | None, column: Sequence[str], has_sweeps: bool) -> str | None:
@@ -196,7 +196,7 @@ def _unfit(name: str | None, column: Sequence[str], has_sweeps: bool) -> str | N
     return None
 
 
-def _last(grid: Grid, taken: set[int], reasons: dict[int, str], labels: bool) -> int:
+def _last(grid: CellGrid, taken: set[int], reasons: dict[int, str], labels: bool) -> int:
     for index in reversed(range(grid.width)):
         reason = reasons.get(index, "")
         if index in taken:
@@ -211,7 +211,7 @@ def _last(grid: Grid, taken: set[int], reasons: dict[int, str], labels: bool) ->
     raise FileError(f"{grid.name} has no column that can be the target; {_remedy(grid)}")
 
 
-def _remedy(grid: Grid) -> str:
+def _remedy(grid: CellGrid) -> str:
     flags = dict.fromkeys(("xlsx", "xls"), "--sheet or --skip-rows")
     flags |= dict.fromkeys(("npz", "mat", "HDF5"), "--variable")
     flag = "--delimiter or --skip-rows" if grid.delimiter else flags.get(grid.format)
@@ -229,7 +229,7 @@ def _are_codes(column: Sequence[str]) -> bool:
     return is_distinct and all(cell.strip().isdigit() for cell in column)
 
 
-def _style(grid: Grid, options: TableOptions, columns: list[tuple[str, ...]]) -> NumberStyle:
+def _style(grid: CellGrid, options: TableOptions, columns: list[tuple[str, ...]]) -> NumberStyle:
     if options.decimal:
         return NumberStyle(options.decimal, grouped=True)
     style, is_proven = cells.detect_style(cell for column in columns for cell in column)

@@ -12,13 +12,20 @@ from hwlink.tables.columns import (
     EMPTY,
     ONE_VALUE,
     RUNNING_COUNT,
-    Features,
+    FeatureChoice,
     Target,
     column_names,
     plan_columns,
 )
 from hwlink.tables.formats import open_grid
-from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Batch, Grid, Request, check_size
+from hwlink.tables.formats.grid import (
+    HOLDS_NAN,
+    HOLDS_OVERLOAD,
+    Batch,
+    CellGrid,
+    ColumnRequest,
+    check_size,
+)
 from hwlink.tables.formats.sources import Source, file_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import LISTED_ROWS, LeftOut, Usage, counted, listed
@@ -27,7 +34,7 @@ from hwlink_base.checks import Floats, are_overloads
 from hwlink_base.closing import Closing
 from hwlink_base.errors import FileError, InputError
 
-_Part = tuple[Floats, NDArray[np.str_], NDArray[np.int64]]
+_ParsedRows = tuple[Floats, NDArray[np.str_], NDArray[np.int64]]
 _STREAM_IT = "pass --one-pass to stream it (in Python, open_table)"
 
 
@@ -66,7 +73,7 @@ class TableStream(Closing):
         options: TableOptions,
         target: Target,
         labels: bool,
-        columns: Features,
+        columns: FeatureChoice,
     ) -> None:
         with ExitStack() as files:
             self._grid = open_grid(source, options, files)
@@ -140,7 +147,7 @@ class TableStream(Closing):
                 f"{memory / 1e9:.3g}; use fewer rows, or {_STREAM_IT}"
             )
 
-    def _table(self, part: _Part) -> Table:
+    def _table(self, part: _ParsedRows) -> Table:
         numbers, classes, rows = part
         width = len(self.names)
         has_targets = bool(self.target_names) and not self._labels
@@ -159,13 +166,15 @@ class TableStream(Closing):
         self._is_spent = True
         self._files.close()
 
-    def _parts(self) -> Iterator[_Part]:
+    def _parts(self) -> Iterator[_ParsedRows]:
         grid, plan = self._grid, self._plan
         if self._is_spent:
             raise InputError(f"{grid.name} has been read already; open it again for another pass")
         self._is_spent = True
         numeric = self._numeric + self._watched
-        request = Request(numeric, self._labels, plan.style, plan.names, self._missing is None)
+        request = ColumnRequest(
+            numeric, self._labels, plan.style, plan.names, self._missing is None
+        )
         sums = last = np.zeros(len(self._numeric))
         with self._files, file_errors(grid.name):
             for batch in grid.batches(request):
@@ -183,7 +192,7 @@ class TableStream(Closing):
                 "fill them in, or --ignore the emptiest columns"
             )
 
-    def _complete_rows(self, batch: Batch) -> _Part:
+    def _complete_rows(self, batch: Batch) -> _ParsedRows:
         rows = np.arange(len(batch.lines), dtype=np.int64) + self._rows_read + 1
         self._check_watched(batch, rows)
         numbers = batch.numbers[:, : len(self._numeric)]
@@ -239,7 +248,7 @@ class TableStream(Closing):
                 )
 
 
-def _check_decoded(grid: Grid, batch: Batch, names: Sequence[str]) -> None:
+def _check_decoded(grid: CellGrid, batch: Batch, names: Sequence[str]) -> None:
     for name, column in zip(names, batch.texts, strict=True):
         if UNDECODED in "".join(column):
             row = next(row for row, cell in enumerate(column) if UNDECODED in cell)
@@ -255,7 +264,7 @@ def open_table(
     *,
     target: Target = None,
     labels: bool = False,
-    columns: Features = None,
+    columns: FeatureChoice = None,
 ) -> TableStream:
     """Open a table for one pass, in memory that does not grow with its rows.
 
@@ -271,7 +280,7 @@ def read_table(
     *,
     target: Target = None,
     labels: bool = False,
-    columns: Features = None,
+    columns: FeatureChoice = None,
 ) -> Table:
     """Read a whole table.
 
@@ -306,7 +315,9 @@ def text_columns_and_notes(
         names = column_names(grid)
         columns: dict[str, list[str]] = {name: [] for name in names}
         with file_errors(grid.name):
-            for batch in grid.batches(Request([], list(range(grid.width)), NumberStyle(), names)):
+            for batch in grid.batches(
+                ColumnRequest([], list(range(grid.width)), NumberStyle(), names)
+            ):
                 check_size(grid.name, len(columns[names[0]]) + len(batch.lines), grid.width)
                 _check_decoded(grid, batch, names)
                 for name, texts in zip(names, batch.texts, strict=True):

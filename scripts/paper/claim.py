@@ -15,7 +15,7 @@ import numpy as np
 import hwlink
 from hwlink.cli.terminal import say, say_grid
 from hwlink.cost import Cost, Range, streaming
-from hwlink.cost.streaming import Problem
+from hwlink.cost.streaming import Workload
 from hwlink.reports.cost import amounts
 from hwlink.reports.outcome import Grid
 from hwlink.reports.plotting import ANALOG, DIGITAL, EXACT, new_figure, save_figure
@@ -42,9 +42,9 @@ class Result:
     residuals: dict[str, float]
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Workload:
         """The problem at full size."""
-        return Problem(ROWS, COLUMNS[self.table], self.multiple * COLUMNS[self.table])
+        return Workload(ROWS, COLUMNS[self.table], self.multiple * COLUMNS[self.table])
 
     def cost(self, one_sum: bool = False) -> Cost:
         """Return its projected cost; with `one_sum`, as if the board summed the whole stream."""
@@ -119,7 +119,7 @@ def run(out_dir: Path) -> None:
 
     saved = []
     for table, columns in COLUMNS.items():
-        exact = streaming.unsketched(Problem(ROWS, columns, 0))
+        exact = streaming.unsketched(Workload(ROWS, columns, 0))
         shown: list[tuple[object, ...]] = [
             ("exact", "", None, None, 1.0, *amounts(exact), "1", "1")
         ]

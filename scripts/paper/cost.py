@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from hwlink.cli.terminal import say_grid
 from hwlink.cost import Cost, Range, streaming
 from hwlink.cost.model import PAPER_TILES
-from hwlink.cost.streaming import Problem
+from hwlink.cost.streaming import Workload
 from hwlink.reports.outcome import Grid
 from hwlink.reports.plotting import DIGITAL, new_figure, save_figure
 from hwlink.tables import write_csv
 
-Route = Callable[[Problem], Cost]
+Route = Callable[[Workload], Cost]
 COLUMNS = (2048, 4096)
 SIZE_COLOURS = {8192: "#e69f00", 16384: "#d55e00", 32768: "#7a2e00"}
 ROWS = [round(count) for count in np.geomspace(10**5, 10**8, 31)]
@@ -43,7 +43,7 @@ def run(out_dir: Path | str) -> None:
     shown, exact = [], []
     for name, (digital, analog) in CASES.items():
         for columns in COLUMNS:
-            problem = Problem(CLAIM_ROWS, columns, CLAIM_SIZE)
+            problem = Workload(CLAIM_ROWS, columns, CLAIM_SIZE)
             time, energy = streaming.gains(digital(problem), analog(problem))
             shown.append((name, str(columns), _text(time), _text(energy)))
             exact.append((name, columns, time.low, time.high, energy.low, energy.high))
@@ -65,7 +65,7 @@ def _plot(path: Path) -> None:
         for size, colour in SIZE_COLOURS.items():
             lines.append((f"hybrid, $\\ell$ = {size}", colour, streaming.hybrid, size))
         for name, colour, route, size in lines:
-            costs = [route(Problem(rows, columns, size)) for rows in ROWS]
+            costs = [route(Workload(rows, columns, size)) for rows in ROWS]
             _band(time, [cost.time_us for cost in costs], name, colour)
             _band(energy, [cost.energy_uj for cost in costs], name, colour)
         time.set_title(f"n = {columns}")

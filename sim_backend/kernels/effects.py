@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 
 class Effects(NamedTuple):
-    """Fields of `Cells`, and the cells' write noise. Traced code sees Arrays and Values."""
+    """Fields of `Cells`, and the cells' write noise. Traced code sees TracedArrays and Values."""
 
     write_draws: Any
     write_noise: Any
@@ -25,7 +25,7 @@ class Effects(NamedTuple):
     drift_ns: Any
 
 
-class Reading(NamedTuple):
+class ReadState(NamedTuple):
     """What one run of products needs beside the Effects."""
 
     side: Any  # 1 if the columns' converters read

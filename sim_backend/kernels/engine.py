@@ -15,9 +15,9 @@ from sim_backend.cells import Cells
 from sim_backend.engine import Events, State
 from sim_backend.kernels import mapping, reads, writes
 from sim_backend.kernels.compiler import kernel
-from sim_backend.kernels.effects import Effects, Reading
+from sim_backend.kernels.effects import Effects, ReadState
 from sim_backend.kernels.events import Schedule
-from sim_backend.kernels.jobs import Job, new_queue
+from sim_backend.kernels.jobs import KernelCall, new_queue
 from sim_backend.kernels.simd import LANES
 from sim_backend.kernels.trains import Trains, prepare_updates
 from sim_backend.kernels.writes import MAP_NAMES
@@ -77,7 +77,7 @@ class FastEngine:
         self._pulse = _compiled(writes.pulse_rows, writes.PULSE_ARGUMENTS, write_type)
         read_types = map(numba.typeof, (self._read_effects, self._reading(False, Events(*[0] * 7))))
         self._read = _compiled(reads.read_strips, reads.READ_ARGUMENTS, *read_types)
-        self._job: Job | None = None
+        self._job: KernelCall | None = None
         # One holds the trains of a job that is running while the other is filled.
         self._buffers = [_TrainBuffer(), _TrainBuffer()]
 
@@ -145,13 +145,13 @@ class FastEngine:
         self.wait()
         return codes[:, :outputs]
 
-    def _reading(self, transposed: bool, events: Events) -> Reading | None:
+    def _reading(self, transposed: bool, events: Events) -> ReadState | None:
         if not self._read_effects:
             return None
         stream, start_ns = events.drift_start(self.cells.drift_ns)
         drift = np.empty((events.length if self.cells.drift else 0, 2, 2), np.int64)
         side = int(transposed), self._compression[transposed]
-        return Reading(*side, np.uint64(stream), start_ns, drift, *self._scratch)
+        return ReadState(*side, np.uint64(stream), start_ns, drift, *self._scratch)
 
     def _start(
         self,
@@ -166,7 +166,7 @@ class FastEngine:
             function(new_queue(), *arguments)
             return
         previous = self._job
-        job = self._job = Job(previous, function, *arguments)
+        job = self._job = KernelCall(previous, function, *arguments)
         if buffer:
             buffer.job = job
             self._buffers.reverse()
@@ -184,7 +184,7 @@ class _TrainBuffer:
     """Memory that is used again and again: fresh pages would cost as much as the trains do."""
 
     def __init__(self) -> None:
-        self.job: Job | None = None  # the last to use it
+        self.job: KernelCall | None = None  # the last to use it
         self._words: Trains = np.empty(0, np.int32)
         self._sizes = 0, 0, 0
         self._arrays: _Prepared

@@ -8,7 +8,7 @@ from sim_backend.kernels.effects import Effects
 from sim_backend.kernels.lanes import sum_bytes
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -48,7 +48,12 @@ def event_key(stream: Value, number: Value) -> Value:
 
 @traced
 def fill_schedule(
-    schedule: Array, stream: Value, first: Value, elapsed_ns: Value, each_ns: Value, tick_ns: Value
+    schedule: TracedArray,
+    stream: Value,
+    first: Value,
+    elapsed_ns: Value,
+    each_ns: Value,
+    tick_ns: Value,
 ) -> None:
     """Write what `Events.keys` and `Events.ticks` return."""
     since_tick_ns = Variable(elapsed_ns)
@@ -86,8 +91,8 @@ def noise(key: Value, row: Value | int, column: Value) -> Value:
 
 @traced
 def leak(
-    weights: Array,
-    keep: Array,
+    weights: TracedArray,
+    keep: TracedArray,
     top: Value,
     rows: Value,
     left: Value,

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sim_backend.kernels.simd import Array, Value, Variable, branch, span, traced
+from sim_backend.kernels.simd import TracedArray, Value, Variable, branch, span, traced
 
 Queue = NDArray[np.int64]
 _CLAIMED, _DONE = 0, 1
@@ -33,13 +33,13 @@ def new_queue() -> Queue:
 
 
 @traced
-def claim(queue: Array) -> Value:
+def claim(queue: TracedArray) -> Value:
     """Return the number of a unit that no thread has taken; it may be past the last."""
     return queue.add_atomically(_CLAIMED, 1)
 
 
 @traced
-def hand_in(queue: Array, done: Value, units: Value) -> Value:
+def hand_in(queue: TracedArray, done: Value, units: Value) -> Value:
     """Report this thread's units, wait a moment for the others', and say whether all are done."""
     total = Variable(queue.add_atomically(_DONE, done) + done)
     for _ in span(0, (total.value < units).to(np.int64) * _SPINS):
@@ -48,10 +48,12 @@ def hand_in(queue: Array, done: Value, units: Value) -> Value:
     return units < total.value + 1
 
 
-class Job:
+class KernelCall:
     """One call of a kernel, which may start only when the job `after` is finished."""
 
-    def __init__(self, after: "Job | None", kernel: Callable[..., int], *arguments: Any) -> None:
+    def __init__(
+        self, after: "KernelCall | None", kernel: Callable[..., int], *arguments: Any
+    ) -> None:
         self._after = after
         self._call: tuple[Any, ...] | None = (kernel, new_queue(), *arguments)
 

@@ -20,7 +20,7 @@ BOTH_HALVES = 0x10001  # times a 16-bit number, puts it in both halves of a lane
 # By the size of a register. LLVM does not reliably find these two instructions by itself.
 _MULTIPLY_BYTES = {32: "x86.avx2.pmadd.ub.sw", 64: "x86.avx512.pmaddubs.w.512"}
 _MULTIPLY_HALVES = {32: "x86.avx2.pmadd.wd", 64: "x86.avx512.pmaddw.d.512"}
-_PROBE = """define void @twice(<64 x i8>* %p) {
+_WIDE_ADDITION = """define void @twice(<64 x i8>* %p) {
     %a = load <64 x i8>, <64 x i8>* %p
     %b = add <64 x i8> %a, %a
     store <64 x i8> %b, <64 x i8>* %p
@@ -63,7 +63,7 @@ def _x86_register_bytes() -> int:
     """
     triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
     machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
-    code = machine.emit_assembly(binding.parse_assembly(_PROBE))
+    code = machine.emit_assembly(binding.parse_assembly(_WIDE_ADDITION))
     return 64 if re.search("vpaddb.*zmm", code) else 32 if re.search("vpaddb.*ymm", code) else 0
 
 

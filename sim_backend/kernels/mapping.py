@@ -14,7 +14,7 @@ from firmware_protocol.sums import MAX_SUM, OVERFLOWED, Sums, sums_of
 from sim_backend.kernels.compiler import kernel
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -60,7 +60,9 @@ def _bytes(lines: LineMap) -> Bytes:
 
 
 @traced
-def _decode(decoded: Array, items: Array, lines: Value, entries: Value, negate: Value) -> None:
+def _decode(
+    decoded: TracedArray, items: TracedArray, lines: Value, entries: Value, negate: Value
+) -> None:
     """Decode a line map's bytes. With none, each line has the entry of its own number."""
     is_wide = (entries > MAX_NARROW_ENTRIES).to(np.int64)
     top_bit = entries.constant(2**7) << (is_wide * 8)
@@ -76,12 +78,12 @@ def _decode(decoded: Array, items: Array, lines: Value, entries: Value, negate: 
 
 @traced
 def _spread_lines(
-    codes: Array,
-    data: Array,
-    words: Array,
+    codes: TracedArray,
+    data: TracedArray,
+    words: TracedArray,
     bits: Value,
     hot_code: Value,
-    decoded: Array,
+    decoded: TracedArray,
     lines: Value,
 ) -> None:
     is_one_hot, is_scaled = bits < 1, bits < 8  # a scaled vector starts with its multiplier

@@ -18,7 +18,7 @@ from sim_backend.cells import (
     WIDTH_BITS,
 )
 from sim_backend.engine import Weights
-from sim_backend.kernels.effects import Effects, Reading
+from sim_backend.kernels.effects import Effects, ReadState
 from sim_backend.kernels.events import (
     CALM,
     EVENTS_ARGUMENTS,
@@ -33,7 +33,7 @@ from sim_backend.kernels.jobs import Queue, claim, hand_in
 from sim_backend.kernels.lanes import LOW_HALF, multiply_pairs, transpose
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -53,7 +53,9 @@ _PAIRS_PER_SUM = (2**31 - 1) // _MAX_PAIR  # what a 32-bit lane can add up
 
 
 @traced
-def _fill_widths(widths: Array, x: Array, padded: Array, width_loss: Value) -> None:
+def _fill_widths(
+    widths: TracedArray, x: TracedArray, padded: TracedArray, width_loss: Value
+) -> None:
     """Write the inputs' signed pulse widths, with zeros up to the end of a vector."""
     for line in span(0, widths.shape[1], LANES):
         padded[line] = width_loss.constant(0).spread()
@@ -64,14 +66,14 @@ def _fill_widths(widths: Array, x: Array, padded: Array, width_loss: Value) -> N
             widths[k, line] = width - width.clip(-width_loss, width_loss)
 
 
-def _store_pairs(strip: Array, first_input: Value, lines: list[Value]) -> None:
+def _store_pairs(strip: TracedArray, first_input: Value, lines: list[Value]) -> None:
     seen = [line.rounded(TO_COARSE) for line in lines]
     for n in range(0, len(seen), 2):
         strip[(first_input + n) >> 1, 0] = (seen[n] & LOW_HALF) | (seen[n + 1] << 16)
 
 
 @traced
-def _pack(strip: Array, weights: Array, output: Value, transposed: Value) -> None:
+def _pack(strip: TracedArray, weights: TracedArray, output: Value, transposed: Value) -> None:
     with branch(transposed):
         for row in span(0, strip.shape[0] * 2, 2):
             _store_pairs(strip, row, [weights.vector(row + n, output) for n in range(2)])
@@ -81,7 +83,9 @@ def _pack(strip: Array, weights: Array, output: Value, transposed: Value) -> Non
             _store_pairs(strip, column, transpose(square))
 
 
-def _sums(strip: Array, widths: Array, pairs: Value, vectors: list[Value]) -> list[Value]:
+def _sums(
+    strip: TracedArray, widths: TracedArray, pairs: Value, vectors: list[Value]
+) -> list[Value]:
     paired = widths.viewed(np.int32)
     totals = [Variable(pairs.constant(0).spread()) for _ in vectors]
     for start in span(0, pairs, _PAIRS_PER_SUM):
@@ -96,7 +100,7 @@ def _sums(strip: Array, widths: Array, pairs: Value, vectors: list[Value]) -> li
 
 
 @traced
-def _fill_drift(each_ns: Value, effects: Effects | None, reading: Reading | None) -> None:
+def _fill_drift(each_ns: Value, effects: Effects | None, reading: ReadState | None) -> None:
     """Do the part of `reference._drift` that all lines share."""
     if not (effects and reading):
         return
@@ -111,7 +115,7 @@ def _fill_drift(each_ns: Value, effects: Effects | None, reading: Reading | None
             drift[k, n, 1] = effects.drift * factor // (t * t + one * one)
 
 
-def _bent(level: Value, k: Value, output: Value, adc: Reading) -> Value:
+def _bent(level: Value, k: Value, output: Value, adc: ReadState) -> Value:
     """Return ADC levels after compression and drift."""
     compression = adc.compression.vector(output)
     y = (level >> COMPRESSED_BITS).clip(-MAX_COMPRESSED, MAX_COMPRESSED).to(np.int32).to(np.float32)
@@ -128,18 +132,18 @@ def _bent(level: Value, k: Value, output: Value, adc: Reading) -> Value:
 
 @traced
 def _read_strip(
-    codes: Array,
-    strip: Array,
-    widths: Array,
+    codes: TracedArray,
+    strip: TracedArray,
+    widths: TracedArray,
     inputs: Value,
-    adc: Array,
+    adc: TracedArray,
     read_noise: Value,
     max_code: Value,
-    schedule: Array,
+    schedule: TracedArray,
     output: Value,
     start: Value,
     stop: Value,
-    reading: Reading | None,
+    reading: ReadState | None,
 ) -> None:
     """Read the vectors from `start` to `stop`, between which nothing leaks."""
     for group in span(start, stop, GROUP):
@@ -191,7 +195,7 @@ def read_strips(
     each_ns: int,
     tick_ns: int,
     effects: Effects | None,
-    reading: Reading | None,
+    reading: ReadState | None,
 ) -> int:
     """Do `ReferenceEngine.read`. With effects it is one unit: wires tie all cells together."""
     (rows, columns), (count, inputs) = weights.shape, x.shape

@@ -199,7 +199,7 @@ class Variable:
 Index = tuple[Value | int, ...] | Value | int
 
 
-class Array:
+class TracedArray:
     """A C-contiguous array. Nothing checks its bounds: rows are padded to whole vectors."""
 
     def __init__(self, data: Any, dtype: DTypeLike, shape: list[Value]) -> None:
@@ -207,17 +207,17 @@ class Array:
         self._builder, self._dtype = shape[0].builder, np.dtype(dtype)
         self._data = self._builder.bitcast(data, _element(self._dtype).as_pointer())
 
-    def viewed(self, dtype: DTypeLike) -> Array:
+    def viewed(self, dtype: DTypeLike) -> TracedArray:
         """Return the same memory as numbers of a wider type."""
         ratio = np.dtype(dtype).itemsize // self._dtype.itemsize
-        return Array(self._data, dtype, [*self.shape[:-1], self.shape[-1] // ratio])
+        return TracedArray(self._data, dtype, [*self.shape[:-1], self.shape[-1] // ratio])
 
-    def scratch(self, *shape: int) -> Array:
+    def scratch(self, *shape: int) -> TracedArray:
         """Return a small new array of this one's type, on the stack and not filled in."""
         kind = ir.ArrayType(_element(self._dtype), math.prod(shape))
         data = cgutils.alloca_once(self._builder, kind)
         data.align = LANES * self._dtype.itemsize
-        return Array(data, self._dtype, [self.shape[0].constant(size) for size in shape])
+        return TracedArray(data, self._dtype, [self.shape[0].constant(size) for size in shape])
 
     def __getitem__(self, index: Index) -> Value:
         return self._value(self._builder.load(self._address(index)))
@@ -234,7 +234,7 @@ class Array:
         address = self._builder.bitcast(self._address(index), kind.as_pointer())
         return self._value(self._builder.load(address, align=self._dtype.itemsize))
 
-    def copy_row(self, source: Array, row: Value, *index: Value) -> None:
+    def copy_row(self, source: TracedArray, row: Value, *index: Value) -> None:
         """Copy the bytes of a row of a 2-D array of bytes to the start of our row `index`."""
         start = source._address((row, 0))
         cgutils.raw_memcpy(self._builder, self._address((*index, 0)), start, source.shape[1].raw, 1)
@@ -266,13 +266,13 @@ def _wrapped(context: Any, builder: Any, kind: Any, raw: Any) -> Any:
         return Value(builder, raw, kind.name)
     parts = context.make_array(kind)(context, builder, raw)
     shape = [Value(builder, size, np.intp) for size in cgutils.unpack_tuple(builder, parts.shape)]
-    return Array(parts.data, kind.dtype.name, shape)
+    return TracedArray(parts.data, kind.dtype.name, shape)
 
 
 def traced(function: Callable[..., Value | None]) -> Callable[..., Any]:
     """Let kernels call `function`, which returns None or an integer.
 
-    It sees Arrays, Values, named tuples of them, and None, for which it can leave code out.
+    It sees TracedArrays, Values, named tuples of them, and None, for which it can leave code out.
     """
     signature = inspect.signature(function)
     result = types.none if signature.return_annotation in (None, "None") else types.int64

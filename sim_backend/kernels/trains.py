@@ -25,7 +25,7 @@ from sim_backend.kernels.lanes import (
 )
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -110,11 +110,11 @@ def column_pulses(column: tuple[Value, Value], slots: Value, *, counted: bool) -
 
 @traced
 def _trains(
-    trains: Array,
-    busy: Array,
-    codes: Array,
-    padded: Array,
-    needs_turns: Array,
+    trains: TracedArray,
+    busy: TracedArray,
+    codes: TracedArray,
+    padded: TracedArray,
+    needs_turns: TracedArray,
     side: Value,
     slots: Value,
     is_counted: Value,

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sim_backend.cells import MAX_COARSE, TO_COARSE
-from sim_backend.kernels.effects import Effects, Reading
+from sim_backend.kernels.effects import Effects, ReadState
 from sim_backend.kernels.lanes import transpose
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -19,7 +19,7 @@ from sim_backend.kernels.simd import (
 
 
 @traced
-def fill_seen(weights: Array, effects: Effects | None, reading: Reading | None) -> None:
+def fill_seen(weights: TracedArray, effects: Effects | None, reading: ReadState | None) -> None:
     """Fill `reading.seen`, if there is one."""
     if effects and reading:
         _fill_apparent(reading.seen, weights, effects)
@@ -27,7 +27,7 @@ def fill_seen(weights: Array, effects: Effects | None, reading: Reading | None) 
             _pass_wires(reading, effects)
 
 
-def _fill_apparent(seen: Array, weights: Array, effects: Effects) -> None:
+def _fill_apparent(seen: TracedArray, weights: TracedArray, effects: Effects) -> None:
     """Do `reference.apparent`."""
     top = MAX_COARSE << TO_COARSE
     for row in span(0, weights.shape[0]):
@@ -40,7 +40,7 @@ def _fill_apparent(seen: Array, weights: Array, effects: Effects) -> None:
             seen[row, column] = (noisy - (zero << TO_COARSE)).clip(-top, top)
 
 
-def _pass_wires(reading: Reading, effects: Effects) -> None:
+def _pass_wires(reading: ReadState, effects: Effects) -> None:
     """Do `reference.through_wires` in place, but for its last rounding."""
     seen, drops = reading.seen, reading.drops
     _transpose(reading.turned, seen)
@@ -54,7 +54,7 @@ def _pass_wires(reading: Reading, effects: Effects) -> None:
             seen[row, column] = weight.to(np.float32) / (loss + 1)
 
 
-def _transpose(target: Array, source: Array) -> None:
+def _transpose(target: TracedArray, source: TracedArray) -> None:
     for top in span(0, source.shape[0], LANES):
         for left in span(0, source.shape[1], LANES):
             square = transpose([source.vector(top + n, left) for n in range(LANES)])
@@ -62,7 +62,9 @@ def _transpose(target: Array, source: Array) -> None:
                 target[left + n, top] = line
 
 
-def _column_drops(drops: Array, weights: Array, shift: Value, *, adds: bool = False) -> None:
+def _column_drops(
+    drops: TracedArray, weights: TracedArray, shift: Value, *, adds: bool = False
+) -> None:
     """Sum the currents in the segments between each cell and its column's first row."""
     for left in span(0, weights.shape[1], LANES):
 

@@ -27,7 +27,7 @@ from sim_backend.kernels.events import (
 from sim_backend.kernels.jobs import Queue, claim, hand_in
 from sim_backend.kernels.simd import (
     LANES,
-    Array,
+    TracedArray,
     Value,
     Variable,
     branch,
@@ -58,7 +58,7 @@ _STEPS, _SLOPES, _LOWER, _UPPER = 0, 2, 4, 5  # their places; a down map follows
 _PANEL_COLUMNS = 256  # of one row, whose maps are widened once for all its updates
 
 
-def _map(maps: Array, name: str, row: Value, column: Value) -> Value:
+def _map(maps: TracedArray, name: str, row: Value, column: Value) -> Value:
     """Return a map as the arithmetic wants it: levels as weights, and downward moves negative."""
     values = maps.vector(row, MAP_NAMES.index(name), column).to(np.int32)
     if name.startswith("down"):
@@ -68,8 +68,8 @@ def _map(maps: Array, name: str, row: Value, column: Value) -> Value:
 
 @traced
 def _reset_row(
-    weights: Array,
-    maps: Array,
+    weights: TracedArray,
+    maps: TracedArray,
     row: Value,
     reset_noise: Value,
     stream: Value,
@@ -121,7 +121,7 @@ def _disturb_per_pulse(signed_high: Value, effects: Effects) -> Value:
 
 @traced
 def _sum_disturb(
-    moves: Array, trains: Array, slots: Value, is_counted: Value, effects: Effects
+    moves: TracedArray, trains: TracedArray, slots: Value, is_counted: Value, effects: Effects
 ) -> None:
     """Write the move that each column's whole train gives to a cell whose row is idle."""
     for counted in _codings(is_counted):
@@ -133,7 +133,12 @@ def _sum_disturb(
 
 
 def _fill_panel(
-    panel: Array, maps: Array, row: Value, left: Value, blocks: Value, effects: Effects | None
+    panel: TracedArray,
+    maps: TracedArray,
+    row: Value,
+    left: Value,
+    blocks: Value,
+    effects: Effects | None,
 ) -> None:
     for block in span(0, blocks):
         for place, name in enumerate(_PULSE_MAPS):
@@ -146,18 +151,18 @@ def _fill_panel(
 
 @traced
 def _pulse_row(
-    weights: Array,
-    maps: Array,
+    weights: TracedArray,
+    maps: TracedArray,
     step_shift: Value,
     pulse_noise: Value,
-    row_trains: Array,
-    column_trains: Array,
+    row_trains: TracedArray,
+    column_trains: TracedArray,
     is_counted: Value,
-    schedule: Array,
+    schedule: TracedArray,
     row: Value,
     start: Value,
     stop: Value,
-    column_moves: Array,
+    column_moves: TracedArray,
     effects: Effects | None,
 ) -> None:
     """Apply the updates from `start` to `stop`, between which nothing leaks."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hwlink
 from hwlink.calibration import Calibration, calibrate, check
-from hwlink.calibration.layout import EFFECTS, LAYOUT
+from hwlink.calibration.layout import EFFECT_FIELDS, PLAIN_FIELDS
 
 SAMPLE = Path(__file__).with_name("version-1.cal")
 
@@ -23,7 +23,7 @@ def test_a_saved_calibration_comes_back_whole(emulate, tmp_path):
     assert loaded.settings == {"seed": 3, "repeats": 2, "max_wait_s": 4}
     assert datetime.datetime.fromisoformat(loaded.date).tzinfo == datetime.UTC
     assert loaded.fingerprint == found.fingerprint
-    for name in LAYOUT | EFFECTS:
+    for name in PLAIN_FIELDS | EFFECT_FIELDS:
         for part, values in vars(getattr(found, name)).items():
             np.testing.assert_array_equal(getattr(getattr(loaded, name), part), values)
     with np.load(tmp_path / "chip.cal", allow_pickle=False) as plain:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hwlink.calibration.pulse_response.model import Cell, Run, runs_of
+from hwlink.calibration.pulse_response.model import Cell, Ramp, ramps_of
 from hwlink.calibration.pulse_response.noise import (
     MAD_TO_DEVIATION,
     Stretch,
@@ -19,6 +19,7 @@ from hwlink.calibration.pulse_response.noise import (
 )
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError, warn
+from hwlink_base.norms import SIGNIFICANT
 from hwlink_base.progress import track
 
 MIN_READINGS = 10
@@ -27,7 +28,6 @@ _MAX_NOISY_MISS = 0.2  # the same, where noise accounts for it
 _MIN_JUMP = 0.1  # of half the range
 _MIN_SHRINK_DIFFERENCE = 0.05
 _USUAL_PULSE_SPREAD = 0.3  # allowed for, where scatter may hide it
-_SIGNIFICANT = 3.0  # standard errors
 _FREE = 0.9  # nearer a bound than this, noise is cut off
 
 Traces = Mapping[str, tuple[Floats, Floats]]
@@ -44,9 +44,7 @@ class CellFit:
     cell: Cell
     half_range: float
     stretches: list[Stretch]  # in the unit of `half_range`
-    jumps: dict[
-        int, float
-    ]  # by reading, from 0: moves that no step explains, as shares of the range
+    jumps: dict[int, float]  # by reading, from 0: moves that no step explains, of the range
     misfit: float  # rms, of the range: what neither the curve nor noise explains
     shrink_difference_error: float
     is_reversed: bool  # its readings fall under positive pulses
@@ -76,24 +74,26 @@ def fit_cells(traces: Traces, remedy: str) -> dict[str, CellFit]:
     `remedy` ends the error for a curve that does not follow its pulses.
     """
     unit = max(float(np.abs(readings).max(initial=0)) for _, readings in traces.values()) or 1.0
-    problems = {name: _Problem(name, p, readings / unit) for name, (p, readings) in traces.items()}
+    fitters = {
+        name: _CellFitter(name, p, readings / unit) for name, (p, readings) in traces.items()
+    }
     fits = {}
     with track("Fitting cells", len(traces)) as advance:
-        for name, problem in problems.items():
-            fits[name] = problem.first_fit(remedy)
+        for name, fitter in fitters.items():
+            fits[name] = fitter.first_fit(remedy)
             advance(1)
     both = {name: fit for name, fit in fits.items() if fit.has_both_directions}
     if both:
         differences = np.array([fit.cell.up_shrink - fit.cell.down_shrink for fit in both.values()])
         error = math.hypot(*(fit.shrink_difference_error for fit in both.values())) / len(both)
-        if abs(differences.mean()) < max(_SIGNIFICANT * error, _MIN_SHRINK_DIFFERENCE):
+        if abs(differences.mean()) < max(SIGNIFICANT * error, _MIN_SHRINK_DIFFERENCE):
             for name in both:
-                shared = problems[name].fit_with_one_shrink()
+                shared = fitters[name].fit_with_one_shrink()
                 fits[name] = shared if shared.misfit <= fits[name].misfit + 0.01 else fits[name]
     return fits
 
 
-class _Problem:
+class _CellFitter:
     """One cell's least squares, on readings scaled to about -1 to 1.
 
     A guess holds the logarithms of both steps, both shrinks, both bounds and the first reading.
@@ -117,11 +117,12 @@ class _Problem:
             raise InputError(f"{name} never changes, or gets no pulses; leave it out")
         self._unit = float(np.ptp(readings)) / 2
         y = (readings - readings.min()) / self._unit - 1
-        self._runs = runs_of(self._pulses)
-        ends = (
-            (run.sign, y[max(run.rows.start - 1, 0)], y[run.rows.stop - 1]) for run in self._runs
-        )
-        self._is_reversed = bool(sum(sign * (last - first) for sign, first, last in ends) < 0)
+        self._ramps = ramps_of(self._pulses)
+        progress = 0.0  # how far the readings go the way of their pulses
+        for ramp in self._ramps:
+            first, last = y[max(ramp.rows.start - 1, 0)], y[ramp.rows.stop - 1]
+            progress += ramp.sign * (last - first)
+        self._is_reversed = bool(progress < 0)
         self._y = -y if self._is_reversed else y
         self._has_both = self._pulses.min() < 0 < self._pulses.max()
         smooth, scatter = smoothed(self._y, 0.02)
@@ -133,15 +134,10 @@ class _Problem:
     def first_fit(self, remedy: str) -> CellFit:
         """Fit from a few starts, with a shrink for each direction, and around any jumps."""
         y, scatter = self._y, rough_scatter(self._y)
-        crossing = [
-            math.log(
-                2
-                / max(
-                    run.counts[-1] for run in self._runs if run.sign == sign or not self._has_both
-                )
-            )
-            for sign in (1, -1)
-        ]
+        crossing = []  # the logarithm of the step with which the longest ramp just crosses
+        for sign in (1, -1):
+            ramps = [ramp for ramp in self._ramps if ramp.sign == sign or not self._has_both]
+            crossing.append(math.log(2 / max(ramp.counts[-1] for ramp in ramps)))
         edge = max(1 - 2 * scatter, 0.5)
         results = []
         for faster in ((0, 0), (1.2, 1.2), (0, 1.8), (1.8, 0), (2.4, 2.4)):
@@ -151,8 +147,8 @@ class _Problem:
                 break
         result = min(results, key=lambda each: each.cost)
         jumps = self._find_jumps(result.fun[: len(y)])
-        if 0 < len(jumps) <= len(self._runs) + 2:  # more than that are the grain of the readings
-            self._jumps, self._runs = jumps, runs_of(self._pulses, tuple(jumps))
+        if 0 < len(jumps) <= len(self._ramps) + 2:  # more than that are the grain of the readings
+            self._jumps, self._ramps = jumps, ramps_of(self._pulses, tuple(jumps))
             result = self._solve(result.x, False)
         self._best = result.x
         fit = self._report(result, False)
@@ -172,16 +168,17 @@ class _Problem:
         return self._report(self._solve(start, True), True)
 
     def _cell(self, guess: Floats, has_one_shrink: bool) -> Cell:
-        down = int(self._has_both)
-        up_step, down_step = np.exp(guess[[0, down]])
-        return Cell(up_step, down_step, guess[2], guess[2 if has_one_shrink else 2 + down])
+        up_step, down_step = np.exp(guess[:2])
+        if not self._has_both:
+            return Cell(up_step, up_step, guess[2], guess[2])
+        return Cell(up_step, down_step, guess[2], guess[2] if has_one_shrink else guess[3])
 
     def _curve(self, guess: Floats, has_one_shrink: bool) -> Floats:
         centre, half = (guess[4] + guess[5]) / 2, (guess[4] - guess[5]) / 2
         starts = {0: guess[6]} | {row: self._y[row] for row in self._jumps}
         starts = {row: (value - centre) / half for row, value in starts.items()}
         curve: Floats = (
-            self._cell(guess, has_one_shrink).weights(self._runs, starts) * half + centre
+            self._cell(guess, has_one_shrink).weights(self._ramps, starts) * half + centre
         )
         return curve
 
@@ -231,13 +228,13 @@ class _Problem:
             (v - centre) / half for v in (self._y, self._curve(guess, has_one_shrink))
         )
         misses = weights - fitted
-        stretches = _stretches(misses, fitted, self._runs, cell)
+        stretches = _stretches(misses, fitted, self._ramps, cell)
         noise = measure_noise(stretches)
         walk = noise.walk + min(noise.walk_error, _USUAL_PULSE_SPREAD**2)
-        added, kept = _walk_terms(self._pulses, fitted, self._runs, cell, {0, *self._jumps})
+        added, kept = _walk_terms(self._pulses, fitted, self._ramps, cell, {0, *self._jumps})
 
-        # The fit takes up most of the walk of one run, and less of that of many.
-        share = min(0.3 * len(self._runs), 2)
+        # The fit takes up most of the walk of one ramp, and less of that of many.
+        share = min(0.3 * len(self._ramps), 2)
         explained = noise.scatter**2 * (1 + 3 * math.sqrt(2 / len(misses)))
         explained += noise.flicker**2 + share * walk * float(
             np.mean(_accumulated(added, np.minimum(kept, 1)))
@@ -267,17 +264,17 @@ class _Problem:
         )
 
 
-def _stretches(misses: Floats, fitted: Floats, runs: list[Run], cell: Cell) -> list[Stretch]:
-    """Return the parts of the runs that are off the bounds; or, if those are too short, all."""
+def _stretches(misses: Floats, fitted: Floats, ramps: list[Ramp], cell: Cell) -> list[Stretch]:
+    """Return the parts of the ramps that are off the bounds; or, if those are too short, all."""
     found: list[Stretch] = []
     for limit in (_FREE, math.inf):
-        for run in runs:
-            is_pulsed = np.diff(run.counts, prepend=0) > 0  # or else its write noise is not new
-            is_free = (np.abs(fitted[run.rows]) < limit) & is_pulsed
-            counts = run.counts[is_free]
+        for ramp in ramps:
+            is_pulsed = np.diff(ramp.counts, prepend=0) > 0  # or else its write noise is not new
+            is_free = (np.abs(fitted[ramp.rows]) < limit) & is_pulsed
+            counts = ramp.counts[is_free]
             if len(counts) > 2 and np.ptp(counts):
-                unit_walk = float(np.mean(np.diff(counts))) * cell.toward(run.sign)[0] ** 2
-                found.append(Stretch(misses[run.rows][is_free], unit_walk))
+                unit_walk = float(np.mean(np.diff(counts))) * cell.toward(ramp.sign)[0] ** 2
+                found.append(Stretch(misses[ramp.rows][is_free], unit_walk))
         if sum(len(each.misses) for each in found) >= MIN_READINGS:
             return found
         found = []
@@ -285,23 +282,24 @@ def _stretches(misses: Floats, fitted: Floats, runs: list[Run], cell: Cell) -> l
 
 
 def _walk_terms(
-    pulses: Floats, fitted: Floats, runs: list[Run], cell: Cell, starts: set[int]
+    pulses: Floats, fitted: Floats, ramps: list[Ramp], cell: Cell, starts: set[int]
 ) -> tuple[Floats, Floats]:
     """Return the variance that a pulse spread of 1 adds at each reading, and the share kept."""
     added, kept = np.empty(len(pulses)), np.empty(len(pulses))
-    for run in runs:
-        step, shrink = cell.toward(run.sign)
-        counts = np.abs(pulses[run.rows])
-        is_free = run.sign * fitted[run.rows] < 0.9999
-        added[run.rows] = counts * step**2
-        kept[run.rows] = np.exp(np.minimum(-2 * step * shrink * counts, 5)) * is_free
+    for ramp in ramps:
+        step, shrink = cell.toward(ramp.sign)
+        counts = np.abs(pulses[ramp.rows])
+        is_free = ramp.sign * fitted[ramp.rows] < 0.9999
+        added[ramp.rows] = counts * step**2
+        kept[ramp.rows] = np.exp(np.minimum(-2 * step * shrink * counts, 5)) * is_free
     kept[list(starts)] = 0
     return added, kept
 
 
 def _accumulated(added: Floats, kept: Floats) -> Floats:
-    """Return the running sum of `added`, in which each entry keeps a share of what came before."""
-    sums, total = np.empty(len(added)), 0.0
+    """Return the running total of `added`; each entry keeps a share of what came before."""
+    totals, total = np.empty(len(added)), 0.0
     for index, (new, share) in enumerate(zip(added.tolist(), kept.tolist(), strict=True)):
-        sums[index] = total = total * share + new
-    return sums
+        total = total * share + new
+        totals[index] = total
+    return totals

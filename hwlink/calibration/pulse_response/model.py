@@ -10,11 +10,11 @@ import numpy as np
 from hwlink.calibration.curve import weight_after
 from hwlink_base.checks import Floats
 
-_MAX_GROWTH = 50.0  # far past the bound, a growing step would overflow
+_MAX_EXPONENT = 50.0  # far past the bound, a growing step would overflow
 
 
 @dataclass(frozen=True)
-class Run:
+class Ramp:
     """Readings between which the direction stays the same, and the pulses up to each."""
 
     sign: int
@@ -22,13 +22,13 @@ class Run:
     counts: Floats
 
 
-def runs_of(pulses: Floats, cuts: tuple[int, ...] = ()) -> list[Run]:
+def ramps_of(pulses: Floats, cuts: tuple[int, ...] = ()) -> list[Ramp]:
     """Cut a trace where its direction changes, and before each reading in `cuts`."""
     pulsed = np.flatnonzero(pulses)
     changes = pulsed[np.flatnonzero(np.diff(np.sign(pulses[pulsed]))) + 1]
     edges = sorted({0, *changes.tolist(), *cuts, len(pulses)})
     return [
-        Run(-1 if pulses[a:b].sum() < 0 else 1, slice(a, b), np.cumsum(np.abs(pulses[a:b])))
+        Ramp(-1 if pulses[a:b].sum() < 0 else 1, slice(a, b), np.cumsum(np.abs(pulses[a:b])))
         for a, b in itertools.pairwise(edges)
     ]
 
@@ -46,18 +46,18 @@ class Cell:
         """Return the step and the shrink of one direction."""
         return (self.up_step, self.up_shrink) if sign > 0 else (self.down_step, self.down_shrink)
 
-    def weights(self, runs: list[Run], starts: Mapping[int, float]) -> Floats:
+    def weights(self, ramps: list[Ramp], starts: Mapping[int, float]) -> Floats:
         """Return the weight at each reading. `starts` sets it at the first, and at any other."""
-        weights, weight = np.empty(runs[-1].rows.stop), 0.0
-        for run in runs:
-            counts = run.counts
-            if run.rows.start in starts:
-                weight, counts = starts[run.rows.start], counts - counts[0]
-            step, shrink = self.toward(run.sign)
+        weights, weight = np.empty(ramps[-1].rows.stop), 0.0
+        for ramp in ramps:
+            counts = ramp.counts
+            if ramp.rows.start in starts:
+                weight, counts = starts[ramp.rows.start], counts - counts[0]
+            step, shrink = self.toward(ramp.sign)
             # Each pulse leaves 1 - step x shrink of the room; this rate does so exactly.
             rate = -math.log1p(-min(step * shrink, 0.999)) / shrink if abs(shrink) > 1e-9 else step
-            travel = np.minimum(rate * counts, _MAX_GROWTH / max(-shrink, 1e-9))
-            rising = weight_after(max(run.sign * weight, -1), travel, shrink)
-            weights[run.rows] = run.sign * np.minimum(rising, 1)
-            weight = weights[run.rows.stop - 1]
+            travel = np.minimum(rate * counts, _MAX_EXPONENT / max(-shrink, 1e-9))
+            rising = weight_after(max(ramp.sign * weight, -1), travel, shrink)
+            weights[ramp.rows] = ramp.sign * np.minimum(rising, 1)
+            weight = weights[ramp.rows.stop - 1]
         return weights

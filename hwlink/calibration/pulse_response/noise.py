@@ -31,7 +31,7 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Noise:
+class CurveNoise:
     """`scatter` is a deviation, in the readings' unit. `walk` is the pulse spread, squared."""
 
     scatter: float
@@ -52,7 +52,9 @@ def smoothed(values: Floats, most_scatter: float) -> tuple[Floats, float]:
     from scipy.ndimage import uniform_filter1d
 
     scatter = rough_scatter(values)
-    window = min(math.ceil((scatter / most_scatter) ** 2), len(values) // 10) | 1
+    window = min(math.ceil((scatter / most_scatter) ** 2), len(values) // 10)
+    if window % 2 == 0:  # an odd window has a middle
+        window += 1
     return uniform_filter1d(values, window, mode="mirror"), scatter / math.sqrt(window)
 
 
@@ -70,26 +72,28 @@ def stray_readings(values: Floats) -> Mask:
     return is_stray
 
 
-def measure_noise(stretches: Sequence[Stretch]) -> Noise:
-    """Fit both kinds of noise to the variance of second differences of block means.
+def measure_noise(stretches: Sequence[Stretch]) -> CurveNoise:
+    """Fit both kinds of noise to the variance of second differences of means over spans.
 
-    For blocks of L readings, that is 6 scatter^2 / L + (L + 1 / L) x what one reading adds.
+    For spans of L readings, that is 6 scatter^2 / L + (L + 1 / L) x what one reading adds.
     """
-    sums: dict[int, Floats] = {}
+    by_span: dict[int, Floats] = {}
     for stretch in stretches:
         misses = _without_trend(stretch.misses)
         span = 1
         while len(misses) >= (3 if span == 1 else _SPANS_IN_STRETCH * span):
-            sums[span] = sums.get(span, 0) + _sums(misses, span, stretch.unit_walk)
+            by_span[span] = by_span.get(span, 0) + _second_differences(
+                misses, span, stretch.unit_walk
+            )
             span *= 2
-    if not sums or not sums[1][1]:
-        return Noise(0.0, 0.0, 0.0 if sums else math.inf)
-    spans = np.array(list(sums))
-    totals = np.array(list(sums.values()))
+    if not by_span or not by_span[1][1]:
+        return CurveNoise(0.0, 0.0, 0.0 if by_span else math.inf)
+    spans = np.array(list(by_span))
+    totals = np.array(list(by_span.values()))
     counts = totals[:, 0]
     variances, basis = totals[:, 1] / counts, totals[:, 2:] / counts[:, None]
     if len(spans) == 1:
-        return Noise(math.sqrt(variances[0] / 6), 0.0, math.inf)
+        return CurveNoise(math.sqrt(variances[0] / 6), 0.0, math.inf)
     from scipy.optimize import nnls
 
     relative_errors = np.sqrt(np.where(spans == 1, 3.9, 2.2 * spans) / counts)
@@ -104,7 +108,9 @@ def measure_noise(stretches: Sequence[Stretch]) -> Noise:
 
     # Real cells also flicker. Over short spans that looks like a walk, but it never gets far.
     longest = sum(
-        _sums(each.misses, max(len(each.misses) // _LONG_SPANS_IN_STRETCH, 1), each.unit_walk)
+        _second_differences(
+            each.misses, max(len(each.misses) // _LONG_SPANS_IN_STRETCH, 1), each.unit_walk
+        )
         for each in stretches
         if len(each.misses) >= 3
     )
@@ -113,11 +119,11 @@ def measure_noise(stretches: Sequence[Stretch]) -> Noise:
         walk = max(square - of_scatter * variances[0] / 6, 0) / of_walk
         scatter = math.sqrt(max(variances[0] - basis[0, 1] * walk, 0) / 6)
         rest = np.concatenate([_without_trend(each.misses) for each in stretches])
-        return Noise(scatter, walk, walk / 3, math.sqrt(max(np.mean(rest**2) - scatter**2, 0)))
-    return Noise(math.sqrt(found[0]), float(found[1]), _OVERLAP * walk_error)
+        return CurveNoise(scatter, walk, walk / 3, math.sqrt(max(np.mean(rest**2) - scatter**2, 0)))
+    return CurveNoise(math.sqrt(found[0]), float(found[1]), _OVERLAP * walk_error)
 
 
-def _sums(misses: Floats, span: int, unit_walk: float) -> Floats:
+def _second_differences(misses: Floats, span: int, unit_walk: float) -> Floats:
     """Return the second differences' count and squares, and the squares that each noise gives."""
     totals = np.concatenate([[0], np.cumsum(misses)])
     means = (totals[span:] - totals[:-span]) / span

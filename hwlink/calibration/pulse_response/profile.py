@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hwlink.calibration.pulse_response.fit import CellFit, fit_cells
-from hwlink.calibration.pulse_response.model import Cell, runs_of
-from hwlink.calibration.pulse_response.noise import Noise, measure_noise
+from hwlink.calibration.pulse_response.model import Cell, ramps_of
+from hwlink.calibration.pulse_response.noise import CurveNoise, measure_noise
 from hwlink.calibration.twin import in_range, relative_spread, rounded
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats, real_array
@@ -27,7 +27,7 @@ _MAX_PULSE_SPREAD_ERROR = 0.08
 _MIN_COMMON_ASYMMETRY = 0.02
 _MIN_WRITE_NOISE = 0.001
 _MIN_SHRINK_FOR_EXACT_BURSTS = 0.1
-_MAX_MISFIT = 0.02  # rms, of the range
+_MAX_CURVE_MISFIT = 0.02  # rms, of the range
 _MAX_MISS_OF_MEAN = 0.05
 # What the base profile says of its own cells' curve must not bend the measured one.
 _PLAIN_CURVE = {
@@ -71,7 +71,7 @@ class PulseResponse:
         fit = self.fits[name]
         scale = fit.half_range / float(np.mean([each.half_range for each in self.fits.values()]))
         start = min(max(fit.fitted[0], -1), 1)
-        return fit.weights * scale, self.mean_cell.weights(runs_of(fit.pulses), {0: start})
+        return fit.weights * scale, self.mean_cell.weights(ramps_of(fit.pulses), {0: start})
 
     @property
     def miss(self) -> float:
@@ -103,14 +103,13 @@ def fit_pulse_response(
     if not len(counts) == len(values) or names.shape != counts.shape:
         raise InputError("pulses, readings and cells must have one entry for each reading")
     columns = values.reshape(len(values), -1).T
-    traces = {
-        f"cell {name or number}{f', column {number}' if name and len(columns) > 1 else ''}": (
-            counts[names == name],
-            column[names == name],
-        )
-        for name in dict.fromkeys(names.tolist())
-        for number, column in enumerate(columns, 1)
-    }
+    traces = {}
+    for name in dict.fromkeys(names.tolist()):
+        for number, column in enumerate(columns, 1):
+            label = f"cell {name or number}"
+            if name and len(columns) > 1:
+                label += f", column {number}"
+            traces[label] = counts[names == name], column[names == name]
     fits = fit_cells(traces, "check the pulses and their signs, or leave it out")
     return response_of(fits, base).profile
 
@@ -154,18 +153,20 @@ def _noise_figures(cells: list[CellFit], half_range: float, assumed: float) -> d
     )
     read_variance = float(np.mean(repeats**2)) / 2 if len(repeats) >= 10 else 0.0
     variance = noise.scatter**2 - read_variance
-    if math.isinf(noise.walk_error):  # the runs are too short to tell the two kinds apart
+    if math.isinf(noise.walk_error):  # the ramps are too short to tell the two kinds apart
         variance -= assumed**2 * float(np.mean([each.unit_walk for each in stretches])) / 3
     write_noise = math.sqrt(max(variance, 0)) / half_range
     figures = {"write_noise": write_noise if write_noise >= _MIN_WRITE_NOISE else 0.0}
-    may_be_misfit = noise.walk > assumed**2 and np.median([c.misfit for c in cells]) > _MAX_MISFIT
+    may_be_misfit = (
+        noise.walk > assumed**2 and np.median([c.misfit for c in cells]) > _MAX_CURVE_MISFIT
+    )
     if _shows_pulse_spread(noise, assumed) and not may_be_misfit:
         is_seen = noise.walk > max(2 * noise.walk_error, 1e-6)
         figures["pulse_spread"] = math.sqrt(noise.walk) if is_seen else 0.0
     return figures
 
 
-def _shows_pulse_spread(noise: Noise, assumed: float) -> bool:
+def _shows_pulse_spread(noise: CurveNoise, assumed: float) -> bool:
     """Tell whether the measured spread is precise, or at least rules the assumed one out."""
     spread = math.sqrt(noise.walk)
     error = math.sqrt(noise.walk + noise.walk_error) - spread
@@ -247,8 +248,8 @@ def _warn_of_misfit(response: PulseResponse) -> None:
             f"misfit: {worst(names)} jumps by {abs(size):.0%} of its range at reading {row + 1}, "
             "which the emulator's cell cannot; the profile has only the steps on either side"
         )
-    names = sorted(fits, key=lambda name: -fits[name].misfit)
-    if names := [name for name in names if fits[name].misfit > _MAX_MISFIT]:
+    worst_first = sorted(fits, key=lambda name: -fits[name].misfit)
+    if names := [name for name in worst_first if fits[name].misfit > _MAX_CURVE_MISFIT]:
         warn(
             f"misfit: the best curve misses {worst(names)} by {fits[names[0]].misfit:.0%} of its "
             "range more than noise explains; compare them with --report before you use the profile"

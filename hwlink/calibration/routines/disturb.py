@@ -10,6 +10,7 @@ from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.routines.weights import Corrections
 from hwlink.calibration.tester import SLOTS
 from hwlink_base.checks import Floats
+from hwlink_base.norms import SIGNIFICANT
 
 RANGES = 8  # the pulses given, against those that take a cell from zero to its bound
 MAX_MOVE = 0.4  # of a typical bound; beyond this the bounds would hide some of the move
@@ -33,8 +34,8 @@ class Disturb:
 
     def of_rows(self, sign: int) -> float:
         """Return the move for a row's pulse of this sign, or 0 if none is seen."""
-        move = float(self.moves[0, int(sign < 0)])
-        return move if abs(move) > 3 * math.hypot(self.error, self.shared_error) else 0.0
+        move = float(self.moves[0, 0 if sign > 0 else 1])
+        return move if abs(move) > SIGNIFICANT * math.hypot(self.error, self.shared_error) else 0.0
 
     def _part(self, of_sides: Floats, shared_error: float, step: float) -> Measurement:
         error = math.hypot(self.error / 2, shared_error)
@@ -56,15 +57,14 @@ def measure_disturb(
     reset = corrections.read((), 4 * repeats, 0, with_scatter=True)
     count = min(SLOTS * math.ceil(RANGES * scale.pulses / SLOTS), tester.most_pulses)
     level = abs(float(reset.mean[moves].mean()))
+    only_rows = np.ones(tester.shape[0], bool), np.zeros(tester.shape[1], bool)
+    only_columns = np.zeros(tester.shape[0], bool), np.ones(tester.shape[1], bool)
     while True:
-        reads = [
-            corrections.read(tester.pulses(sign * count, lines=(rows, columns)), repeats, level)
-            for rows, columns in (
-                (np.full(tester.shape[0], on_rows), np.full(tester.shape[1], not on_rows))
-                for on_rows in (True, False)
-            )
-            for sign in (1, -1)
-        ]
+        reads = []
+        for lines in (only_rows, only_columns):
+            for sign in (1, -1):
+                pulses = tester.pulses(sign * count, lines=lines)
+                reads.append(corrections.read(pulses, repeats, level))
         moved = np.array([np.mean((each.mean - reset.mean)[moves]) for each in reads])
         if np.abs(moved).max() < MAX_MOVE * scale.reach or count == SLOTS:
             break

@@ -13,7 +13,7 @@ from hwlink_base.errors import CalibrationError
 
 STUCK_SWING = 0.03  # of a typical cell's
 STUCK_ERRORS = 4.5  # or this many standard errors, if that is more
-MIN_GAIN = 0.25  # of the typical line's
+DEAF_GAIN = 0.25  # of the typical line's
 MIN_WORKING_SHARE = 0.25  # of the best line's working cells
 _GAIN_PASSES = 8
 
@@ -87,7 +87,7 @@ def line_gains(
         np.sum(swing * moves, axis=axis) / np.maximum(moves.sum(axis=axis), 1)
         for swing, axis in zip(seen, (1, 0), strict=True)
     )
-    least = MIN_GAIN * max(
+    least = DEAF_GAIN * max(
         np.quantile(each[each != 0], 0.75) for each in (rows, columns) if each.any()
     )
     both = moves & (rows > least)[:, None] & (columns > least)
@@ -109,7 +109,7 @@ def line_gains(
     def result(gains: Floats, known: Mask, axis: int) -> Measurement:
         error = _ratio(np.sqrt(variance.sum(axis=axis)), by_rows.sum(axis=axis), known)
         is_deaf = ~known & moves.any(axis=axis)
-        return measured(np.where(known, gains / mean, 1.0 - is_deaf), error, known)
+        return measured(np.where(known, gains / mean, np.where(is_deaf, 0, 1)), error, known)
 
     return result(rows, known_rows, 1), result(columns, known_columns, 0)
 

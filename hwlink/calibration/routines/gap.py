@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from firmware_protocol import Program
-from hwlink.calibration.measurement import Measurement, measured, significant
+from hwlink.calibration.measurement import UNMEASURED, Measurement, measured, significant
 from hwlink.calibration.routines.extremes import Extremes
 from hwlink.calibration.routines.reading import CellReader
 from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 CODES = (400, 2000, 400, 400)  # in each read; a longer one keeps the link busy longer
-MIN_KEPT = 0.05
-MODEL_ERROR = 0.05  # relative, as the cells are a clock only as far as their leak is known
+MIN_SHARE_LEFT = 0.05
+CLOCK_ERROR = 0.05  # relative, as the cells are a clock only as far as their leak is known
 
 
 def measure_gap(
@@ -26,19 +26,16 @@ def measure_gap(
     tester, info, transposed = reader.tester, reader.tester.info, reader.tester.transposed
     adcs, (inputs, outputs) = reader.side(transposed), tester.lines(transposed)
     lines = min(max(int(0.4 * reader.output_range(transposed) / scale.reach), 1), inputs)
-    swing, rate = (
-        (each if transposed else each.T)[:lines]
-        for each in (full.swing.half * full.moves, leak_rate_per_s)
-    )
-    unknown = measured(0, math.inf, False)
+    swing, rate = full.swing.half * full.moves, leak_rate_per_s
+    if not transposed:
+        swing, rate = swing.T, rate.T
+    swing, rate = swing[:lines], rate[:lines]
     mean_rate = float(np.sum(swing * rate)) / max(float(swing.sum()), 1e-9)
     if mean_rate <= 0:
-        return unknown, unknown
+        return UNMEASURED, UNMEASURED
     times_s = np.concatenate([[-0.01, 0], np.geomspace(1e-3, 6, 80)]) / mean_rate
-    kept = (
-        np.array([np.sum(swing * np.exp(-np.clip(rate * t, -1, 50))) for t in times_s])
-        / swing.sum()
-    )
+    left = [np.sum(swing * np.exp(-np.clip(rate * t, -1, 50))) for t in times_s]
+    kept = np.array(left) / swing.sum()
     noise = math.sqrt(max(float(np.median(adcs.variance_codes)), 0.1))
     room = tester.part_size(tester.pulses(scale.saturating_pulses), transposed)
     sizes, gaps_s, errors_s = [], [], []
@@ -54,12 +51,10 @@ def measure_gap(
             straight = adcs.curve.linear(seen - adcs.offset_codes.values)
             totals += way * (signs @ straight) @ adcs.offset_codes.passed
         growth = float(adcs.curve.noise_growth(seen[0] - adcs.offset_codes.values).mean())
-        if not totals[1] > MIN_KEPT * totals[0] > 0:
-            return measured(np.interp(-MIN_KEPT, -kept, times_s), math.inf, False), unknown
-        share, error = (
-            totals[1] / totals[0],
-            noise * math.sqrt(4 * seen[0].size * growth) / totals[0],
-        )
+        if not totals[1] > MIN_SHARE_LEFT * totals[0] > 0:
+            return measured(np.interp(-MIN_SHARE_LEFT, -kept, times_s), math.inf, False), UNMEASURED
+        share = totals[1] / totals[0]
+        error = noise * math.sqrt(4 * seen[0].size * growth) / totals[0]
         low, gap_s, high = np.interp([-share - error, -share, error - share], -kept, times_s)
         sizes.append(seen[0].nbytes + Program([read]).memory_bytes)
         gaps_s.append(gap_s - len(signs) * info.product_ns * 1e-9)
@@ -75,8 +70,8 @@ def _line(sizes: Floats, gaps_s: Floats, errors_s: Floats) -> tuple[Measurement,
     # A real link's delay varies from one program to the next.
     misses = gaps_s / errors_s - design @ fitted
     variance = np.diag(covariance) * max(float(misses @ misses) / (len(sizes) - terms), 1)
-    errors = np.sqrt(variance + (MODEL_ERROR * fitted) ** 2)
+    errors = np.sqrt(variance + (CLOCK_ERROR * fitted) ** 2)
     gap_s = max(float(fitted[0]), 0)
     if terms == 1:  # any part of it may be the bytes'
-        return measured(gap_s, errors[0] + gap_s / 2, True), measured(0, math.inf, False)
+        return measured(gap_s, errors[0] + gap_s / 2, True), UNMEASURED
     return measured(gap_s, errors[0], True), significant(max(fitted[1], 0), errors[1])

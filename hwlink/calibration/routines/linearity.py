@@ -1,4 +1,4 @@
-"""The ADCs' curve, from the rule that lines driven together give the sum of what each gives alone.
+"""The ADCs' curve, from the rule that lines driven together give all that each gives alone.
 
 That rule holds whatever the cells, the wires and the pulse widths are, so it tests the ADC alone.
 It fixes the curve up to a factor, which is chosen to give the curve a slope of 1 at zero.
@@ -12,7 +12,7 @@ import numpy as np
 from hwlink.calibration.distortion import AdcCurve, powers
 from hwlink.calibration.measurement import Measurement, measured
 from hwlink.calibration.routines.adc import ROUNDING_VARIANCE
-from hwlink.calibration.routines.linearity_fit import AdcFit, Points
+from hwlink.calibration.routines.linearity_fit import AdcFit, GroupCodes
 from hwlink.calibration.routines.reading import CellReader
 from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.tester import AS_GIVEN
@@ -21,10 +21,10 @@ from hwlink_base.checks import Floats
 GROUPS = 13  # of lines; together they would drive the ADC to OVERDRIVE times its range
 OVERDRIVE = 1.4
 WEAK_GROUPS = (0.25, 0.25, 0.5)  # single lines, driven this hard, show the curve near zero
-MIN_SLOPE = 0.4  # where the curve is flatter, a code counts as clipped
+MIN_ADC_SLOPE = 0.4  # where the curve is flatter, a code counts as clipped
 UNSEEN_COMPRESSION = 0.03
 TYPICAL_CODE = 0.4  # of the limit: where the probes of a read mostly lie
-_POINTS = GROUPS + len(WEAK_GROUPS)
+_MOST_GROUPS = GROUPS + len(WEAK_GROUPS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +41,21 @@ class Linearity:
 
     def curve(self, transposed: bool, max_code: int) -> AdcCurve:
         """Return the curve of the ADCs that a product uses."""
-        lines, limit = self.compression[transposed].values, float(self.limit_codes.values)
-        return AdcCurve(lines, self.shape.values, limit, max_code)
+        lines = self.compression_of(transposed).values
+        return AdcCurve(lines, self.shape.values, float(self.limit_codes.values), max_code)
+
+    def compression_of(self, transposed: bool) -> Measurement:
+        """Return the compression of the ADCs that a product uses."""
+        rows, columns = self.compression
+        return columns if transposed else rows
 
 
 def measure_linearity(reader: CellReader, scale: CellScale, repeats: int) -> Linearity:
     """Drive ever more lines of full cells, and fit the curve that makes their codes add up."""
     top = reader.tester.info.max_adc_code
-    sides, limits = zip(*(_points(reader, scale, repeats, t) for t in (False, True)), strict=True)
-    limit = min(limits)
-    points = Points(
-        *(
-            np.concatenate(parts, -1)
-            for parts in zip(*(vars(each).values() for each in sides), strict=True)
-        )
-    )
+    by_rows, row_limit = _points(reader, scale, repeats, False)
+    by_columns, column_limit = _points(reader, scale, repeats, True)
+    points, limit = by_rows.beside(by_columns), min(row_limit, column_limit)
     fit = AdcFit(points, limit, top)
     # With no noise, lines that are alike round alike, so that more of them tell no more.
     noise = min(float(np.median(reader.side(t).variance_codes)) for t in (False, True))
@@ -101,7 +101,7 @@ def measure_linearity(reader: CellReader, scale: CellScale, repeats: int) -> Lin
 
 def _points(
     reader: CellReader, scale: CellScale, repeats: int, transposed: bool
-) -> tuple[Points, float]:
+) -> tuple[GroupCodes, float]:
     """Return one direction's points, and the code up to which they show a usable curve."""
     tester, info, adcs = reader.tester, reader.tester.info, reader.side(transposed)
     groups, is_all = _groups(reader, scale, transposed)
@@ -128,16 +128,18 @@ def _points(
     limit = float(info.max_adc_code)
     levels = np.median(together[:, used[0]], axis=1) if used[0].any() else np.zeros(len(groups))
     rise, due = (np.sum(each * used[1:], axis=1) for each in (np.diff(together, axis=0), alone[1:]))
-    is_flat = (rise < MIN_SLOPE * due) & (due > 0.3 * due.max(initial=0))
+    is_flat = (rise < MIN_ADC_SLOPE * due) & (due > 0.3 * due.max(initial=0))
     if is_flat.any():
         limit = levels[max(int(np.argmax(is_flat)) - 1, 0)]
     elif not is_all and used[-1].sum() > used[0].sum() / 2:
         limit = levels[-1]
     variance = adcs.variance_codes / (4 * summed.reads)
     variance += np.maximum(ROUNDING_VARIANCE - adcs.variance_codes, 0.001)
-    padding = ((0, _POINTS - len(groups)), (0, 0))
+    padding = ((0, _MOST_GROUPS - len(groups)), (0, 0))
     padded = [np.pad(each, padding) for each in (alone, together, even - even[0])]
-    return Points(padded[0], padded[1], padded[2], np.pad(used, padding), variance), max(limit, 1)
+    return GroupCodes(padded[0], padded[1], padded[2], np.pad(used, padding), variance), max(
+        limit, 1
+    )
 
 
 def _groups(reader: CellReader, scale: CellScale, transposed: bool) -> tuple[Floats, bool]:

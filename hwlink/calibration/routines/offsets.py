@@ -7,12 +7,12 @@ import numpy as np
 
 from firmware_protocol import Wait
 from firmware_protocol.operations import Operation
-from hwlink.calibration.measurement import Measurement, measured, root_of
+from hwlink.calibration.measurement import UNMEASURED, Measurement, measured, root_of
 from hwlink.calibration.routines.adc import Converters, small_charges, small_inputs
 from hwlink.calibration.tester import OFFSETS, ArrayTester
 from hwlink_base.checks import Floats
 
-READS = 64  # in a round
+OFFSET_READS = 64  # in a round
 MAX_NOISE_FACTOR = 8
 QUIET_VARIANCE_CODES = 4.0  # an ADC with more is read more often
 MIN_DRIFT_CODES = 0.05
@@ -29,9 +29,13 @@ def measure_offsets(
     how far the offset may be from its mean when it is next used.
     """
     pause = Wait(round(span_s / (2 * rounds) * 1e9))
-    seen = [_rounds(tester, sides[t], bool(t), rounds, pause) for t in (0, 1)]
+    rows, columns = sides
+    seen = [
+        _rounds(tester, rows, False, rounds, pause),
+        _rounds(tester, columns, True, rounds, pause),
+    ]
     if min(map(len, seen)) < 2:  # even small inputs clip
-        return sides, measured(0, math.inf, False)
+        return sides, UNMEASURED
     sound = np.concatenate([each.offset_codes.passed for each in sides])
     # Within a round, vectors differ by noise alone. What rounds differ by beyond that is drift.
     within = np.concatenate(
@@ -45,20 +49,14 @@ def measure_offsets(
     )
     of_lines = np.where(excess > 10 * error, excess, drift.values**2)
     uncertainty = np.sqrt(np.maximum(between, within) / counts + of_lines)
-    finer = [
-        dataclasses.replace(
-            old,
-            offset_codes=measured(
-                np.where(old.offset_codes.passed, new.mean(axis=(0, 1)), old.offset_codes.values),
-                errors,
-                old.offset_codes.passed,
-            ),
-            drift_codes=float(drift.values),
+    finer = []
+    for old, new, errors in zip(sides, seen, np.split(uncertainty, [tester.shape[0]]), strict=True):
+        before = old.offset_codes
+        values = np.where(before.passed, new.mean(axis=(0, 1)), before.values)
+        offsets = measured(values, errors, before.passed)
+        finer.append(
+            dataclasses.replace(old, offset_codes=offsets, drift_codes=float(drift.values))
         )
-        for old, new, errors in zip(
-            sides, seen, np.split(uncertainty, [tester.shape[0]]), strict=True
-        )
-    ]
     return finer, drift
 
 
@@ -74,7 +72,7 @@ def _rounds(
     vectors = max(min(vectors, room), 2)
     sound, x = adcs.offset_codes.passed, small_inputs(tester, transposed, vectors)
     noisier = float(np.median(adcs.variance_codes[sound])) / QUIET_VARIANCE_CODES
-    reads = round(READS * min(max(noisier, 1), MAX_NOISE_FACTOR))
+    reads = round(OFFSET_READS * min(max(noisier, 1), MAX_NOISE_FACTOR))
     means = []
     for charge in charges:
         preparation = [pause, *tester.pulses(charge)]
@@ -96,12 +94,15 @@ def measure_drift_time(tester: ArrayTester, adcs: Converters, max_wait_s: float)
     transposed = tester.transposed
     outputs = tester.lines(transposed)[1]
     room = (tester.info.result_codes // outputs) // (TIMES + 1)
-    if not adcs.drift_codes or not room or tester.info.memory_bytes < 1024:
-        return measured(math.inf, math.inf if adcs.drift_codes else 0, not adcs.drift_codes)
+    if not adcs.drift_codes:
+        return measured(math.inf, 0, True)
+    if not room or tester.info.memory_bytes < 1024:
+        return measured(math.inf, math.inf, False)
     read = tester.product(np.zeros((min(room, 8), 1), np.int8), transposed)
     times_s = max_wait_s / 3.0 ** np.arange(TIMES)[::-1]
-    waits = [Wait(round(each * 1e9)) for each in np.diff(times_s, prepend=0)]
-    job: list[Operation] = [read, *(each for wait in waits for each in (wait, read))]
+    job: list[Operation] = [read]
+    for wait_s in np.diff(times_s, prepend=0):
+        job += [Wait(round(wait_s * 1e9)), read]
     tries = min(math.ceil(100 / outputs), 4)
     sound = adcs.offset_codes.passed
     seen = np.array([tester.run([tester.reset(), *job]) for _ in range(tries)]).mean(axis=2)

@@ -9,6 +9,7 @@ from hwlink.calibration.routines.scale import CellScale
 from hwlink.calibration.tester import AS_GIVEN
 from hwlink_base.checks import Floats
 from hwlink_base.errors import CalibrationError
+from hwlink_base.norms import SIGNIFICANT
 
 MAX_ERROR_CODES = 0.5
 
@@ -34,13 +35,13 @@ def measure_pwm(
         rounding += max(ROUNDING_VARIANCE - noise, 0) / (8 * repeats * np.mean(per_code**2))
     widths, error = total / precision, (1 / precision + rounding) ** 0.5
     widths /= _line(widths)[0]
-    return measured(widths, error, np.abs(widths - codes) <= MAX_ERROR_CODES + 3 * error)
+    return measured(widths, error, np.abs(widths - codes) <= MAX_ERROR_CODES + SIGNIFICANT * error)
 
 
 def pwm_loss_codes(widths: Measurement) -> float:
     """Return what every pulse loses at its edges: 0 unless the measurement is sure of a loss."""
     loss = -_line(widths.values)[1]
-    return loss if loss > max(3 * float(widths.uncertainty.max()), 0.02) else 0.0
+    return loss if loss > max(SIGNIFICANT * float(widths.uncertainty.max()), 0.02) else 0.0
 
 
 def _line(widths: Floats) -> tuple[float, float]:
@@ -60,7 +61,7 @@ def _sweep(
     """Return the outputs (codes x lines) of a few lines of full cells, driven with every code."""
     tester, info = reader.tester, reader.tester.info
     preparation = tester.pulses(scale.saturating_pulses)
-    best_first = np.argsort(-moves.sum(axis=int(transposed)), kind="stable")
+    best_first = np.argsort(-moves.sum(axis=1 if transposed else 0), kind="stable")
     adcs = reader.side(transposed)
     levels = np.outer(np.arange(info.max_input_code + 1), [1, -1]).ravel()
     since_pulses_s = (

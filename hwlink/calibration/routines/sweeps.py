@@ -18,8 +18,8 @@ BURSTS_TO_BOUND = 32  # short bursts, so that the steps shrink as they would pul
 MAX_BURSTS = 80  # the longest sweeps measure only slow cells, for which a long burst is short
 NOISE_POINTS = 2  # the first lengths, at which no cell is near the far bound
 CLEAR_OF_BOUND = 0.1  # of a cell's range: nearer than this, clipping bends the mean
-MAX_MISFIT = 5.0  # rms, in standard errors
-MODEL_ERROR = 0.005  # of a typical bound; no real curve is followed more closely
+MAX_POINT_MISFIT = 5.0  # rms, in standard errors
+CURVE_ERROR = 0.005  # of a typical bound; no real curve is followed more closely
 
 
 def burst_of(scale: CellScale, count: int) -> int:
@@ -163,7 +163,7 @@ class CurveFit:
 
     def misfit(self) -> Floats:
         """Return the rms distance of each cell's points from its curve, in standard errors."""
-        weights = self._weights / (1 + self._weights * (MODEL_ERROR * self._scale.reach) ** 2)
+        weights = self._weights / (1 + self._weights * (CURVE_ERROR * self._scale.reach) ** 2)
         misfit: Floats = np.sqrt(np.sum(weights * self._misfit**2, axis=0) / self._used.sum(axis=0))
         return misfit
 
@@ -174,4 +174,4 @@ class CurveFit:
 
     def follows_curve(self) -> Mask:
         """Say which cells have points short of their bound, and lie on the fitted curve."""
-        return self.is_clear() & (self.misfit() < MAX_MISFIT)
+        return self.is_clear() & (self.misfit() < MAX_POINT_MISFIT)

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwlink.calibration.distortion import wire_factor, wire_load
-from hwlink.calibration.measurement import Measurement, measured, unexplained
+from hwlink.calibration.measurement import UNMEASURED, Measurement, measured, unexplained
 from hwlink.calibration.routines.extremes import Extremes
 from hwlink.calibration.routines.reading import CellReader
 from hwlink.calibration.routines.scale import CellScale
 from hwlink_base.checks import Floats
 
 SPACING = 3  # of the lines whose cells are filled without their neighbours
-MIN_LOSS = 0.002  # of the farthest cell's reading; less than this is no loss
-MODEL_ERROR = 0.01
-_PASSES = 8
+MIN_WIRE_LOSS = 0.002  # of the farthest cell's reading; less than this is no loss
+LOSS_ERROR = 0.01
+_LOSS_PASSES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ def measure_wires(
     few, many = reader.read(pulses, repeats, scale.reach / math.sqrt(SPACING)), full.upper
     used = full.moves & np.outer(rows, columns) & (many.mean > scale.reach / 4)
     if not used.any() or many.mean.size == 1:
-        return Wires(measured(0, math.inf, False), np.zeros(tester.shape), 0.0)
+        return Wires(UNMEASURED, np.zeros(tester.shape), 0.0)
     variance = sum(
         reader.mean_variance(each) + reader.bound_scatter / each.repeats for each in (few, many)
     )
@@ -50,18 +50,19 @@ def measure_wires(
 
     load = wire_load(many.mean)
     loss, nudge = 0.0, 0.005 / load.max()
-    for _ in range(_PASSES):
-        slope = (misses(loss + nudge) - (now := misses(loss))) / nudge
+    for _ in range(_LOSS_PASSES):
+        now = misses(loss)
+        slope = (misses(loss + nudge) - now) / nudge
         precision = max(float(slope @ slope), 1e-9)
         last, loss = loss, max(loss - float(slope @ now) / precision, 0)
         if abs(loss - last) < 0.1 * precision**-0.5:
             break
     # Part of an error in the ADC's curve looks like a loss, as the two reads' levels differ.
     loss_error = math.hypot(precision**-0.5, adc_doubt / 4 / float(load[used].mean()))
-    if loss < max(4 * loss_error, MIN_LOSS / load.max()):
+    if loss < max(4 * loss_error, MIN_WIRE_LOSS / load.max()):
         loss = 0.0
     size = many.mean[used]
     misfit = unexplained(misses(loss) * error / size, (error / size) ** 2)
-    loss_error = math.hypot(loss_error, misfit / float(load[used].mean()), MODEL_ERROR * loss)
+    loss_error = math.hypot(loss_error, misfit / float(load[used].mean()), LOSS_ERROR * loss)
     doubt = np.hypot(misfit, loss_error * load if loss else np.zeros_like(load))
     return Wires(measured(loss, loss_error, misfit < 0.02), doubt, misfit)

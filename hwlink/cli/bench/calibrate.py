@@ -10,6 +10,7 @@ from click.core import ParameterSource
 
 from hwlink.calibration import Calibration, calibrate, check, fit_twin
 from hwlink.calibration.bench import DEFAULT_MAX_WAIT_S, DEFAULT_REPEATS, MAX_REPEATS, MIN_REPEATS
+from hwlink.calibration.pulse_response.roles import PulseColumns
 from hwlink.cli import terminal
 from hwlink.cli.bench.pulse_response import COLUMN_FLAGS, fit_response, pulse_columns
 from hwlink.cli.common import (
@@ -25,7 +26,6 @@ from hwlink.crossbar import Crossbar
 from hwlink.reports.calibration import calibration_outcome, check_outcome
 from hwlink.reports.outcome import PICTURE_SUFFIXES, Outcome
 from hwlink.tables import TableOptions
-from hwlink.tables.pulse_response import PulseColumns
 from hwlink_base.errors import CalibrationError, InputError
 from hwlink_base.version import __version__
 

@@ -7,9 +7,12 @@ from typing import Any
 
 import click
 
+from hwlink.calibration.pulse_response.fit import fit_cells
+from hwlink.calibration.pulse_response.profile import response_of
+from hwlink.calibration.pulse_response.roles import PulseColumns
+from hwlink.calibration.pulse_response.traces import read_pulse_tables
 from hwlink.reports.outcome import Outcome
 from hwlink.tables import TableOptions
-from hwlink.tables.pulse_response import PulseColumns, read_pulse_tables
 from hwlink_base.text import plain
 
 COLUMN_FLAGS = {
@@ -49,8 +52,6 @@ def fit_response(
     columns: PulseColumns,
 ) -> Outcome:
     """Fit a profile to the tables, and save it if `twin` names a file."""
-    from hwlink.calibration.pulse_response.fit import fit_cells
-    from hwlink.calibration.pulse_response.profile import response_of
     from hwlink.reports.pulse_response import response_outcome
     from sim_backend import load_profile, save_profile
 

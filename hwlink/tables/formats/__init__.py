@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from hwlink.tables.formats import arrays, hdf5, parquet, text, workbook
-from hwlink.tables.formats.grid import Grid
+from hwlink.tables.formats.grid import CellGrid
 from hwlink.tables.formats.sources import Source, file_errors, open_bytes, open_zip, source_name
 from hwlink.tables.options import TableOptions
 from hwlink_base.errors import FileError
@@ -16,7 +16,7 @@ _UNREADABLE = {
 }
 
 
-def open_grid(source: Source, options: TableOptions, files: ExitStack) -> Grid:
+def open_grid(source: Source, options: TableOptions, files: ExitStack) -> CellGrid:
     """Open a table, whose format its content decides. `files` closes whatever is opened."""
     name = source_name(source)
     with file_errors(name):
@@ -48,7 +48,7 @@ def open_grid(source: Source, options: TableOptions, files: ExitStack) -> Grid:
     return grid
 
 
-def _refuse_idle_flags(grid: Grid, options: TableOptions) -> None:
+def _refuse_idle_flags(grid: CellGrid, options: TableOptions) -> None:
     is_array = grid.format in ("npy", "npz", "mat", "HDF5", "Parquet")
     for flag, is_idle in (
         ("--sheet", options.sheet is not None and grid.format not in ("xlsx", "xls")),

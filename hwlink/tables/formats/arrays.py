@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.tables.cells import quoted, tidy
-from hwlink.tables.formats.grid import BATCH_CELLS, Batch, Grid, Request, check_size
+from hwlink.tables.formats.grid import BATCH_CELLS, Batch, CellGrid, ColumnRequest, check_size
 from hwlink.tables.formats.layout import Row
 from hwlink.tables.formats.rows import RowGrid, take_sample
-from hwlink.tables.formats.sources import Bytes, check_unpacked, damaged, library_errors
+from hwlink.tables.formats.sources import PeekableStream, check_unpacked, damaged, library_errors
 from hwlink.tables.formats.workbook import cell_text
 from hwlink.tables.options import TableOptions, as_tuple
 from hwlink.tables.usage import listed
@@ -26,7 +26,7 @@ from hwlink_base.errors import FileError
 MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 
 
-class Array:
+class StoredArray:
     """An array of one or two dimensions, whose rows are taken in order."""
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -67,9 +67,9 @@ def _read_header(name: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.
         return np.lib.format.read_array_header_2_0(file)
 
 
-def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> Array:
+def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> StoredArray:
     shape, is_by_columns, dtype = _read_header(name, file)
-    array = Array(name, shape, dtype)
+    array = StoredArray(name, shape, dtype)
     if size_bytes is not None and math.prod(shape) * dtype.itemsize > size_bytes:
         raise damaged(name, f"it claims shape {shape}, which is more than it holds")
     array.file = file
@@ -80,7 +80,7 @@ def _npy_array(name: str, file: IO[bytes], size_bytes: int | None) -> Array:
     return array
 
 
-def _blocks(arrays: list[Array]) -> Iterator[list[NDArray[Any]]]:
+def _blocks(arrays: list[StoredArray]) -> Iterator[list[NDArray[Any]]]:
     row_bytes = sum(array.row_items * max(8, array.dtype.itemsize) for array in arrays)
     step = max(1, 8 * BATCH_CELLS // row_bytes)
     for start in range(0, arrays[0].row_count, step):
@@ -88,10 +88,10 @@ def _blocks(arrays: list[Array]) -> Iterator[list[NDArray[Any]]]:
 
 
 @dataclass(kw_only=True)
-class _NumberGrid(Grid):
-    arrays: list[Array]
+class _NumberGrid(CellGrid):
+    arrays: list[StoredArray]
 
-    def batches(self, request: Request) -> Iterator[Batch]:
+    def batches(self, request: ColumnRequest) -> Iterator[Batch]:
         first = 1
         for parts in _blocks(self.arrays):
             block = np.hstack(parts, dtype=np.float64)
@@ -100,7 +100,7 @@ class _NumberGrid(Grid):
             first += len(block)
 
 
-def _text_rows(arrays: list[Array], decimal: str | None) -> Iterator[Row]:
+def _text_rows(arrays: list[StoredArray], decimal: str | None) -> Iterator[Row]:
     numbers = itertools.count(1)
     for parts in _blocks(arrays):
         columns = [
@@ -114,7 +114,9 @@ def _text_rows(arrays: list[Array], decimal: str | None) -> Iterator[Row]:
             yield Row(next(numbers), [cell_text(value, decimal) for value in values])
 
 
-def array_grid(name: str, kind: str, arrays: Mapping[str, Array], options: TableOptions) -> Grid:
+def array_grid(
+    name: str, kind: str, arrays: Mapping[str, StoredArray], options: TableOptions
+) -> CellGrid:
     """Set the arrays side by side."""
     parts = list(arrays.values())
     if len({array.row_count for array in parts}) > 1:
@@ -158,13 +160,15 @@ def choose_variables(
     return wanted
 
 
-def open_npy(file: Bytes, options: TableOptions) -> Grid:
+def open_npy(file: PeekableStream, options: TableOptions) -> CellGrid:
     """Open a .npy file, which streams unless it is stored by columns."""
     array = _npy_array(file.name, io.BufferedReader(file), file.size_bytes())
     return array_grid(file.name, "npy", {"": array}, options)
 
 
-def open_npz(name: str, archive: zipfile.ZipFile, options: TableOptions, files: ExitStack) -> Grid:
+def open_npz(
+    name: str, archive: zipfile.ZipFile, options: TableOptions, files: ExitStack
+) -> CellGrid:
     """Open arrays of a .npz file."""
     entries = {e.filename[:-4]: e for e in archive.infolist() if e.filename.endswith(".npy")}
     if not entries:
@@ -190,7 +194,7 @@ def not_numbers(name: str, key: str, kind: str) -> FileError:
     )
 
 
-def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
+def open_mat(file: PeekableStream, options: TableOptions, files: ExitStack) -> CellGrid:
     """Open variables of a MATLAB file, each of which is loaded whole."""
     import scipy.io
 
@@ -211,6 +215,6 @@ def open_mat(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
             value = value.toarray() if hasattr(value, "toarray") else value
         if value.ndim == 2 and len(value) == 1 and len(keys) > 1:  # MATLAB has no 1-D arrays
             value = value.T
-        arrays[key] = Array(name, value.shape, value.dtype)
+        arrays[key] = StoredArray(name, value.shape, value.dtype)
         arrays[key].whole = value
     return array_grid(name, "mat", arrays, options)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from hwlink.tables.cells import UNDECODED, is_number
 from hwlink.tables.formats.layout import Row
-from hwlink.tables.formats.sources import Bytes
+from hwlink.tables.formats.sources import PeekableStream
 from hwlink.tables.options import DELIMITERS
 from hwlink_base.errors import FileError
 from hwlink_base.settings_file import marked_encoding
@@ -20,10 +20,10 @@ _CODE_PAGES = [
     "cp949", "cp950",
 ]  # fmt: skip
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|REF\b|[A-Z/0]+[!?]|[,;|\t])|%(?![,;|\t])|//|```)")
-_VOTING_ROWS = 9
+_DIALECT_ROWS = 9
 
 
-def detect_encoding(file: Bytes, stated: str | None) -> tuple[str, bool]:
+def detect_encoding(file: PeekableStream, stated: str | None) -> tuple[str, bool]:
     """Return the file's encoding, and whether that is a guess."""
     if declared := marked_encoding(file.head) or stated:
         return declared, False
@@ -107,7 +107,7 @@ class Dialect:
 
 def detect_dialect(name: str, lines: list[str], delimiter: str | None) -> Dialect:
     """Return the dialect under which the last of these lines make the best table."""
-    last = [line for line in lines if line.strip()][-_VOTING_ROWS:]
+    last = [line for line in lines if line.strip()][-_DIALECT_ROWS:]
     # If every row starts with a mark, as in "#17,0.5", the marks are data.
     has_comments = not all(
         _COMMENT.match(line) and re.match(r"\s*[#%]\w.*\d", line) for line in last[1:] or last
@@ -135,7 +135,7 @@ def _score(dialect: Dialect, lines: list[str]) -> _Score:
     except FileError:  # a quote that is open under this delimiter may be closed under another
         rows = rows or [line.split(dialect.delimiter) for line in lines]
     with_digits = [row for row in rows if re.search(r"\d", "".join(row))]
-    rows = (with_digits if 2 * len(with_digits) > min(len(rows), 20) else rows)[-_VOTING_ROWS:]
+    rows = (with_digits if 2 * len(with_digits) > min(len(rows), 20) else rows)[-_DIALECT_ROWS:]
     widths = Counter(len(row) > 1 for row in rows)
     cells = [cell for row in rows for cell in row[:1000]]
     others = [cell for cell in cells if cell.strip() and not is_number(cell)]

@@ -15,7 +15,7 @@ HOLDS_OVERLOAD = f"holds an instrument's code for overload or NaN, such as 9.9e3
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRequest:
     """The indices of the columns wanted as numbers and as text; and all names, for messages."""
 
     numeric: list[int]
@@ -35,7 +35,7 @@ class Batch:
 
 
 @dataclass(kw_only=True)
-class Grid:
+class CellGrid:
     """An open table. `sample` is empty if the format itself says that all cells are numbers."""
 
     name: str
@@ -51,7 +51,7 @@ class Grid:
     other_names: list[str] = field(default_factory=list)  # by which columns may be asked for too
     has_sweeps: bool = False
 
-    def batches(self, request: Request) -> Iterator[Batch]:
+    def batches(self, request: ColumnRequest) -> Iterator[Batch]:
         """Yield all the data rows, once."""
         raise NotImplementedError
 

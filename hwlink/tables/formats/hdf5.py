@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from hwlink.tables.cells import quoted
 from hwlink.tables.formats.arrays import (
     MATLAB_NUMBERS,
-    Array,
+    StoredArray,
     array_grid,
     choose_variables,
     not_numbers,
 )
-from hwlink.tables.formats.grid import Grid, check_size
-from hwlink.tables.formats.sources import Bytes, check_unpacked, library_errors
+from hwlink.tables.formats.grid import CellGrid, check_size
+from hwlink.tables.formats.sources import PeekableStream, check_unpacked, library_errors
 from hwlink.tables.options import TableOptions, as_tuple
 from hwlink_base.errors import FileError
 from hwlink_base.extras import import_extra
@@ -33,7 +33,7 @@ def is_hdf5(head: bytes) -> bool:
     return is_marked or head.startswith(b"MATLAB 7.3")
 
 
-class _Dataset(Array):
+class _Dataset(StoredArray):
     """Reads whole chunks at a time, since a part of one costs as much to unpack as all of it."""
 
     def __init__(self, name: str, dataset: Any, is_transposed: bool) -> None:
@@ -65,7 +65,7 @@ def _sized(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return _ANY_TEXT if is_text else dtype
 
 
-def open_hdf5(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
+def open_hdf5(file: PeekableStream, options: TableOptions, files: ExitStack) -> CellGrid:
     """Open the datasets that the options name, or else the only one."""
     h5py, name = import_extra("h5py", "hdf5"), file.name
     is_matlab, seekable = file.head.startswith(b"MATLAB"), file.rewindable(files)
@@ -104,7 +104,7 @@ def _shape(item: Any, is_matlab: bool) -> tuple[int, ...]:
     return tuple(item.shape[:: -1 if is_matlab else 1])
 
 
-def _array(name: str, key: str, item: Any, is_matlab: bool, is_joined: bool) -> Array:
+def _array(name: str, key: str, item: Any, is_matlab: bool, is_joined: bool) -> StoredArray:
     shape = _shape(item, is_matlab)
     kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
     if not kind.startswith(MATLAB_NUMBERS):
@@ -134,7 +134,7 @@ def _check_storage(what: str, dataset: Any, file: Any) -> None:
         raise FileError(f"parts of {what} were never written; save only the rows that were filled")
 
 
-def _sparse(name: str, group: Any, shape: tuple[int, ...]) -> Array:
+def _sparse(name: str, group: Any, shape: tuple[int, ...]) -> StoredArray:
     from scipy.sparse import csc_array
 
     check_size(name, shape[0], shape[1])
@@ -142,6 +142,6 @@ def _sparse(name: str, group: Any, shape: tuple[int, ...]) -> Array:
     values, rows = (group[part][:] if part in group else np.zeros(0) for part in ("data", "ir"))
     matrix = csc_array((values, rows.astype(np.int64), group["jc"][:].astype(np.int64)), shape)
     matrix.check_format()
-    array = Array(name, shape, matrix.dtype)
+    array = StoredArray(name, shape, matrix.dtype)
     array.whole = matrix.toarray()
     return array

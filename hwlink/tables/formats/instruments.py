@@ -13,8 +13,8 @@ from hwlink.tables.cells import is_number, quoted, tidy
 from hwlink.tables.formats.layout import (
     REMARKS,
     STATISTIC,
-    Layout,
     Row,
+    TableLayout,
     filled_width,
     find_layout,
     first_filled,
@@ -33,7 +33,7 @@ _MOST_SIDE_COLUMNS = 200
 class Located:
     """A table among a file's first rows."""
 
-    layout: Layout
+    layout: TableLayout
     rows: list[Row]  # from its first data row on
     least_width: int  # the cells that a row must have
     starts_with_numbers: bool

@@ -20,7 +20,7 @@ SAMPLE_ROWS = 5000
 _VOTING_ROWS = 30
 _PROFILE_ROWS = 200
 _RULE = re.compile(r"[-=_+: ]*[-=_]{3}[-=_+: ]*")
-_UNIT = re.compile(rf"[(\[].*[)\]]|.*[/%^²³$€].*|-|units?|deg\w*|min|sec|{UNIT}")
+_UNIT_CELL = re.compile(rf"[(\[].*[)\]]|.*[/%^²³$€].*|-|units?|deg\w*|min|sec|{UNIT}")
 _SPELT_UNIT = re.compile(r"(second|volt|amp(ere)?|watt|ohm|value|sequence|hertz|div|unit)s?", re.I)
 _CHANNEL = re.compile(r"(ch(an(nel)?)?|c|math|ref|f|func(tion)?|d)[ _]?\d+\b[^:]*|math|fft", re.I)
 _KEYED_VALUE = re.compile(r"\s*\w+:\s*[-+.\d].*")
@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A table's shape. Of the rows that were examined, it starts at `top`, its data at `start`."""
 
     width: int
@@ -164,7 +164,7 @@ class _Shape:
 
 def find_layout(
     name: str, rows: list[Row], has_header: bool | None, delimiter: str, is_below_settings: bool
-) -> Layout:
+) -> TableLayout:
     """Find the table among `rows`, none of which is blank; `delimiter` is "" for a sheet."""
     data = [row for row in rows if not row.is_comment]
     if not data:
@@ -199,7 +199,7 @@ def find_layout(
     if header is not None:
         header = [tidy(cell) for cell in header[:width]] + [""] * (width - len(header))
     other_names = [tidy(cell) for row in under[-1:] for cell in row.cells[:width]]
-    return Layout(width, header, top, start, notes, other_names)
+    return TableLayout(width, header, top, start, notes, other_names)
 
 
 _Place = tuple[int, int, list[str] | None]  # the table's first row, its first data row, the names
@@ -265,7 +265,7 @@ def _channel_names(shape: _Shape, rows: list[Row], top: int, start: int) -> _Pla
 
 def _are_units(cells: list[str]) -> bool:
     filled = [tidy(cell) for cell in cells if cell.strip()]
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
+    return 2 * sum(bool(_UNIT_CELL.fullmatch(cell)) for cell in filled) > len(filled)
 
 
 def _choose_header(

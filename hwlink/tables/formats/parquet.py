@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from hwlink.tables.cells import quoted, tidy, why_not_a_number
-from hwlink.tables.formats.grid import BATCH_CELLS, HOLDS_NAN, Batch, Grid, Request, check_size
+from hwlink.tables.formats.grid import (
+    BATCH_CELLS,
+    HOLDS_NAN,
+    Batch,
+    CellGrid,
+    ColumnRequest,
+    check_size,
+)
 from hwlink.tables.formats.layout import SAMPLE_ROWS
-from hwlink.tables.formats.sources import Bytes, check_unpacked, library_errors
+from hwlink.tables.formats.sources import PeekableStream, check_unpacked, library_errors
 from hwlink.tables.formats.workbook import cell_text
 from hwlink.tables.options import TableOptions
 from hwlink_base.checks import Floats
@@ -19,7 +26,7 @@ from hwlink_base.extras import import_extra
 
 
 @dataclass(kw_only=True)
-class _ParquetGrid(Grid):
+class _ParquetGrid(CellGrid):
     file: Any
     order: list[int]
     decimal: str | None
@@ -41,7 +48,7 @@ class _ParquetGrid(Grid):
             values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
             return [cell_text(value, self.decimal) for value in values.to_pylist()]
 
-    def batches(self, request: Request) -> Iterator[Batch]:
+    def batches(self, request: ColumnRequest) -> Iterator[Batch]:
         first = 1
         for columns in self.columns(max(16, BATCH_CELLS // self.width)):
             lines = range(first, first + len(columns[0]))
@@ -51,7 +58,7 @@ class _ParquetGrid(Grid):
             yield Batch(lines, numbers, [self.texts(columns[index]) for index in request.text])
             first = lines.stop
 
-    def _numbers(self, column: Any, index: int, first: int, request: Request) -> Floats:
+    def _numbers(self, column: Any, index: int, first: int, request: ColumnRequest) -> Floats:
         import pyarrow as pa
 
         name, kind = request.names[index], column.type
@@ -72,7 +79,7 @@ class _ParquetGrid(Grid):
         return np.array(parsed, np.float64)
 
 
-def open_parquet(file: Bytes, options: TableOptions, files: ExitStack) -> Grid:
+def open_parquet(file: PeekableStream, options: TableOptions, files: ExitStack) -> CellGrid:
     """Open a Parquet file. A DataFrame's index comes first, as it would in CSV."""
     library, name = import_extra("pyarrow.parquet", "parquet"), file.name
     seekable = file.rewindable(files)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hwlink.tables.cells import is_missing, is_nan, is_number, quoted, tidy, why_not_a_number
-from hwlink.tables.formats.grid import BATCH_CELLS, HOLDS_NAN, Batch, Grid, Request
+from hwlink.tables.formats.grid import BATCH_CELLS, HOLDS_NAN, Batch, CellGrid, ColumnRequest
 from hwlink.tables.formats.instruments import Located, locate
 from hwlink.tables.formats.layout import SAMPLE_ROWS, STATISTIC, Row, is_blank
 from hwlink.tables.formats.sweeps import Sweeps, one_sweep
@@ -24,7 +24,7 @@ _FOOTER_ROWS = 100
 
 
 @dataclass(kw_only=True)
-class RowGrid(Grid):
+class RowGrid(CellGrid):
     """A grid of `first_rows`, already split, and then `more_rows`."""
 
     first_rows: list[Row]
@@ -44,7 +44,7 @@ class RowGrid(Grid):
         if not self.sample:
             raise FileError(f"{self.name} has no rows of data; check the file and --skip-rows")
 
-    def batches(self, request: Request) -> Iterator[Batch]:
+    def batches(self, request: ColumnRequest) -> Iterator[Batch]:
         yield from self._parse(self.first_rows, request)
         yield from self._more_batches(request)
         self.notes += self.sweeps.notes() if self.sweeps else []
@@ -58,7 +58,7 @@ class RowGrid(Grid):
             size = counted(len(self._held), "line")
             self.notes.append(f"skipped a footer of {size} at {self.at(line)}: {quoted(text)}")
 
-    def _more_batches(self, request: Request) -> Iterator[Batch]:
+    def _more_batches(self, request: ColumnRequest) -> Iterator[Batch]:
         return self._parse(self._data_rows(self.more_rows), request)
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -111,7 +111,7 @@ class RowGrid(Grid):
             )
         return Row(row.line, row.cells[: self.width] + [""] * (self.width - count))
 
-    def _parse(self, rows: Iterable[Row], request: Request) -> Iterator[Batch]:
+    def _parse(self, rows: Iterable[Row], request: ColumnRequest) -> Iterator[Batch]:
         rows = iter(rows)
         while some := list(itertools.islice(rows, max(16, BATCH_CELLS // self.width))):
             columns = list(zip(*(row.cells for row in some), strict=True))
@@ -127,7 +127,7 @@ class RowGrid(Grid):
                     raise FileError(f"{self.at(some[row].line, request.names[index])} {HOLDS_NAN}")
             yield Batch([row.line for row in some], numbers, [columns[i] for i in request.text])
 
-    def _bad_cell(self, row: Row, index: int, request: Request) -> FileError:
+    def _bad_cell(self, row: Row, index: int, request: ColumnRequest) -> FileError:
         cell = row.cells[index]
         why = why_not_a_number(cell)
         if self.header == [tidy(name) for name in row.cells]:

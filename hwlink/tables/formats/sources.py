@@ -21,7 +21,7 @@ Source = PathLike | IO[bytes]
 _HEAD_BYTES = 1 << 20
 
 
-class Bytes(io.RawIOBase):
+class PeekableStream(io.RawIOBase):
     """A stream whose first bytes can be looked at, even if it is a pipe."""
 
     def __init__(self, file: IO[bytes] | gzip.GzipFile, name: str, is_on_disk: bool) -> None:
@@ -71,27 +71,27 @@ def source_name(source: Source) -> str:
     return str(getattr(source, "name", "the table"))
 
 
-def open_bytes(source: Source, name: str, files: ExitStack) -> Bytes:
+def open_bytes(source: Source, name: str, files: ExitStack) -> PeekableStream:
     """Open the source. A file that the caller opened stays open."""
     if source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise FileError("nothing is piped to standard input; pipe a table in, or name a file")
-        file = Bytes(sys.stdin.buffer, name, False)
+        file = PeekableStream(sys.stdin.buffer, name, False)
     elif isinstance(source, str | os.PathLike):
         path = Path(source)
         if path.is_dir():
             raise FileError(f"{name} is a folder; name a file in it")
-        file = Bytes(files.enter_context(path.open("rb")), name, path.is_file())
+        file = PeekableStream(files.enter_context(path.open("rb")), name, path.is_file())
     else:
-        file = Bytes(source, name, False)
+        file = PeekableStream(source, name, False)
     if file.head.startswith(b"\x1f\x8b"):
-        file = Bytes(
+        file = PeekableStream(
             files.enter_context(gzip.GzipFile(fileobj=io.BufferedReader(file))), name, False
         )
     return file
 
 
-def open_zip(file: Bytes, files: ExitStack) -> zipfile.ZipFile:
+def open_zip(file: PeekableStream, files: ExitStack) -> zipfile.ZipFile:
     """Open a zip archive. Its stated sizes can be trusted: zipfile reads no further."""
     seekable = file.rewindable(files)
     with library_errors(file.name):

@@ -15,10 +15,10 @@ import numpy as np
 
 from hwlink.tables.cells import MISSING_NUMBERS, quoted
 from hwlink.tables.formats.dialect import Dialect, detect_dialect, detect_encoding
-from hwlink.tables.formats.grid import Batch, Request
+from hwlink.tables.formats.grid import Batch, ColumnRequest
 from hwlink.tables.formats.layout import SAMPLE_ROWS, is_blank
 from hwlink.tables.formats.rows import RowGrid, find_table, grid_fields
-from hwlink.tables.formats.sources import Bytes
+from hwlink.tables.formats.sources import PeekableStream
 from hwlink.tables.options import DELIMITERS, TableOptions
 from hwlink_base import limits
 from hwlink_base.errors import FileError
@@ -31,10 +31,10 @@ _STATED_DELIMITER = re.compile(r"^Separator([\t,;])(?:Tab|Comma)\b", re.MULTILIN
 _MARKUP = re.compile(r'\s*(?:<(?:\?xml|!doctype|html|table)|\{\s*"|\[\s*[\[{])', re.IGNORECASE)
 
 
-class _Lines:
+class _DecodedLines:
     """Decoded lines of bounded length, which can be put back. Every line end reads as LF."""
 
-    def __init__(self, file: Bytes, encoding: str) -> None:
+    def __init__(self, file: PeekableStream, encoding: str) -> None:
         self._name = file.name
         self._text = io.TextIOWrapper(io.BufferedReader(file, 1 << 16), encoding, "replace")
         self._ahead = io.StringIO()
@@ -75,9 +75,9 @@ class _Lines:
 @dataclass(kw_only=True)
 class _TextGrid(RowGrid):
     dialect: Dialect
-    lines: _Lines
+    lines: _DecodedLines
 
-    def _more_batches(self, request: Request) -> Iterator[Batch]:
+    def _more_batches(self, request: ColumnRequest) -> Iterator[Batch]:
         is_last = False
         while not is_last:
             first = self.lines.count + 1
@@ -91,7 +91,7 @@ class _TextGrid(RowGrid):
                 rows = self.dialect.rows(io.StringIO(text), first, self.lines)
                 yield from self._parse(self._data_rows(rows), request)
 
-    def _by_pandas(self, text: str, lines: range, request: Request) -> Batch | None:
+    def _by_pandas(self, text: str, lines: range, request: ColumnRequest) -> Batch | None:
         decimal, delimiter = request.style.decimal, self.dialect.delimiter
         if (
             self.width > _WIDEST_FOR_PANDAS
@@ -129,7 +129,7 @@ class _TextGrid(RowGrid):
         return Batch(lines, numbers, [frame[index].tolist() for index in request.text])
 
 
-def _read_csv(text: str, delimiter: str, request: Request) -> Any:
+def _read_csv(text: str, delimiter: str, request: ColumnRequest) -> Any:
     import pandas as pd
 
     # Parsing is exact from pandas 3.1 on; before, it had to be asked for.
@@ -151,11 +151,11 @@ def _read_csv(text: str, delimiter: str, request: Request) -> Any:
         return None
 
 
-def open_text(file: Bytes, options: TableOptions) -> RowGrid:
+def open_text(file: PeekableStream, options: TableOptions) -> RowGrid:
     """Open delimited text."""
     name = file.name
     encoding, is_guess = detect_encoding(file, options.encoding)
-    lines = _Lines(file, encoding)
+    lines = _DecodedLines(file, encoding)
     for _ in itertools.islice(lines, options.skip_rows):
         pass
     first = lines.count + 1

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from hwlink.tables.cells import quoted, tidy
 from hwlink.tables.formats.layout import Row
 from hwlink.tables.formats.rows import RowGrid, find_table, grid_fields, take_sample
-from hwlink.tables.formats.sources import Bytes, damaged, library_errors
+from hwlink.tables.formats.sources import PeekableStream, damaged, library_errors
 from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import listed
 from hwlink_base.errors import FileError
@@ -50,7 +50,7 @@ def open_xlsx(
     return _open_sheet(name, "xlsx", sheets, options)
 
 
-def open_xls(file: Bytes, options: TableOptions) -> RowGrid:
+def open_xls(file: PeekableStream, options: TableOptions) -> RowGrid:
     """Open a sheet of a workbook in the older format, which parameter analysers still write."""
     import xlrd
 

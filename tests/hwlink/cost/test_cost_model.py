@@ -65,7 +65,7 @@ def test_a_bad_tile_count_is_refused(tiles, capsys):
 
 
 def test_a_long_stream_costs_one_update_a_row():
-    problem = streaming.Problem(rows=10**12, columns=4096, size=8192)
+    problem = streaming.Workload(rows=10**12, columns=4096, size=8192)
     per_row = streaming.hybrid(problem) * 1e-12
     assert ends(per_row) == pytest.approx((0.11, 0.14, 8 * 0.202, 8 * 0.52), rel=1e-4)
     assert streaming.unsketched(problem).time_us.low == pytest.approx(2 * 4096**2 * 1e5)
@@ -81,20 +81,20 @@ def test_the_model_of_draining_counts_what_a_sketch_spends(block_rows):
     )
     spent = long.ledger - short.ledger  # one more sum, without the trial blocks
     sum_rows = long.plan.chunk_rows(128, 128)
-    work = streaming.drained_work(streaming.Problem(4096, 128, 128, 64), block_rows, sum_rows)
+    work = streaming.drained_work(streaming.Workload(4096, 128, 128, 64), block_rows, sum_rows)
     for key in ("updates", "products", "resets", "board_additions", "host_flops"):
         assert getattr(work, key) == pytest.approx(getattr(spent, key), rel=0.02), key
 
 
 def test_draining_costs_two_updates_a_row_its_reads_and_one_decoding_a_sum():
-    problem = streaming.Problem(rows=2**24, columns=4096, size=8192)
+    problem = streaming.Workload(rows=2**24, columns=4096, size=8192)
     probes = hadamard_order(2048)
     one_sum, two_sums = (streaming.hybrid_drained(problem, 2**14, n) for n in (2**24, 2**23))
     decoding_us = 2 * probes * 8192 * 4096 / 1e7
     assert two_sums.time_us.low - one_sum.time_us.low == pytest.approx(decoding_us, rel=0.05)
 
     host_us = streaming.drained_work(problem, 2**14, 2**24).host_flops / 1e7
-    host_us += streaming.unsketched(streaming.Problem(8192, 4096, 0)).time_us.low
+    host_us += streaming.unsketched(streaming.Workload(8192, 4096, 0)).time_us.low
     operations = 2 * 2**24 + 2 * 2**10 * probes
     assert one_sum.time_us.low - host_us == pytest.approx(0.11 * operations, rel=1e-3)
     assert one_sum.energy_uj.high - 48 * host_us == pytest.approx(8 * 0.52 * operations, rel=1e-3)
@@ -103,10 +103,10 @@ def test_draining_costs_two_updates_a_row_its_reads_and_one_decoding_a_sum():
 def test_count_sketch_moves_two_rows_for_each_row_whatever_its_size():
     for size in (8192, 65536):
         short, long = (
-            streaming.count_sketched(streaming.Problem(rows, 16384, size)) for rows in (0, 16384)
+            streaming.count_sketched(streaming.Workload(rows, 16384, size)) for rows in (0, 16384)
         )
         assert long.time_us.low - short.time_us.low == pytest.approx(2 * 250)
-        assert short == streaming.unsketched(streaming.Problem(size, 16384, size))
+        assert short == streaming.unsketched(streaming.Workload(size, 16384, size))
 
 
 def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):

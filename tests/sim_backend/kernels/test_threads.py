@@ -69,6 +69,8 @@ def test_the_work_is_done_when_no_thread_can_start(monkeypatch):
 def test_only_long_batches_ask_for_threads(monkeypatch, default, threads, count, helpers):
     asked = []
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", default)
-    monkeypatch.setattr(jobs.Job, "share", lambda _job, _size, helpers: asked.append(helpers))
+    monkeypatch.setattr(
+        jobs.KernelCall, "share", lambda _job, _size, helpers: asked.append(helpers)
+    )
     Emulator(threads=threads).execute([Update(1, CODES[:count], CODES[:count])])
     assert asked == helpers

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from hwlink.calibration.pulse_response.fit import MIN_READINGS, Traces
 from hwlink.calibration.pulse_response.noise import rough_scatter
-from hwlink.tables.options import TableOptions
-from hwlink.tables.pulse_response.roles import (
+from hwlink.calibration.pulse_response.roles import (
     DOWN,
     UP,
     PulseColumns,
@@ -20,8 +19,9 @@ from hwlink.tables.pulse_response.roles import (
     signs_in,
     words,
 )
-from hwlink.tables.pulse_response.sheet import Sheet, filled_length
-from hwlink.tables.pulse_response.turns import directions, one_way, ramp_starts, without_strays
+from hwlink.calibration.pulse_response.table import ColumnTable, filled_length
+from hwlink.calibration.pulse_response.turns import directions, one_way, ramp_starts, without_strays
+from hwlink.tables.options import TableOptions
 from hwlink.tables.usage import counted, listed
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError
@@ -29,7 +29,7 @@ from hwlink_base.text import printable
 
 _RESISTANCE = rf"r( ?({UP}|{DOWN}|read))?|res|.*(resistance|ohm|\u03c9).*"
 _MOST_QUANTITIES = 8
-_Rows = NDArray[np.intp]
+_RowIndices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class _Curve:
     @property
     def way(self) -> int:
         """+1 or -1 if all its pulses have that sign, or else 0."""
-        return int(self.pulses[1:].max(initial=0) > 0) - int(self.pulses[1:].min(initial=0) < 0)
+        return _one_way_of(bool((self.pulses[1:] > 0).any()), bool((self.pulses[1:] < 0).any()))
 
 
 def read_pulse_tables(
@@ -63,11 +63,12 @@ def read_pulse_tables(
     lines: list[str] = []
     unseen = {*stated.up, *stated.down}
     for path in paths:
-        sheet = Sheet(path, options)
-        unseen = {column for column in unseen if sheet.finder.find(column) is None}
-        roles = find_roles(sheet, stated, len(paths) == 1)
-        account = _account(sheet, roles)
-        curves += _curves(sheet, roles, f" of {sheet.name}" * (len(paths) > 1), account)
+        table = ColumnTable(path, options)
+        unseen = {column for column in unseen if table.finder.find(column) is None}
+        roles = find_roles(table, stated, len(paths) == 1)
+        account = _account(table, roles)
+        suffix = f" of {table.name}" if len(paths) > 1 else ""
+        curves += _curves(table, roles, suffix, account)
         lines += dict.fromkeys(account)
     if unseen:
         raise InputError(f"no table has the column {unseen.pop()!r}; check --up and --down")
@@ -76,48 +77,47 @@ def read_pulse_tables(
         has_value = ~np.isnan(curve.readings)
         pulses = np.diff(np.cumsum(curve.pulses)[has_value], prepend=0)  # a gap keeps its pulses
         name = f"cell {curve.owner}, {curve.name}" if curve.owner else curve.name
-        traces[name + f" ({len(traces) + 1})" * (name in traces)] = (
-            pulses,
-            curve.readings[has_value],
-        )
+        if name in traces:
+            name += f" ({len(traces) + 1})"
+        traces[name] = pulses, curve.readings[has_value]
     return PulseTable(traces, [printable(line) for line in lines])
 
 
-def _account(sheet: Sheet, roles: Roles) -> list[str]:
-    lines = [f"{sheet.name} ({sheet.format}): {counted(sheet.row_count, 'row')}", *sheet.notes]
-    lines.append(f"readings: {listed([sheet.names[index] for index in roles.readings])}")
+def _account(table: ColumnTable, roles: Roles) -> list[str]:
+    lines = [f"{table.name} ({table.format}): {counted(table.row_count, 'row')}", *table.notes]
+    lines.append(f"readings: {listed([table.names[index] for index in roles.readings])}")
     for role, indices in (
         ("pulses", roles.counts),
         ("direction", [roles.direction]),
         ("cell", roles.cells),
     ):
-        if names := [sheet.names[index] for index in indices if index is not None]:
+        if names := [table.names[index] for index in indices if index is not None]:
             lines.append(f"column for the {role}: {listed(names)}")
     if roles.left_out:
-        reasons = [f"{sheet.names[index]} ({why})" for index, why in sorted(roles.left_out.items())]
+        reasons = [f"{table.names[index]} ({why})" for index, why in sorted(roles.left_out.items())]
         lines.append(f"left out {listed(reasons)}")
     if not roles.counts:
         lines.append("no column counts the pulses, so each row is taken as one pulse")
     return lines
 
 
-def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterator[_Curve]:
-    names_of_cells = zip(*(sheet.texts[index] for index in roles.cells), strict=True)
-    owners = np.array([*map("/".join, names_of_cells)] or [""] * sheet.row_count)
-    columns = {index: _conductances(sheet, index, lines) for index in roles.readings}
-    _drop_repeats(sheet, columns, lines)
+def _curves(table: ColumnTable, roles: Roles, suffix: str, lines: list[str]) -> Iterator[_Curve]:
+    names_of_cells = zip(*(table.texts[index] for index in roles.cells), strict=True)
+    owners = np.array([*map("/".join, names_of_cells)] or [""] * table.row_count)
+    columns = {index: _conductances(table, index, lines) for index in roles.readings}
+    _drop_repeats(table, columns, lines)
     fullest = min(columns.values(), key=lambda values: int(np.isnan(values).sum()))
-    signs = None if roles.direction is None else signs_in(sheet, roles.direction, fullest)
+    signs = None if roles.direction is None else signs_in(table, roles.direction, fullest)
     for owner in dict.fromkeys(owners.tolist()):
         mine = np.flatnonzero(owners == owner)
         own = {i: values[mine] for i, values in columns.items() if filled_length(values[mine])}
         shared = _shared_directions(list(own.values())) if signs is None else None
         for index, values in own.items():
-            name, curves = sheet.names[index], []
+            name, curves = table.names[index], []
             for part in _filled_parts(values):
                 rows, readings = mine[part], values[part]
-                _check_gaps(sheet, f"cell {owner} of " * bool(owner) + name, readings, lines)
-                pulses, restarts = _pulses(sheet, roles.count_for(index), rows, readings)
+                _check_gaps(table, f"cell {owner} of {name}" if owner else name, readings, lines)
+                pulses, restarts = _pulses(table, roles.count_for(index), rows, readings)
                 if signs is not None:
                     curves.append((np.abs(pulses) * signs[rows], readings))
                     lines.append("directions are as stated")
@@ -125,18 +125,19 @@ def _curves(sheet: Sheet, roles: Roles, suffix: str, lines: list[str]) -> Iterat
                     curves.append((pulses, readings))
                     lines.append("directions follow the signs of the pulses")
                 else:
-                    way = roles.ways.get(index) or _way_by_name(sheet.headers[index], readings)
+                    way = roles.ways.get(index) or _way_by_name(table.headers[index], readings)
                     common = None if shared is None else shared[part]
                     curves += _by_curve(np.abs(pulses), readings, restarts, way, common, lines)
             for number, curve in enumerate(curves, 1):
-                yield _Curve(name + f", ramp {number}" * (len(curves) > 1) + suffix, owner, *curve)
+                own_name = f"{name}, ramp {number}" if len(curves) > 1 else name
+                yield _Curve(own_name + suffix, owner, *curve)
 
 
-def _drop_repeats(sheet: Sheet, columns: dict[int, Floats], lines: list[str]) -> None:
+def _drop_repeats(table: ColumnTable, columns: dict[int, Floats], lines: list[str]) -> None:
     """Keep one of a current, a conductance and a resistance that are the same readings."""
     firsts: dict[str, int] = {}
     for index in columns:
-        firsts.setdefault(re.sub(r"\d", "", words(sheet.headers[index])), index)
+        firsts.setdefault(re.sub(r"\d", "", words(table.headers[index])), index)
     for kept, other in itertools.combinations(list(firsts.values())[:_MOST_QUANTITIES], 2):
         if kept in columns and other in columns:
             with np.errstate(all="ignore"):
@@ -144,48 +145,50 @@ def _drop_repeats(sheet: Sheet, columns: dict[int, Floats], lines: list[str]) ->
             ratios = ratios[np.isfinite(ratios)]
             if len(ratios) >= MIN_READINGS and np.ptp(ratios) < 1e-3 * abs(ratios.mean()):
                 del columns[other]
-                lines.append(f"left out {sheet.names[other]}, which repeats {sheet.names[kept]}")
+                lines.append(f"left out {table.names[other]}, which repeats {table.names[kept]}")
 
 
 def _filled_parts(values: Floats) -> list[slice]:
-    """Return the rows that a column fills: its blocks, if long gaps part them, or else as one."""
+    """Return the rows that a column fills: in parts, if it has long gaps, or else as one."""
     rows = np.flatnonzero(~np.isnan(values))
-    blocks = np.split(rows, np.flatnonzero(np.diff(rows) > MIN_READINGS) + 1)
-    if min(map(len, blocks)) < MIN_READINGS:
-        blocks = [rows]
-    return [slice(block[0], block[-1] + 1) for block in blocks]
+    parts = np.split(rows, np.flatnonzero(np.diff(rows) > MIN_READINGS) + 1)
+    if min(map(len, parts)) < MIN_READINGS:
+        parts = [rows]
+    return [slice(part[0], part[-1] + 1) for part in parts]
 
 
-def _check_gaps(sheet: Sheet, name: str, readings: Floats, lines: list[str]) -> None:
+def _check_gaps(table: ColumnTable, name: str, readings: Floats, lines: list[str]) -> None:
     gaps = int(np.isnan(readings).sum())
     if gaps:
         lines.append(f"left out {counted(gaps, 'missing reading')} of {name}")
     if len(readings) - gaps < MIN_READINGS:
         raise FileError(
-            f"{sheet.name}: {name} has {len(readings) - gaps} readings; "
+            f"{table.name}: {name} has {len(readings) - gaps} readings; "
             f"a fit needs {MIN_READINGS} or more"
         )
 
 
-def _conductances(sheet: Sheet, index: int, lines: list[str]) -> Floats:
-    values, name = sheet.numbers(index), sheet.names[index]
+def _conductances(table: ColumnTable, index: int, lines: list[str]) -> Floats:
+    values, name = table.numbers(index), table.names[index]
     if not any(re.fullmatch(_RESISTANCE, text) for text in (name.lower(), words(name))):
         return values
     if (values <= 0).any():
-        raise FileError(f"{sheet.name}: {name} is not above zero throughout; give conductances")
+        raise FileError(f"{table.name}: {name} is not above zero throughout; give conductances")
     lines.append(f"{name} is a resistance, so its inverse is used")
     return 1 / values
 
 
-def _pulses(sheet: Sheet, index: int | None, rows: _Rows, readings: Floats) -> tuple[Floats, _Rows]:
+def _pulses(
+    table: ColumnTable, index: int | None, rows: _RowIndices, readings: Floats
+) -> tuple[Floats, _RowIndices]:
     """Return the pulses before each row, and the rows at which a running count starts again."""
     no_rows = np.zeros(0, np.intp)
     if index is None:
         return np.ones(len(rows)), no_rows
-    counter = sheet.numbers(index)[rows]
+    counter = table.numbers(index)[rows]
     if np.isnan(counter).any():
         row = int(rows[np.isnan(counter).argmax()])
-        raise sheet.refusal(index, row, "gives no count of pulses; fill it in")
+        raise table.refusal(index, row, "gives no count of pulses; fill it in")
     moves = np.diff(counter, prepend=counter[0])
     usual = float(np.median(np.abs(moves)))
     if not usual or _follows_own_counts(counter, moves, readings):
@@ -208,7 +211,13 @@ def _follows_own_counts(counter: Floats, moves: Floats, readings: Floats) -> boo
 def _way_by_name(header: str, readings: Floats) -> int:
     text = re.sub(r"\d+", " ", words(header))
     is_up, is_down = (bool(re.search(rf"\b(g ?)?({form})\b", text)) for form in (UP, DOWN))
-    return is_up - is_down if one_way(readings) or ramp_starts(readings) else 0
+    return _one_way_of(is_up, is_down) if one_way(readings) or ramp_starts(readings) else 0
+
+
+def _one_way_of(is_up: bool, is_down: bool) -> int:
+    if is_up == is_down:
+        return 0
+    return 1 if is_up else -1
 
 
 def _shared_directions(columns: list[Floats]) -> Floats | None:
@@ -225,7 +234,7 @@ def _shared_directions(columns: list[Floats]) -> Floats | None:
 def _by_curve(
     counts: Floats,
     readings: Floats,
-    restarts: _Rows,
+    restarts: _RowIndices,
     way: int,
     shared: Floats | None,
     lines: list[str],
@@ -237,10 +246,12 @@ def _by_curve(
         return [(part * (way or one_way(values)), values) for part, values in pieces]
     if way:
         return [(counts * way, readings)]
-    runs = np.split(without_strays(readings), restarts)
-    ways = [one_way(run) if np.ptp(run) > 0.3 * np.ptp(np.concatenate(runs)) else 0 for run in runs]
+    ramps = np.split(without_strays(readings), restarts)
+    ways = [
+        one_way(ramp) if np.ptp(ramp) > 0.3 * np.ptp(np.concatenate(ramps)) else 0 for ramp in ramps
+    ]
     if all(ways) and len(set(ways)) == 2:  # the count starts again with each direction
-        signs = np.repeat(ways, [len(run) for run in runs]).astype(np.float64)
+        signs = np.repeat(ways, [len(ramp) for ramp in ramps]).astype(np.float64)
     else:
         signs = directions(readings) if shared is None else shared
     turns = np.count_nonzero(np.diff(signs))
@@ -261,7 +272,9 @@ def _paired(curves: list[_Curve], lines: list[str]) -> list[_Curve]:
             else:
                 joined.append(up or down)
     if pairs:
-        names = pairs[0].name + f", and {len(pairs) - 1} more" * (len(pairs) > 1)
+        names = pairs[0].name
+        if len(pairs) > 1:
+            names += f", and {len(pairs) - 1} more"
         lines.append(f"each ramp up and a ramp down make one cell's curve: {names}")
     return pairs + joined
 

@@ -27,7 +27,8 @@ def directions(readings: Floats) -> Floats:
     first_far = int(np.argmax(np.abs(smooth - smooth[0]) > far))
     first = sign = 1 if smooth[first_far] > smooth[0] else -1
     # Coarse readings move a whole level at a time, and one level is no drop.
-    grain = float(np.abs(moves := np.diff(readings))[moves != 0].min())
+    moves = np.diff(readings)
+    grain = float(np.abs(moves[moves != 0]).min())
     least_drop = max(8 * rough_scatter(readings), 1.5 * grain)
     while True:
         rest = sign * smooth[turns[-1] :]
@@ -40,8 +41,8 @@ def directions(readings: Floats) -> Floats:
         around = sign * readings[begin : turns[-1] + end + 1]
         turns.append(max(begin + _corner(around, least_drop), turns[-1] + 1))
         sign = -sign
-    runs = np.searchsorted(turns[1:], np.arange(len(readings)))
-    return np.asarray(first * (-1.0) ** runs, np.float64)
+    ramps = np.searchsorted(turns[1:], np.arange(len(readings)))
+    return np.asarray(first * (-1.0) ** ramps, np.float64)
 
 
 def _corner(values: Floats, least_drop: float) -> int:

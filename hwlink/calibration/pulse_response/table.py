@@ -10,7 +10,7 @@ import numpy as np
 from hwlink.tables.cells import is_nan, quoted, tidy, why_not_a_number
 from hwlink.tables.columns import ColumnFinder, plan_columns
 from hwlink.tables.formats import open_grid
-from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, Request
+from hwlink.tables.formats.grid import HOLDS_NAN, HOLDS_OVERLOAD, ColumnRequest
 from hwlink.tables.formats.sources import file_errors
 from hwlink.tables.options import TableOptions, as_tuple
 from hwlink_base.checks import Floats, are_overloads
@@ -19,7 +19,7 @@ from hwlink_base.errors import FileError
 MAX_CELLS = 20_000_000
 
 
-class Sheet:
+class ColumnTable:
     """All the cells of a table, as text. Columns are known by their index."""
 
     def __init__(self, path: str, options: TableOptions) -> None:
@@ -30,7 +30,7 @@ class Sheet:
             self._lines: list[int] = []
             with file_errors(grid.name):
                 for batch in grid.batches(
-                    Request([], [*range(grid.width)], plan.style, plan.names)
+                    ColumnRequest([], [*range(grid.width)], plan.style, plan.names)
                 ):
                     self._lines += batch.lines
                     if len(self._lines) * grid.width > MAX_CELLS:
@@ -63,7 +63,8 @@ class Sheet:
             cells = self.texts[index]
             parsed = self._style.parse_all(cells)
             if None in parsed:
-                cell = cells[row := parsed.index(None)]
+                row = parsed.index(None)
+                cell = cells[row]
                 raise self.refusal(index, row, f"holds {quoted(cell)}, {why_not_a_number(cell)}")
             values = np.array(parsed, np.float64)
             self._check(index, values)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hwlink.calibration.pulse_response.table import ColumnTable
+from hwlink.calibration.pulse_response.turns import one_way, without_strays
 from hwlink.tables.options import Column
-from hwlink.tables.pulse_response.sheet import Sheet
-from hwlink.tables.pulse_response.turns import one_way, without_strays
 from hwlink_base.checks import Floats
 from hwlink_base.errors import FileError, InputError, warn
 
@@ -56,9 +56,10 @@ class Roles:
 
     def count_for(self, reading: int) -> int | None:
         """Return the column that counts a reading's pulses: the nearest on its left."""
-        return max(
-            (each for each in self.counts if each < reading), default=[*self.counts, None][0]
-        )
+        on_left = [each for each in self.counts if each < reading]
+        if on_left:
+            return max(on_left)
+        return self.counts[0] if self.counts else None
 
 
 def words(name: str) -> str:
@@ -67,27 +68,27 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", bare.lower()))
 
 
-def find_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> Roles:
+def find_roles(table: ColumnTable, stated: PulseColumns, is_only_table: bool) -> Roles:
     """Give each column its role, or stop where two readings of the table remain."""
-    found = _stated_roles(sheet, stated, is_only_table)
+    found = _stated_roles(table, stated, is_only_table)
     is_closed = any(role in ("up", "down") for role in found.values())
     taken = set(found.values())
     roles = Roles()
-    for index in range(len(sheet.names)):
-        reason = sheet.left_out.get(index, "")
+    for index in range(len(table.names)):
+        reason = table.left_out.get(index, "")
         if index in found:
             continue
-        if index in sheet.kept:
+        if index in table.kept:
             found[index] = "reading"
-        elif index in sheet.ignored or (reason and not reason.startswith(("text", "an ID"))):
+        elif index in table.ignored or (reason and not reason.startswith(("text", "an ID"))):
             roles.left_out[index] = reason
-        elif (role := _role_by_header(sheet, index)) in taken or role == "unrelated":
+        elif (role := _role_by_header(table, index)) in taken or role == "unrelated":
             roles.left_out[index] = "by its header it is no reading"
         elif reason.startswith("text") and not role:
             roles.left_out[index] = reason
         else:
             found[index] = role
-    _judge_by_values(sheet, found, roles, taken, is_closed)
+    _judge_by_values(table, found, roles, taken, is_closed)
 
     for index, role in sorted(found.items()):
         if role == "count":
@@ -96,51 +97,54 @@ def find_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> Roles
             roles.cells.append(index)
         elif role == "direction":
             if roles.direction is not None:
-                raise _two_columns(sheet, role, roles.direction, index)
+                raise _two_columns(table, role, roles.direction, index)
             roles.direction = index
         else:
             roles.readings.append(index)
-            roles.ways |= {index: 1 if role == "up" else -1} if role in ("up", "down") else {}
+            if role in ("up", "down"):
+                roles.ways[index] = 1 if role == "up" else -1
     if not roles.readings:
-        raise FileError(f"{sheet.name} has no column of readings; add one, or name it with --keep")
+        raise FileError(f"{table.name} has no column of readings; add one, or name it with --keep")
     if len({*map(roles.count_for, roles.readings)}) < len(roles.counts):
-        raise _two_columns(sheet, "count", *roles.counts[:2])
+        raise _two_columns(table, "count", *roles.counts[:2])
     return roles
 
 
-def _two_columns(sheet: Sheet, role: str, first: int, second: int) -> FileError:
+def _two_columns(table: ColumnTable, role: str, first: int, second: int) -> FileError:
     return FileError(
-        f"{sheet.name} has two columns for the {'pulses' if role == 'count' else role}, "
-        f"{sheet.names[first]} and {sheet.names[second]}; "
-        f"pass {sheet.flag(role, first)} or {sheet.flag(role, second)}"
+        f"{table.name} has two columns for the {'pulses' if role == 'count' else role}, "
+        f"{table.names[first]} and {table.names[second]}; "
+        f"pass {table.flag(role, first)} or {table.flag(role, second)}"
     )
 
 
-def _stated_roles(sheet: Sheet, stated: PulseColumns, is_only_table: bool) -> dict[int, str]:
+def _stated_roles(table: ColumnTable, stated: PulseColumns, is_only_table: bool) -> dict[int, str]:
     if (stated.up or stated.down) and stated.direction is not None:
         raise InputError("--up and --down give the direction already; leave out --direction")
     found: dict[int, str] = {}
     for role, given in vars(stated).items():
         is_reading = role in ("up", "down")
-        for column in given if is_reading or role == "cell" else [given] * (given is not None):
-            if is_reading and not is_only_table and sheet.finder.find(column) is None:
+        if given is None:
+            continue
+        for column in given if is_reading or role == "cell" else [given]:
+            if is_reading and not is_only_table and table.finder.find(column) is None:
                 continue  # it may be in another table
-            index = sheet.finder.require(column)
-            if index in found or index in sheet.ignored:
-                raise InputError(f"{sheet.names[index]} is named twice; give each column one role")
+            index = table.finder.require(column)
+            if index in found or index in table.ignored:
+                raise InputError(f"{table.names[index]} is named twice; give each column one role")
             found[index] = role
     return found
 
 
-def _role_by_header(sheet: Sheet, index: int) -> str:
+def _role_by_header(table: ColumnTable, index: int) -> str:
     """Return a role, "voltage", "unrelated", or "" if the header does not tell."""
-    header, cells = sheet.headers[index], sheet.texts[index]
+    header, cells = table.headers[index], table.texts[index]
     role = next((key for key, form in _HEADERS.items() if re.fullmatch(form, words(header))), "")
     if role != "unrelated" and _IN_VOLTS.fullmatch(header):
         return "voltage"
     if role in ("cell", "direction") and len(set(cells)) > max(len(cells) / 5, 3):
         return ""  # "Cell" may head the reading itself
-    if not role and sheet.left_out.get(index, "").startswith("text"):
+    if not role and table.left_out.get(index, "").startswith("text"):
         signs = {_sign_of_word(cell) for cell in set(cells)}
         return "direction" if None not in signs and {1, -1} <= signs else ""
     return role
@@ -152,7 +156,7 @@ def _sign_of_word(cell: str) -> int | None:
 
 
 def _judge_by_values(
-    sheet: Sheet, found: dict[int, str], roles: Roles, taken: set[str], is_closed: bool
+    table: ColumnTable, found: dict[int, str], roles: Roles, taken: set[str], is_closed: bool
 ) -> None:
     """Settle the columns whose header does not tell, or says only that they are volts."""
 
@@ -162,19 +166,19 @@ def _judge_by_values(
 
     def others(index: int) -> list[Floats]:
         kinds = ("", "voltage", "reading", "up", "down")
-        return [_filled(sheet, i) for i, role in found.items() if i != index and role in kinds]
+        return [_filled(table, i) for i, role in found.items() if i != index and role in kinds]
 
     for index in [index for index, role in found.items() if role == "count"]:
-        if "count" not in taken and not _are_whole(_filled(sheet, index)):
+        if "count" not in taken and not _are_whole(_filled(table, index)):
             found[index] = ""  # "Pulse" may as well head a height or a time
-        elif "count" not in taken and _may_be_volts(sheet, index):
-            name, values = sheet.names[index], _filled(sheet, index)
+        elif "count" not in taken and _may_be_volts(table, index):
+            name, values = table.names[index], _filled(table, index)
             warn(
                 f"{name} runs from {values.min():g} to {values.max():g}, and is taken to count "
-                f"pulses; if it is in volts, pass {sheet.flag('direction', index)}"
+                f"pulses; if it is in volts, pass {table.flag('direction', index)}"
             )
     for index in [index for index, role in found.items() if role in ("", "voltage")]:
-        values, is_voltage, rest = _filled(sheet, index), found[index] == "voltage", others(index)
+        values, is_voltage, rest = _filled(table, index), found[index] == "voltage", others(index)
         has = set(found.values())
         if not rest:
             break
@@ -187,10 +191,10 @@ def _judge_by_values(
             is_unit = np.abs(values).max() == 1
             if not (is_voltage or is_unit or "count" in has) and _are_whole(values):
                 raise FileError(
-                    f"{sheet.name}: {sheet.names[index]} runs from {values.min():g} to "
+                    f"{table.name}: {table.names[index]} runs from {values.min():g} to "
                     f"{values.max():g}, which may be volts or pulses; pass "
-                    f"{sheet.flag('direction', index)} if each row is one pulse, or "
-                    f"{sheet.flag('count', index)} if it counts them"
+                    f"{table.flag('direction', index)} if each row is one pulse, or "
+                    f"{table.flag('count', index)} if it counts them"
                 )
             found[index] = "direction"
         elif not is_voltage and _is_counter(values) and _stands_apart(values, rest):
@@ -200,8 +204,8 @@ def _judge_by_values(
             found[index] = "count"
             if (stride := np.median(np.abs(np.diff(values)))) != 1:
                 warn(
-                    f"{sheet.names[index]} is taken to count {stride:g} pulses a row; if it is a "
-                    f"time and each row is one pulse, pass {sheet.flag('ignore', index)}"
+                    f"{table.names[index]} is taken to count {stride:g} pulses a row; if it is a "
+                    f"time and each row is one pulse, pass {table.flag('ignore', index)}"
                 )
         elif is_closed:
             leave_out(index, "neither --up nor --down names it")
@@ -210,9 +214,9 @@ def _judge_by_values(
                 leave_out(index, "it has only a few levels")
                 continue
             raise FileError(
-                f"{sheet.name}: {sheet.names[index]} has only {len(np.unique(values))} values, "
-                f"so it is no reading; pass {sheet.flag('cell', index)} if it names cells, or else "
-                f"{sheet.flag('ignore', index)}"
+                f"{table.name}: {table.names[index]} has only {len(np.unique(values))} values, "
+                f"so it is no reading; pass {table.flag('cell', index)} if it names cells, or else "
+                f"{table.flag('ignore', index)}"
             )
         elif _is_clock(values, rest):
             leave_out(index, "it rises steadily, as a time does")
@@ -221,15 +225,15 @@ def _judge_by_values(
             leave_out(index, "a voltage beside other readings")
 
 
-def _may_be_volts(sheet: Sheet, index: int) -> bool:
+def _may_be_volts(table: ColumnTable, index: int) -> bool:
     """Tell whether a column called just "pulse" leaps between levels that a voltage might have."""
-    values = _filled(sheet, index)
+    values = _filled(table, index)
     is_low = 1 < np.abs(values).max() <= _MOST_VOLTS
-    return words(sheet.headers[index]) == "pulse" and is_low and _are_signed_pulses(values, False)
+    return words(table.headers[index]) == "pulse" and is_low and _are_signed_pulses(values, False)
 
 
-def _filled(sheet: Sheet, index: int) -> Floats:
-    values = sheet.numbers(index)
+def _filled(table: ColumnTable, index: int) -> Floats:
+    values = table.numbers(index)
     filled: Floats = values[~np.isnan(values)]
     return filled if len(filled) else np.zeros(1)
 
@@ -284,32 +288,32 @@ def _is_clock(values: Floats, others: list[Floats]) -> bool:
     return ways == {0} or (is_even and (has_pairs or _stands_apart(values, others)))
 
 
-def signs_in(sheet: Sheet, index: int, readings: Floats) -> Floats:
+def signs_in(table: ColumnTable, index: int, readings: Floats) -> Floats:
     """Return +1, -1 or 0 for each row, from a column of words, signed numbers or two codes."""
-    cells, values = sheet.texts[index], {}
+    cells, values = table.texts[index], {}
     for cell in dict.fromkeys(cells):
         sign = _sign_of_word(cell)
-        value = sheet.number(cell) if sign is None else sign
+        value = table.number(cell) if sign is None else sign
         if value is None or not abs(value) < 1e30:
             raise FileError(
-                f"{sheet.name}: {sheet.names[index]} holds {cell!r} in row "
+                f"{table.name}: {table.names[index]} holds {cell!r} in row "
                 f"{cells.index(cell) + 1}; write up or down, or a signed number, or pass "
-                f"{sheet.flag('ignore', index)}"
+                f"{table.flag('ignore', index)}"
             )
         values[cell] = value
     heights = np.array([values[cell] for cell in cells], np.float64)
-    sides = [side for sign in (1, -1) if len(side := sign * heights[sign * heights > 0])]
+    sides = [side for side in (heights[heights > 0], -heights[heights < 0]) if len(side)]
     if len(sides) < 2 and (signs := _signs_of_codes(heights, readings)) is not None:
         return signs
     is_mixed = any(side.min() < 0.9 * side.max() for side in sides)
     if len(sides) < 2 and (is_mixed or np.mean(heights == 0) > 0.2):
         raise FileError(
-            f"{sheet.name}: {sheet.names[index]} does not tell up from down; use +1 and -1, or "
-            f"pass {sheet.flag('ignore', index)} to read the direction off the curve"
+            f"{table.name}: {table.names[index]} does not tell up from down; use +1 and -1, or "
+            f"pass {table.flag('ignore', index)} to read the direction off the curve"
         )
     if is_mixed:
         warn(
-            f"the pulses in {sheet.names[index]} differ in height; the fit takes them all as alike"
+            f"the pulses in {table.names[index]} differ in height; the fit takes them all as alike"
         )
     return np.sign(heights)
 
