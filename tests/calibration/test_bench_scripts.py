@@ -25,6 +25,7 @@ def numbers(lines):
     return np.loadtxt(lines[1:], delimiter=",")
 
 
+@pytest.mark.long
 def test_bring_up_over_a_link(run, emulate):
     with serve(emulate("capacitor", dead_rows=[3])) as url:
         lines = run("bring_up", f"{url}?timeout_s=60")

@@ -45,11 +45,17 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("finding", CHANGES)
-def test_pass_then_fail_after_a_change_then_pass_again(finding, emulate):
+@pytest.fixture(scope="module")
+def before_the_change(emulate):
     chip = emulate()
     found = calibrate(chip)
     assert check(chip, found).holds
+    return chip, found
+
+
+@pytest.mark.parametrize("finding", CHANGES)
+def test_pass_then_fail_after_a_change_then_pass_again(finding, before_the_change, emulate):
+    chip, found = before_the_change
     changed = emulate(**CHANGES[finding](chip))
     report = check(changed, found)
     assert not report and any(each.name.startswith(finding) for each in report.failures)

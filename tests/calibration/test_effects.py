@@ -159,6 +159,7 @@ def test_a_twin_warns_of_an_adc_that_the_emulator_cannot_hold():
         fit_twin(found)
 
 
+@pytest.mark.long
 def test_the_report_shows_the_effects(rough, tmp_path, capsys):
     rough[1].save(tmp_path / "chip.cal")
     arguments = ["--calibration", tmp_path / "chip.cal", "--report", tmp_path / "chip.png"]
@@ -180,6 +181,7 @@ def test_a_file_of_version_1_claims_nothing_of_the_effects_and_keeps_its_fingerp
     assert any("not measured" in note for note in calibration_outcome(again).notes)
 
 
+@pytest.mark.long
 def test_the_boards_sums_save_two_thirds_of_the_bytes_and_change_no_bit():
     def cost(edition, protocol, shape):
         board = VirtualBoard.boot(chip_of(shape=shape), protocol=protocol)

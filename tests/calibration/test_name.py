@@ -39,7 +39,11 @@ grid = {slots = [63]}
 
 
 @pytest.mark.parametrize(
-    ("own", "part"), [("calibration.py", "with-workers"), ("calibration/__init__.py", "alone")]
+    ("own", "part"),
+    [
+        pytest.param("calibration.py", "with-workers", marks=pytest.mark.long),
+        ("calibration/__init__.py", "alone"),
+    ],
 )
 def test_a_labs_own_calibration_module_is_never_run(own, part, tmp_path):
     (tmp_path / own).parent.mkdir(exist_ok=True)

@@ -50,6 +50,7 @@ def test_each_profile_is_measured(name, emulate, backend_only, step_error):
     assert not chip.true_weights()[found.usable].round(0).any()  # left reset
 
 
+@pytest.mark.long
 def test_a_link_gives_the_same_values_within_five_minutes(emulate):
     with serve(emulate(shape=None)) as url, closing(open_board(url, timeout_s=60)) as board:
         found = calibrate(board)
@@ -62,8 +63,8 @@ def test_a_link_gives_the_same_values_within_five_minutes(emulate):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"shape": None, "default_array": 0},
-        {"shape": None, "default_array": 2},
+        pytest.param({"shape": None, "default_array": 0}, marks=pytest.mark.long),
+        pytest.param({"shape": None, "default_array": 2}, marks=pytest.mark.long),
         {"shape": (10, 120)},
         {"shape": (8, 8), "memory_bytes": 2048, "result_codes": 256},
         {"steps_to_full_scale": 12},

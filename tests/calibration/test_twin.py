@@ -17,6 +17,7 @@ def pca_shortfall(device):
     return np.mean(shortfalls)
 
 
+@pytest.mark.long
 def test_a_twin_predicts_its_chip_on_unseen_data(emulate, tmp_path):
     # Its steps are not what its board states, so a twin that ignored the maps would miss.
     steps = {key: 0.8 * emulate(shape=None).true_map(key) for key in ("up_step", "down_step")}

@@ -70,6 +70,7 @@ def test_long(crossbar, path):
 """
 
 
+@pytest.mark.long
 def test_skips_replay_and_ctrl_c_keeps_the_earlier_recording(tmp_path, monkeypatch, capsys):
     def run_pytest(flag):
         return pytest.main(["--import-mode=importlib", flag], plugins=[pytest_plugin])
@@ -106,16 +107,21 @@ def replay(tmp_path, monkeypatch):
 READ = "crossbar.region(4, 4).matvec(np.ones(4))"
 
 
+LONGER_STARTS = [
+    "crossbar.reset(); crossbar.reset()",
+    "crossbar.region(2, 2).reset()",
+    "crossbar.region(2, 2, seed=9).reset()",
+    "crossbar.reset(); crossbar.region(2, 2).write_matrix(np.eye(2) / 4, tolerance=0.2)",
+    "with crossbar.batch(): crossbar.reset(); crossbar.wait(1e-3)",
+]
+
+
 @pytest.mark.parametrize(
     "start",
     [
         "pass",
         "crossbar.reset()",
-        "crossbar.reset(); crossbar.reset()",
-        "crossbar.region(2, 2).reset()",
-        "crossbar.region(2, 2, seed=9).reset()",
-        "crossbar.reset(); crossbar.region(2, 2).write_matrix(np.eye(2) / 4, tolerance=0.2)",
-        "with crossbar.batch(): crossbar.reset(); crossbar.wait(1e-3)",
+        *(pytest.param(each, marks=pytest.mark.long) for each in LONGER_STARTS),
     ],
 )
 def test_a_scripts_recording_and_the_fixtures_own_both_replay(replay, start):

@@ -40,7 +40,12 @@ def sketch_error(chip, rows, size, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("capacitor", 0.17), ("constant-step", 0.18), ("worn", 0.25)]
+    ("name", "most"),
+    [
+        ("capacitor", 0.17),
+        pytest.param("constant-step", 0.18, marks=pytest.mark.long),
+        pytest.param("worn", 0.25, marks=pytest.mark.long),
+    ],
 )
 def test_the_papers_task_meets_its_target(name, most):
     url = f"sim://?profile={name}&threads=1&program_gap_s=10"
@@ -57,7 +62,13 @@ def test_the_papers_task_meets_its_target(name, most):
         ("stuck_fraction=0.2", 20, 5, {}),
         ("stuck_fraction=0.05", 32, 24, {"repeats": 4}),
         ("pwm_loss_codes=4&adc_range=4&read_noise=0.02", 32, 16, {}),
-        ("memory_bytes=2048&result_codes=400&dead_columns=[3]", 30, 20, {}),
+        pytest.param(
+            "memory_bytes=2048&result_codes=400&dead_columns=[3]",
+            30,
+            20,
+            {},
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_sketches_go_around_faults(faults, size, columns, options):

@@ -20,10 +20,10 @@ def script(monkeypatch):
     ("kind", "count", "precision"),
     [
         ("capacitor", 43, 0.01),
-        ("constant-step", 41, 0.01),
-        ("ecram", 41, 0.01),
-        ("reram", 42, 0.1),
-        ("reram-array", 40, 0.02),
+        pytest.param("constant-step", 41, 0.01, marks=pytest.mark.long),
+        pytest.param("ecram", 41, 0.01, marks=pytest.mark.long),
+        pytest.param("reram", 42, 0.1, marks=pytest.mark.long),
+        pytest.param("reram-array", 40, 0.02, marks=pytest.mark.long),
     ],
 )
 def test_every_figure_agrees_or_differs_as_explained(script, kind, count, precision):

@@ -49,6 +49,7 @@ def test_the_bits_have_not_changed(engine):
     assert {name: digest(name, engine) for name in sim_backend.profile_names()} == PINNED
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cpu", ["haswell", "generic"])
 def test_the_same_bits_on_an_older_cpu(cpu, tmp_path):
     if cpu == "haswell" and not all(map(binding.get_host_cpu_features().get, HASWELL_FEATURES)):
@@ -62,6 +63,7 @@ def test_the_same_bits_with_compilation_switched_off():
     assert run_pinned(NUMBA_DISABLE_JIT=1)[0] == PINNED
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="the home folder is found in another way")
 def test_the_cache_of_a_read_only_install_without_a_home(tmp_path):
     package, temporary, no_home = tmp_path / "sim_backend", tmp_path / "tmp", tmp_path / "home"

@@ -121,6 +121,7 @@ def test_pulses_coincide_on_the_wires_at_the_chips_pace(slots):
     assert any(cycle.load and cycle.active for cycle in cycles)
 
 
+@pytest.mark.long
 def test_no_kind_of_operand_slows_the_loads():
     rows, columns = LineMap([129, -1, 0], 130), LineMap([1, 1], 2)
     signs = Packed.signs(9, np.ones((2, 130), bool))
@@ -135,6 +136,7 @@ def test_no_kind_of_operand_slows_the_loads():
     assert np.all(20 * np.diff(starts) <= INFO.update_time_ns(15) + 80)
 
 
+@pytest.mark.long
 def test_an_adapter_with_one_set_of_words_can_hold_the_loads():
     cycles, _ = trace([Update(0, U, V, slots=15)], lambda past: {"load_hold": past[-1].active})
     assert len(when(cycles, "load")) == U.size + V.size
@@ -178,6 +180,7 @@ def test_pwm_pulses_are_as_wide_as_their_codes(stretch):
     assert codes == [12, -255, 2]  # the ADC's lowest word is limited, to count as clipped
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("operation", "duration_ns"), [(Reset(0), 1000), (Wait(4321), 4321)])
 def test_a_reset_and_a_wait_last_their_time(operation, duration_ns):
     cycles, _ = trace([operation])

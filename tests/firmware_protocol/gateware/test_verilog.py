@@ -30,6 +30,8 @@ def design_for(mocker, tmp_path):
     return run
 
 
+@pytest.mark.long
+@pytest.mark.oldest
 def test_it_writes_verilog_with_no_system_tools(tmp_path, monkeypatch, design_for, mocker):
     design = design_for("--chip-id", "wafer 3, die 7")
     mocker.stopall()

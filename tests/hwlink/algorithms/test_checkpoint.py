@@ -79,6 +79,7 @@ def test_a_file_that_is_no_checkpoint_is_not_overwritten(tmp_path):
     assert path.read_text() == "a day's notes"
 
 
+@pytest.mark.long
 def test_the_command_resumes_after_a_kill(tmp_path, capsys):
     rows = np.random.default_rng(1).normal(size=(60_000, 6))
     data, checkpoint, out = (tmp_path / name for name in ("a.npy", "run.ckpt", "z.npz"))

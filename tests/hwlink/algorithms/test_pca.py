@@ -136,7 +136,7 @@ def test_a_slow_link_and_a_short_leak_time_do_no_harm(shape):
 
 @pytest.mark.parametrize("fault", ["stuck_fraction=1", "leak_time_s=1e-5"])
 @pytest.mark.parametrize("shape", [(2, 2), (10, 4), (150, 120)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2))])
 def test_a_dead_array_gives_an_error(fault, shape, seed):
     with pytest.raises(hwlink.DeviceError, match="does not follow"):
         hwlink.pca(low_rank(*shape), 1, device=f"sim://?{fault}&seed={seed}", seed=seed)
@@ -334,11 +334,13 @@ def test_a_version_1_file_opens():
     assert loaded.singular_values == pytest.approx([50**0.5])
 
 
+@pytest.mark.long
 def test_hapmap3(data_dir):
     A = read_genotypes(data_dir / "hapmap3.bed").values[:, ::4]
     assert variance_captured(hwlink.pca(A, 5), exact_pca(A, 5)) >= 0.98
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("profile", "bound"), [("capacitor", 1.01), ("roadmap", 1.05)])
 def test_part_of_lobby(data_dir, profile, bound):
     frames = read_video(data_dir / "lobby.mp4", frames=600, shrink=4).frames[::2]

@@ -14,7 +14,10 @@ def error(found, rows, seed=0, **options):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
 
 
-@pytest.mark.parametrize("slots", [15, 31, 63])
+@pytest.mark.parametrize(
+    "slots",
+    [pytest.param(15, marks=pytest.mark.long), pytest.param(31, marks=pytest.mark.long), 63],
+)
 def test_the_papers_task(slots):
     trials = [paper.run_trial(f"sim://?seed={seed}", seed=seed, slots=slots) for seed in range(10)]
     assert np.mean([trial.sketch_error for trial in trials]) <= 0.22

@@ -20,12 +20,14 @@ def mean_gap(results, other):
     return abs(np.mean([each["accuracy"]["analog"] - each["accuracy"][other] for each in results]))
 
 
+@pytest.mark.long
 def test_banknote(over_seeds):
     results = over_seeds(10, "classify", "data_banknote_authentication.txt")
     assert mean_gap(results, "digital_sketch") <= 0.01
     assert min(each["accuracy"]["analog"] for each in results) > 0.94
 
 
+@pytest.mark.long
 def test_wdbc(over_seeds):
     assert (
         mean_gap(over_seeds(5, "classify", "wdbc.data", "--label", 2, "--ignore", 1), "exact")
@@ -39,7 +41,14 @@ def test_penguins_have_three_classes(over_seeds):
     assert result["table"]["rows_left_out"] == [4, 272]
 
 
-@pytest.mark.parametrize("name", ["winequality-red.csv", "Folds5x2_pp.xlsx", "housing.csv"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "winequality-red.csv",
+        pytest.param("Folds5x2_pp.xlsx", marks=pytest.mark.long),
+        pytest.param("housing.csv", marks=pytest.mark.long),
+    ],
+)
 def test_residuals(over_seeds, name):
     residuals = [each["residual"] for each in over_seeds(5, "lstsq", name)]
     assert 1 <= np.mean([each["analog"] / each["exact"] for each in residuals]) <= 1.06

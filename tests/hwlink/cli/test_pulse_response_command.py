@@ -262,6 +262,7 @@ def test_a_file_of_ramps_up_and_one_of_ramps_down_give_a_twin_that_follows_them(
     assert "named twice" in run(*flags.split(), status=1)
 
 
+@pytest.mark.long
 def test_the_twin_of_sandias_ramps_follows_them(run, data_dir):
     assert_the_twin_follows(run, data_dir / "ramps_set.csv", data_dir / "ramps_reset.csv")
 

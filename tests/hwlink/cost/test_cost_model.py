@@ -109,6 +109,7 @@ def test_count_sketch_moves_two_rows_for_each_row_whatever_its_size():
         assert short == streaming.unsketched(streaming.Workload(size, 16384, size))
 
 
+@pytest.mark.long
 def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):
     script("cost")["run"](tmp_path)
     assert (tmp_path / "sketch-cost.png").stat().st_size < 150_000

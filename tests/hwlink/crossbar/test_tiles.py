@@ -207,6 +207,7 @@ def test_an_update_that_does_not_suit_the_cells_causes_a_reload(change):
     assert (tiled.tiles.updates_in_place, tiled.tiles.reloads_after_update) == (0, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("url", ["sim://", "sim://?leak_time_s=inf", "sim://?program_gap_s=10"])
 def test_errors_do_not_build_up_over_many_updates(url):
     A = normal(60, 60)

@@ -177,7 +177,10 @@ def test_a_slow_board_is_probed_but_gets_no_copies(rig):
     assert 0 < driver.stats.probes < 12
 
 
-@pytest.mark.parametrize("lost", [None, Run, Done])
+@pytest.mark.parametrize(
+    "lost",
+    [None, pytest.param(Run, marks=pytest.mark.long), pytest.param(Done, marks=pytest.mark.long)],
+)
 def test_a_program_may_take_longer_than_the_time_out(make_rig, lost):
     rig, to_lose = make_rig(simulated=False), [lost]
     rig.on_run = lambda operations: time.sleep(operations[1].duration_ns * 1e-9)

@@ -85,6 +85,7 @@ def test_hislip_that_is_out_of_step_is_reopened(rig):
     assert driver.stats.reconnects == 1
 
 
+@pytest.mark.long
 def test_a_terminal_server_may_take_seconds_and_is_given_the_lines_settings(rig):
     with serve(rig) as url, Rfc2217(url, delay_s=1.8) as gateway:
         with open_board(f"{gateway.url}?baud=115200&dtr=1") as driver:

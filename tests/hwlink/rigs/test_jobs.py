@@ -37,6 +37,7 @@ def test_selftest_sketch_and_pca(name):
     assert np.linalg.svd(components @ exact.T)[1].min() > 0.995
 
 
+@pytest.mark.long
 def test_a_calibration_finds_the_cells_and_serves_a_later_session():
     rig = Cells(read_noise=3e-7, stuck=[(2, 3)])
     found = calibrate(hwlink.adapt(rig), repeats=4, max_wait_s=0.001)

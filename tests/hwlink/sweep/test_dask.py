@@ -46,6 +46,8 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.long
+@pytest.mark.oldest
 def test_a_cluster_that_loses_a_worker_gives_the_serial_result(cluster, write_spec, small, midway):
     spec = write_spec(small.replace("seeds = 2", "seeds = 4"))
     first, second = cluster.add_workers(2, total=2)

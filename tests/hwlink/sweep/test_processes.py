@@ -35,6 +35,8 @@ with progress.shown_by(display):
 """
 
 
+@pytest.mark.long
+@pytest.mark.oldest
 def test_a_killed_worker_changes_nothing(write_spec, midway):
     spec, environment = write_spec(), dict(os.environ)
     others = set(multiprocessing.active_children())
@@ -44,6 +46,7 @@ def test_a_killed_worker_changes_nothing(write_spec, midway):
     assert set(multiprocessing.active_children()) <= others and os.environ == environment
 
 
+@pytest.mark.long
 def test_only_the_job_that_ends_its_workers_fails():
     jobs = [partial(abs, -1), partial(os._exit, 1), partial(abs, -3), partial(abs, -4)]
     with open_pool(2, None, None, len(jobs)) as pool:

@@ -40,7 +40,7 @@ def test_missing_cells_can_be_refused(read):
         read(MIXED, missing="error")
 
 
-@pytest.mark.parametrize("rows_before", [3, 400_000])
+@pytest.mark.parametrize("rows_before", [3, pytest.param(400_000, marks=pytest.mark.long)])
 def test_nan_is_refused_unless_declared_missing(read, rows_before):
     text = "a,b\n" + "1.5,2.5\n" * rows_before + "3.5,nan\n" + "1.5,2.5\n" * rows_before
     with pytest.raises(FileError, match=f"line {rows_before + 2}: column 'b' holds NaN"):

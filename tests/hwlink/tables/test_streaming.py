@@ -101,6 +101,7 @@ def test_the_stream_is_the_table(read, small_chunks):
     assert (table.usage.rows_read, table.usage.rows_left_out) == (201, (101,))
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_rows(monkeypatch):
     monkeypatch.setattr(text_format, "SAMPLE_ROWS", 20)
     monkeypatch.setattr(text_format, "CHUNK_CHARS", 1 << 16)

@@ -28,6 +28,7 @@ from tests.sim_backend.cosim.twins import SESSION, Twins, messages_in, profile_o
 ROUNDS = 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CONVERSATIONS)
 def test_golden_conversation(name):
     exchanges = list(play_conversation(simulate, name))
@@ -63,6 +64,7 @@ def edges_of(fields, info):
         yield from (fields._replace(**{name: value}) for value in values)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("opcode", list(Opcode)[: Opcode.WAIT], ids=lambda opcode: opcode.name)
 def test_every_field_at_and_over_its_limits(opcode):
     twins, valid = Twins("odd"), Instruction(opcode, 0, 15, 1, 2, 2, 2, 0, 4, 1000)
@@ -70,6 +72,7 @@ def test_every_field_at_and_over_its_limits(opcode):
     assert outcomes == {Done, Refused}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("opcode", "limit"), [(2, 15), (3, 7), (4, 7)])
 def test_the_first_and_last_codes_are_checked(opcode, limit):
     twins, fields = Twins("least"), Instruction(opcode, 0, 15, 0, 1, 1, 2, 0, 2)
@@ -81,6 +84,7 @@ def test_the_first_and_last_codes_are_checked(opcode, limit):
             assert isinstance(reply, Done if code == limit else Refused)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["round", "odd"])
 def test_random_programs(name):
     twins, rng, seen = Twins(name), random.Random(name), Counter()
@@ -103,6 +107,7 @@ def test_random_programs(name):
     assert seen[Done] > seen[Refused] > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["round", "odd", "least"])
 def test_requests_at_and_over_every_limit(name):
     twins = Twins(name)
@@ -133,12 +138,14 @@ def test_a_download_must_fit_a_frame():
     assert (len(most.data), over) == (46, Refused(Reason.OUT_OF_RANGE))
 
 
+@pytest.mark.long
 def test_the_longest_frame_is_taken_and_a_longer_one_is_not():
     twins = Twins("round")  # its ring holds just one such frame
     assert len(twins.feed(wire(Upload(1, 0, bytes(230))))) == 1
     assert twins.feed(wire(Upload(1, 0, bytes(231))), then_silence=True) == []
 
 
+@pytest.mark.long
 def test_damaged_streams():
     twins, rng, answered = Twins("odd"), random.Random(1), 0
     for _ in range(ROUNDS):
@@ -153,18 +160,21 @@ def test_damaged_streams():
     assert ROUNDS < answered < 3 * ROUNDS
 
 
+@pytest.mark.long
 def test_a_frame_behind_a_cut_one_is_answered_after_the_silence_and_not_before():
     twins = Twins("odd")
     assert twins.feed(wire(Upload(1, 0, bytes(100)))[:20] + wire(Upload(1, 0, b""))) == []
     assert twins.feed(b"", then_silence=True) == [Stored()]
 
 
+@pytest.mark.long
 def test_a_frame_may_come_byte_by_byte():
     twins = Twins("odd")
     replies = [twins.feed(bytes([byte])) for byte in wire(Upload(1, 0, b"\1"))]
     assert replies == [[]] * 26 + [[Stored()]]
 
 
+@pytest.mark.long
 def test_a_whole_window_is_kept_during_a_run_and_more_does_no_harm():
     twins = Twins("round")
     image, address = assemble(Program([Wait(60_000_000)]))  # 600 cycles
@@ -176,6 +186,7 @@ def test_a_whole_window_is_kept_during_a_run_and_more_does_no_harm():
     assert messages_in(twins.gateware.feed(wire(Run(1, address, 1)))) == [Done(1, 0)]
 
 
+@pytest.mark.long
 def test_the_boot_id_depends_on_when_the_host_first_speaks_and_then_stays():
     emulator, boot_ids = Emulator(profile_of("least"), engine="reference"), []
     for silences in (0, 1):
@@ -188,6 +199,7 @@ def test_the_boot_id_depends_on_when_the_host_first_speaks_and_then_stays():
     assert boot_ids[0] != boot_ids[1]
 
 
+@pytest.mark.long
 def test_a_board_that_stays_busy_is_reported():
     board = Twins("least").gateware
     board.max_cycles = 500

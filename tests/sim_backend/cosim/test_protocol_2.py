@@ -51,6 +51,7 @@ def damaged(parts, rng):
     )
 
 
+@pytest.mark.long
 def test_damaged_programs(twins):
     rng, seen = random.Random(0), Counter()
     for seed in range(12):
@@ -141,6 +142,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LIMITS)
 def test_each_limit(twins, name):
     parts, valid, invalid = LIMITS[name]
@@ -152,6 +154,7 @@ def test_each_limit(twins, name):
     twins.codes(done)
 
 
+@pytest.mark.long
 def test_maps_are_forgotten_between_the_passes_and_between_runs(twins):
     for _ in range(2):
         reply = twins.run(0, bytes(2), product(mapped=True), maps(2))
@@ -159,6 +162,7 @@ def test_maps_are_forgotten_between_the_passes_and_between_runs(twins):
         assert isinstance(twins.run(0, bytes(2), maps(2), product(mapped=True)), Done)
 
 
+@pytest.mark.long
 def test_sums_persist_until_a_new_session_and_a_refused_run_changes_none():
     twins, x = Twins("sums"), Packed.signs(63, [[False, True, False, True]])
     first = twins.run_program(Reset(0), FILL, SumProduct(0, x, 5, 0), ReadSums(0, 6, wide=False))
@@ -184,6 +188,7 @@ def test_shared_sums_and_clips_when_each_product_has_a_map_of_its_own():
     assert codes[5:8].tolist() == codes[8:].view("<i4").tolist() == [4 * top, 4 * top, 14]
 
 
+@pytest.mark.long
 def test_wide_maps_on_both_sides():
     twins, values = Twins("wide"), np.zeros((2, 129), int)
     values[:, 3], values[:, 128] = (7, 4), (-6, -7)

@@ -73,6 +73,7 @@ def differences(board, emulated, faults=None):
     return names, stats, server.injected
 
 
+@pytest.mark.long
 def test_selftest_passes(capsys, no_probes):
     with served(gateware()) as (url, _):
         status = main(["selftest", "--device", url, "--no-effects", "--json"])
@@ -81,6 +82,7 @@ def test_selftest_passes(capsys, no_probes):
     assert checks and status == 0
 
 
+@pytest.mark.long
 def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mocker, no_probes):
     pythons_generator = mocker.patch("firmware_protocol.operations.pulse_trains")
     assert differences(gateware(), emulated)[0] == []
@@ -89,6 +91,7 @@ def test_a_sketch_and_a_readout_are_bit_identical_to_the_emulator(emulated, mock
     assert np.linalg.norm(emulated["sketch"] - exact) < 0.5 * np.linalg.norm(exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tap", [None, 0, 7])
 def test_protocol_1_is_served_and_a_flipped_tap_in_the_generator_shows(monkeypatch, tap, no_probes):
     def work(url):
@@ -104,6 +107,7 @@ def test_protocol_1_is_served_and_a_flipped_tap_in_the_generator_shows(monkeypat
     assert [np.array_equal(made[name], expected[name]) for name in made] == [tap is None] * 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("faults", [None, FAULTS])
 def test_random_programs_give_the_emulators_codes(faults):
     with (
@@ -118,6 +122,7 @@ def test_random_programs_give_the_emulators_codes(faults):
         assert (chip.backend.stats.retries > 0) == bool(faults)
 
 
+@pytest.mark.long
 def test_they_are_still_identical_over_a_bad_line(emulated):
     names, stats, injected = differences(gateware(), emulated, FAULTS)
     assert names == []
@@ -143,13 +148,18 @@ class Stutter:
         return replies
 
 
+@pytest.mark.long
 def test_they_are_still_identical_when_every_frame_is_corrupted_and_repeated(emulated, no_probes):
     line = Stutter(gateware())
     assert differences(line, emulated)[0] == []
     assert line.runs > 0
 
 
-@pytest.mark.parametrize("wire", [{"uart": True}, {"front_end": "fifo"}], ids=["uart", "fifo"])
+@pytest.mark.parametrize(
+    "wire",
+    [pytest.param({"uart": True}, marks=pytest.mark.long), {"front_end": "fifo"}],
+    ids=["uart", "fifo"],
+)
 def test_through_the_pins(wire, no_probes):
     x = Packed.signs(63, [[True, False]])
     program = Program([MappedUpdate(0, x, x), SumProduct(0, x, 2, 0), ReadSums(0, 2)])

@@ -118,7 +118,9 @@ def test_any_profile_shape_program_and_thread_count(effects, data, profile, thre
         assert_engines_agree(profile, programs, threads)
 
 
-@pytest.mark.parametrize("threads", [1, 2, 7])
+@pytest.mark.parametrize(
+    "threads", [pytest.param(1, marks=pytest.mark.long), 2, pytest.param(7, marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("name", profile_names())
 def test_long_batches_on_the_shipped_profiles(name, threads):
     random = np.random.default_rng(1)
