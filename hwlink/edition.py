@@ -30,9 +30,6 @@ class Edition:
     def __reduce__(self) -> tuple[Any, ...]:
         return edition_numbered, (self.number,)
 
-    batches_raw_programs = compact = measures_chip = property(lambda self: self.number > 1)
-    takes_wild_rows = ignores_rounding = compact
-
 
 NEWEST = Edition(2)
 

@@ -17,13 +17,12 @@ from hwlink.crossbar.tracking import CurveTracker, GainTracker, cell_counts, com
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order
-from hwlink_base.norms import peaks
+from hwlink_base.norms import SIGNIFICANT, peaks
 from hwlink_base.streams import Stream
 
 SLOTS = 63
 NIBBLE = 7
 SPOT_OUTPUTS = 400  # of each kind, in the products that stand for the next program
-SIGNIFICANT = 3  # standard errors
 MIN_MADE_UP = 0.85  # if more leaks before the next program, writing larger cannot make up for it
 DELAY_DOUBT = 0.75  # of the time until the next program
 MAX_VERIFYING_READS = 16

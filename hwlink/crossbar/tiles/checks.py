@@ -21,12 +21,12 @@ from hwlink.crossbar.runner import Runner
 from hwlink.crossbar.tiles.mapping import MAX_AGE, Edge
 from hwlink_base.checks import Floats, Indices
 from hwlink_base.errors import warn
+from hwlink_base.norms import SIGNIFICANT
 from hwlink_base.streams import Stream
 
 LEAST_CHECKSUMS = 8
 MAX_CHECK_CHANGE = 0.05  # of a check product, since the tile was written or updated
 MAX_ERROR_GROWTH = 1.5  # through updates in place, over the error of a fresh write
-SIGNIFICANT = 3  # standard errors
 MIN_OUTPUTS = 10  # of like size; the gain of fewer would be the host's own product
 LEAST_OF_PLAN = 0.9  # of the planned error, which an estimate is raised toward
 _HELD_VISITS = 32  # added up together, which is quicker

@@ -20,7 +20,6 @@ from hwlink.crossbar.array import Array
 from hwlink.crossbar.model import WORTH_IT, Pair
 from hwlink.crossbar.placement import shuffled
 from hwlink.crossbar.reading import ClipRetry
-from hwlink.crossbar.tiles.checks import SIGNIFICANT
 from hwlink.crossbar.tiles.mapping import (
     CALIBRATED_PEAK,
     MAX_REPLICATED_LINES,
@@ -35,6 +34,7 @@ from hwlink.crossbar.tiles.tile import Effort, Tile, Visit
 from hwlink.crossbar.writing import SLOTS
 from hwlink_base.checks import Floats, Indices
 from hwlink_base.cutting import cuts
+from hwlink_base.norms import SIGNIFICANT
 from hwlink_base.streams import Stream
 
 VECTORS = 8
