@@ -20,7 +20,6 @@ from .algorithms.sketching.sketcher import sketch as sketch
 from .algorithms.solving.api import Solution as Solution
 from .algorithms.solving.api import solve as solve
 from .connection import connect as connect
-from .crossbar.accumulate.matrix import sketching_matrix as sketching_matrix
 from .crossbar.base import Crossbar as Crossbar
 from .crossbar.cells import CellCurve as CellCurve
 from .crossbar.ledger import Ledger as Ledger
@@ -39,6 +38,7 @@ from .errors import ProfileError as ProfileError
 from .errors import ProtocolError as ProtocolError
 from .errors import ReplayError as ReplayError
 from .errors import StateLostError as StateLostError
+from .random_matrix import sketching_matrix as sketching_matrix
 from .rigs import adapt as adapt
 
 __version__: str

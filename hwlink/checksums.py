@@ -111,6 +111,11 @@ class Audit:
         noise = self.noise / gain
         return dataclasses.replace(self, scatter=noise, noise=noise, cross=self.cross / gain)
 
+    def scaled(self, factor: float) -> "Audit":
+        """Return the audit of the same answer, times a `factor`."""
+        lengths = {name: getattr(self, name) * factor for name in ("signal", "scatter", "noise")}
+        return dataclasses.replace(self, **lengths)
+
     def __add__(self, other: "Audit") -> "Audit":
         return Audit(
             np.hypot(self.signal, other.signal),

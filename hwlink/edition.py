@@ -17,21 +17,26 @@ MAX_WRAPPERS = 4
 
 @dataclass(frozen=True)
 class Edition:
-    """An edition's number, and its stand-ins for today's classes and functions."""
+    """An edition's number, its stand-ins for today's classes and functions, and its defaults."""
 
     number: int
     stand_ins: Mapping[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    defaults: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def part(self, today: Part) -> Part:
         """Return the class or function that does the job of `today` in this edition."""
         found: Part = self.stand_ins.get(today, today)
         return found
 
+    def default(self, option: str, today: Any) -> Any:
+        """Return the default of an option in this edition, given what it is `today`."""
+        return self.defaults.get(option, today)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return edition_numbered, (self.number,)
 
 
-NEWEST = Edition(2)
+NEWEST = Edition(3)
 
 
 def edition_numbered(number: object) -> Edition:

@@ -6,7 +6,7 @@
 import copy
 import numbers
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,7 +15,7 @@ from hwlink import estimator_state
 from hwlink.algorithms.pca.api import pca, pca_from_sketch
 from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.regression.examples import in_memory
-from hwlink.algorithms.regression.fitting import Recipe, Training
+from hwlink.algorithms.regression.fitting import DEFAULT_BAND, Recipe, Training
 from hwlink.algorithms.regression.labels import class_targets, classes_of, warn_of_slips
 from hwlink.algorithms.regression.models import Fit, winners
 from hwlink.algorithms.sketching.embedding import default_size
@@ -88,6 +88,8 @@ class _SketchLinearModel(_AnalogEstimator):
     refine: bool = False
     slots: int = 63
     tolerance: float | None = None
+    band: int | Literal["auto"] | None = "auto"
+    decorrelate: bool | None = None
     device: Device = None
     random_state: Any = 0
 
@@ -98,7 +100,10 @@ class _SketchLinearModel(_AnalogEstimator):
         if earlier:
             training = self._training.changed(**asked)
         else:
-            options = {"size": self.size, "slots": self.slots, "tolerance": self.tolerance}
+            keys = ["size", "slots", "tolerance", "decorrelate"]
+            options = {key: getattr(self, key) for key in keys}
+            if self.band != "auto":
+                options["band"] = self.band
             training = Training(X.shape[1], Recipe.of(seed=self._seed(), **asked, **options))
         rows = training.add(self.device, examples).sketch.rows
         if is_partial:  # its rows cannot be had again
@@ -122,7 +127,9 @@ _unless_refined = available_if(lambda estimator: not estimator.refine)
 class SketchRegressor(base.MultiOutputMixin, base.RegressorMixin, _SketchLinearModel):
     """Least squares from an analog sketch. Rows may be sparse, and bad input raises ValueError.
 
-    - `size`, `ridge`, `refine`, `slots`, `tolerance`, `device`: as for `hwlink.lstsq`.
+    - `size`, `ridge`, `refine`, `slots`, `tolerance`, `decorrelate`, `device`: as for
+      `hwlink.lstsq`.
+    - `band`: as there; "auto" is its default.
     - `fit_intercept`, `random_state`: its `intercept` and its `seed`.
 
     Fitting sets `coef_`, `intercept_` and `sketch_`, and as in a `Fit`, `coef_errors_`, `rank_`,
@@ -155,9 +162,9 @@ class SketchRegressor(base.MultiOutputMixin, base.RegressorMixin, _SketchLinearM
 class SketchClassifier(base.ClassifierMixin, _SketchLinearModel):
     """A linear classifier from an analog sketch, as `hwlink.classify` fits it.
 
-    `size`, `ridge`, `fit_intercept`, `refine`, `slots`, `tolerance`, `device`, `random_state` and
-    the errors are those of `SketchRegressor`. Fitting sets `classes_`, and all that it sets there,
-    such as `coef_` and `sketch_`.
+    `size`, `ridge`, `fit_intercept`, `refine`, `slots`, `tolerance`, `band`, `decorrelate`,
+    `device`, `random_state` and the errors are those of `SketchRegressor`. Fitting sets `classes_`,
+    and all that it sets there, such as `coef_` and `sketch_`.
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -217,6 +224,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     - `n_components`, `random_state`: the `k` and the `seed` of `hwlink.pca`.
     - `size`: the iterated vectors for `fit`, and the sketch's rows for `partial_fit`.
     - `passes`, `device`: as for `hwlink.pca`.
+    - `band`: of the sketch for `partial_fit`, as for `hwlink.sketch`; "auto" is 100, as for a fit.
 
     Fitting sets `components_`, `singular_values_`, `explained_variance_`,
     `explained_variance_ratio_`, `mean_`, `n_components_`, `ledger_` and `sketch_`. The last is None
@@ -227,6 +235,7 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
     _: KW_ONLY
     size: int | None = None
     passes: int | None = None
+    band: int | Literal["auto"] | None = "auto"
     device: Device = None
     random_state: Any = 0
 
@@ -252,7 +261,9 @@ class AnalogPCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _An
             if earlier:
                 sketcher = Sketcher.continuing(chip, earlier)
             else:
-                sketcher = Sketcher(chip, size, self._seed())
+                usual = chip.edition.default("band", DEFAULT_BAND)
+                band = usual if self.band == "auto" else self.band
+                sketcher = Sketcher(chip, size, self._seed(), band=band)
             sketch = feed(sketcher, checked_blocks(rows), rows.shape[0])
         return self._keep(pca_from_sketch(sketch, self.n_components), sketch)
 

@@ -3,20 +3,16 @@
 Algorithms import from here alone, so that they can do nothing that a user's own code could not.
 """
 
-from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution, sketching_matrix
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.base import Crossbar
 from hwlink.crossbar.ledger import Ledger
 from hwlink.crossbar.tiles.interface import TileReport, Tiles, Window
 
 __all__ = [
-    "DISTRIBUTIONS",
     "AccumulationPlan",
     "Crossbar",
-    "Distribution",
     "Ledger",
     "TileReport",
     "Tiles",
     "Window",
-    "sketching_matrix",
 ]

@@ -14,7 +14,6 @@ from firmware_protocol.program import Wait
 from hwlink.crossbar import reading, writing
 from hwlink.crossbar.accumulate.chunks import Chunk
 from hwlink.crossbar.accumulate.draining import drain
-from hwlink.crossbar.accumulate.matrix import Distribution
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.accumulate.trials import PlanTuner
 from hwlink.crossbar.array import Array
@@ -28,6 +27,7 @@ from hwlink.crossbar.tiles.products import AnalogTiles
 from hwlink.crossbar.tiles.tolerance import TolerantTiles
 from hwlink.crossbar.updating import Updater
 from hwlink.edition import edition_numbered
+from hwlink.random_matrix import Distribution
 from hwlink_base.checks import Floats
 from hwlink_base.errors import warn
 

@@ -14,7 +14,6 @@ from firmware_protocol.backend import Backend, BoardInfo
 from firmware_protocol.program import MAX_WAIT_NS
 from firmware_protocol.pulses import Coding
 from hwlink.crossbar.accumulate.chunks import Accumulator, Chunk
-from hwlink.crossbar.accumulate.matrix import DISTRIBUTIONS, Distribution
 from hwlink.crossbar.accumulate.plan import DEFAULT_BLOCK_ROWS, Accumulation, AccumulationPlan
 from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
 from hwlink.crossbar.cells import CellCalls
@@ -25,6 +24,7 @@ from hwlink.crossbar.session import Session
 from hwlink.crossbar.tiles.interface import Matrix, Tiles
 from hwlink.crossbar.writing import WriteReport
 from hwlink.edition import Edition, edition_numbered
+from hwlink.random_matrix import DISTRIBUTIONS, Distribution
 from hwlink_base.checks import (
     Floats,
     checked_tolerance,

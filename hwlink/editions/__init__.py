@@ -20,9 +20,11 @@ from hwlink.edition import Edition
 from hwlink.editions.first import accumulating, algorithms, calibration, crossbar, selftest
 from hwlink.selftest.runner import checks_for
 
+SECOND = Edition(2, {}, defaults={"band": None, "decorrelate": False})
 FIRST = Edition(
     1,
     {
+        **SECOND.stand_ins,
         Runner: crossbar.FirstRunner,
         AnalogCrossbar: crossbar.FirstCrossbar,
         chunk_blocks: accumulating.blocks_together,
@@ -38,5 +40,6 @@ FIRST = Edition(
         Recheck: calibration.FirstRecheck,
         checks_for: selftest.first_checks,
     },
+    defaults=SECOND.defaults,
 )
-EARLIER = {each.number: each for each in (FIRST,)}
+EARLIER = {each.number: each for each in (FIRST, SECOND)}

@@ -31,7 +31,7 @@ COUNTS = ("updates", "products", "clipped_codes")
 DEFAULT_K = 5
 _DIGITS = 9  # of a metric; the last bits of a solve differ from one CPU to another
 _SKETCH_KEYS = ("size", *SketchOptions.__annotations__)
-_WORDS_FOR_NONE = {"drain_every": "never", "replicas": "auto"}  # TOML has no null
+_WORDS_FOR_NONE = {"drain_every": "never", "replicas": "auto", "band": "none"}  # TOML has no null
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ def _recipe(options: Options, seed: int) -> Recipe:
 
 def _check_fit(options: Options, data: Data) -> None:
     real_number(options.get("ridge", 0), "ridge", 0)
-    check_flags(options, "intercept")
+    check_flags(options, "intercept", "decorrelate")
     _check_sketch({key: options[key] for key in _SKETCH_KEYS if key in options}, data)
     if options.get("size", math.inf) <= (features := data.values.shape[1]):
         raise InputError(f"size must be above the {features} features, not {options['size']}")
@@ -176,13 +176,13 @@ TASKS = {
         _run_sketch,
     ),
     "classify": SweepTask(
-        (*_SKETCH_KEYS, "ridge"),
+        (*_SKETCH_KEYS, "ridge", "decorrelate"),
         ("accuracy", "digital_accuracy", "exact_accuracy", "centred_error_estimate"),
         _check_fit,
         _run_classify,
     ),
     "lstsq": SweepTask(
-        (*_SKETCH_KEYS, "ridge", "intercept"),
+        (*_SKETCH_KEYS, "ridge", "intercept", "decorrelate"),
         ("residual_ratio", "digital_residual_ratio", "residual_rms", "centred_error_estimate"),
         _check_fit,
         _run_lstsq,

@@ -1,10 +1,10 @@
-"""Print what whole calls cost on a link and on the host, beside the first release.
+"""Print what whole calls cost on a link, on the chip and on the host, beside an earlier edition.
 
-python scripts/benchmarks/bench_time.py DATA_FOLDER [TASK...] [--released FOLDER]
+python scripts/benchmarks/bench_time.py DATA_FOLDER [TASK...] [--edition N | --released FOLDER]
 
 Bytes are counted both ways by the real driver, on a virtual board. Seconds are those of the same
-call in-process, on one thread. FOLDER is a checkout of the first release, which then runs this
-same file; without it, edition 1 stands in for it, with the same programs but today's speed.
+call in-process, on one thread. The edition is 2 unless it is given. FOLDER is a checkout of an
+earlier release, which then runs this same file in the edition's place.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -25,18 +26,17 @@ import hwlink
 from hwlink import paper
 from hwlink.files import read_genotypes
 from hwlink.link import Driver
-from hwlink.tables import read_table
+from hwlink.tables import TableOptions, read_table
 from sim_backend import Emulator
 from sim_backend.board import serve
 
 UART_BYTES_PER_S = 92_160
 TABLES = {
-    "banknote": "data_banknote_authentication.txt",
     "red wine": "winequality-red.csv",
     "power plant": "Folds5x2_pp.xlsx",
     "housing": "housing.csv",
 }
-TASKS = ("paper", *TABLES, "classify", "digits", "hapmap3", "calibrate")
+TASKS = ("paper", "classify", *TABLES, "wdbc", "wide", "digits", "hapmap3", "calibrate")
 TIMED_S, LEAST_ROUNDS = 5, 2  # calls are repeated for this long, and the quickest counts
 Call = Callable[[Any], Any]
 
@@ -50,6 +50,16 @@ def sketching(rows: Any, size: int) -> tuple[Call, Call]:
         return f"centred error {error:.3f}, stated {found.centred_error_estimate:.3f}"
 
     return lambda chip: hwlink.sketch(rows, size, device=chip, details=True), quality
+
+
+def fitting(rows: Any) -> tuple[Call, Call]:
+    a, b = rows[:, :-1], rows[:, -1]
+    with_ones = np.column_stack([a, np.ones(len(a))])
+    least = np.linalg.norm(with_ones @ np.linalg.lstsq(with_ones, b)[0] - b)
+    return (
+        lambda chip: hwlink.lstsq(a, b, intercept=True, device=chip),
+        lambda fit: f"residual {np.linalg.norm(fit.predict(a) - b) / least:.3f} of the exact one",
+    )
 
 
 def components(rows: Any) -> tuple[Call, Call]:
@@ -67,10 +77,16 @@ def task(name: str, data: Path) -> tuple[Call, Call]:
     if name == "paper":
         return sketching(paper.cube_task().matrix, paper.SKETCH_SIZE)
     if name in TABLES:
-        rows = read_table(data / TABLES[name]).values
-        return sketching(rows, -(-rows.shape[1] // 5) * 100)  # the size that a fit takes
+        return fitting(read_table(data / TABLES[name]).values)
+    if name == "wdbc":
+        table = read_table(data / "wdbc.data", TableOptions(ignore=("1",)), target="2", labels=True)
+        return fitting(np.column_stack([table.values, table.labels == "M"]))
+    if name == "wide":  # a loose fit: the features explain half of the target's variance
+        rows = np.random.default_rng(0).normal(size=(8000, 76))
+        rows[:, -1] += rows[:, :-1].sum(axis=1) / np.sqrt(75)
+        return fitting(rows)
     if name == "classify":
-        rows = read_table(data / TABLES["banknote"]).values
+        rows = read_table(data / "data_banknote_authentication.txt").values
         return (
             lambda chip: hwlink.classify(rows[:, :4], rows[:, 4], device=chip),
             lambda found: f"accuracy {found.accuracy(rows[:, :4], rows[:, 4]):.3f}",
@@ -96,10 +112,11 @@ def over_a_link(name: str, data: Path, options: str) -> dict[str, Any]:
     ):
         found = call(chip)
         assert isinstance(chip.backend, Driver)
-        stats = chip.backend.stats
+        stats, chip_time_ns = chip.backend.stats, chip.ledger.chip_time_ns
     ledger = getattr(getattr(found, "fit", found), "ledger", None)
     return {
         "bytes": stats.bytes_sent + stats.bytes_received,
+        "chip_s": chip_time_ns * 1e-9,
         "flops": f"{ledger.host_flops / ledger.digital_flops:.2f}" if ledger else "-",
         "quality": quality(found),
     }
@@ -107,6 +124,7 @@ def over_a_link(name: str, data: Path, options: str) -> dict[str, Any]:
 
 def work(name: str, data: Path, options: str) -> None:
     """Print the link's figures, and then time one call for each line that comes in."""
+    warnings.simplefilter("ignore", hwlink.HwlinkWarning)  # the quality is printed
     print(json.dumps(over_a_link(name, data, options)), flush=True)
     call = task(name, data)[0]
     with hwlink.connect(f"sim://?threads=1&{options}".rstrip("&")) as chip:
@@ -148,6 +166,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; by default all")
+    parser.add_argument("--edition", type=int, default=2)
     parser.add_argument("--released", type=Path)
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     given, here = parser.parse_intermixed_args(), Path(__file__).resolve().parents[2]
@@ -156,17 +175,19 @@ def main() -> None:
     if given.worker is not None:
         work(given.tasks[0], given.data, given.worker)
         return
-    first = (given.released, "") if given.released else (here, "edition=1")
+    earlier = (given.released, "") if given.released else (here, f"edition={given.edition}")
     for name in given.tasks or TASKS:
-        old, new = compared(name, given.data, [first, (here, "")])
+        old, new = compared(name, given.data, [earlier, (here, "")])
         print(
-            f"{name}: {old['bytes'] / new['bytes']:.1f} times fewer bytes, "
+            f"{name}: {old['bytes'] / new['bytes']:.2f} times fewer bytes, "
+            f"{old['chip_s'] / new['chip_s']:.2f} times less chip time, "
             f"{old['time_s'] / new['time_s']:.2f} times as fast in-process"
         )
-        for label, each in (("first release", old), ("now", new)):
+        for label, each in (("earlier", old), ("now", new)):
             print(
-                f"  {label:>13}: {each['bytes']:,} bytes, {each['bytes'] / UART_BYTES_PER_S:.1f} s "
-                f"on a UART; {each['time_s'] * 1e3:,.0f} ms in-process; host flops over digital "
+                f"  {label:>7}: {each['bytes']:,} bytes, {each['bytes'] / UART_BYTES_PER_S:.1f} s "
+                f"on a UART; {each['chip_s'] * 1e3:,.0f} ms of chip time; "
+                f"{each['time_s'] * 1e3:,.0f} ms in-process; host flops over digital "
                 f"{each['flops']}; {each['quality']}",
                 flush=True,
             )

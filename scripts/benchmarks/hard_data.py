@@ -1,16 +1,21 @@
 """Print how fits fare on data that are not Gaussian, beside the digital sketch with the same S.
 
-python scripts/benchmarks/hard_data.py [DEVICE_OPTIONS [SEEDS]]     such as: profile=rough 10
+python scripts/benchmarks/hard_data.py [DEVICE_OPTIONS [SEEDS [DATA_FOLDER]]]
+
+The options are those of sim://, such as profile=rough or edition=2. With the folder, three public
+tables are added.
 """
 
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from sklearn.datasets import load_diabetes
 
 import hwlink
+from hwlink.tables import TableOptions, read_table
 from hwlink_base.checks import Floats
 
 ROWS, COLUMNS = 2500, 8
@@ -49,37 +54,54 @@ TABLES: dict[str, Callable[[Random], tuple[Floats, Floats]]] = {
     "two columns 30% apart": lambda r: with_target(r, collinear(r, 0.3)),
     "two columns 10% apart": lambda r: with_target(r, collinear(r, 0.1)),
     "two columns 1% apart": lambda r: with_target(r, collinear(r, 0.01)),
+    "five powers of one variable": lambda r: with_target(
+        r, r.uniform(0, 2, (ROWS, 1)) ** np.arange(1, 6)
+    ),
     "scikit-learn's diabetes": lambda _: load_diabetes(return_X_y=True),
 }
 
 
-def trial(a: Floats, b: Floats, options: str, seed: int) -> tuple[bool, float, float, float]:
-    """Return whether it warned, and how far it is from the digital sketch in three measures."""
+def public_tables(data: Path) -> dict[str, Callable[[Random], tuple[Floats, Floats]]]:
+    wine, housing = (
+        read_table(data / name).values for name in ("winequality-red.csv", "housing.csv")
+    )
+    wdbc = read_table(data / "wdbc.data", TableOptions(ignore=("1",)), target="2", labels=True)
+    return {
+        "red wine": lambda _: (wine[:, :-1], wine[:, -1]),
+        "housing": lambda _: (housing[:, :-1], housing[:, -1]),
+        "wdbc": lambda _: (wdbc.values, np.where(wdbc.labels == "M", 1.0, -1.0)),
+    }
+
+
+def trial(a: Floats, b: Floats, options: str, seed: int) -> tuple[float, ...]:
+    """Return whether it warned, the rank lost, and three measures of its gap from the digital."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", hwlink.HwlinkWarning)
         fit = hwlink.lstsq(a, b, intercept=True, seed=seed, device=f"sim://?seed={seed}&{options}")
-    digital = hwlink.lstsq(a, b, intercept=True, seed=seed, device="digital://")
+    band = fit.settings["band"]
+    digital = hwlink.lstsq(a, b, intercept=True, seed=seed, band=band, device="digital://")
     assert fit.coefficient_errors is not None
     gap, spread = fit.x - digital.x, a.std(axis=0)
     return (
         bool(caught),
+        digital.rank - fit.rank,
         float(np.linalg.norm(gap * spread) / np.linalg.norm(digital.x * spread)),
         float(np.max(np.abs(gap) / fit.coefficient_errors)),
         float(np.linalg.norm(fit.predict(a) - b) / np.linalg.norm(digital.predict(a) - b)),
     )
 
 
-def main(options: str = "", seeds: str = "10") -> None:
-    print("| table | warned | off by: worst quiet; median | over the stated error | residual |")
-    for name, make in TABLES.items():
+def main(options: str = "", seeds: str = "10", data: str = "") -> None:
+    print("| table | warned | rank lost | gap: median; worst quiet | over stated | residual |")
+    for name, make in (TABLES | (public_tables(Path(data)) if data else {})).items():
         trials = [trial(*make(np.random.default_rng(s)), options, s) for s in range(int(seeds))]
-        warned, off, stated, residual = map(np.array, zip(*trials, strict=True))
+        warned, lost, off, stated, residual = map(np.array, zip(*trials, strict=True))
         quiet = "-" if warned.all() else f"{off[~warned].max():.1%}"
         print(
-            f"| {name} | {warned.sum()} of {seeds} | {quiet}; {np.median(off):.1%} | "
-            f"{stated.max():.2f} | {residual.max():.3f} |"
+            f"| {name} | {warned.sum()} of {seeds} | {lost.max()} | "
+            f"{np.median(off):.1%}; {quiet} | {stated.max():.2f} | {residual.max():.3f} |"
         )
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:3])
+    main(*sys.argv[1:4])

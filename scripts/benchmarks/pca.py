@@ -100,7 +100,7 @@ def measure(name: str, data_dir: Path) -> str:
             }
             if shape[0] > shape[1]:
                 rows = [centred.values]
-                streamed = compare_one_pass(chip, rows, shape[1], K, None, seed)
+                streamed = compare_one_pass(chip, rows, shape[1], K, None, seed, chip.shape[0])
                 found["one pass"] = streamed.figures("analog")
         for key, each in found.items():
             figures.setdefault(key, []).append(each[case.figure])

@@ -88,4 +88,4 @@ def test_pca_takes_sparse_rows():
 def test_a_poor_fit_warns():
     x = np.linspace(0, 10, 500)
     with pytest.warns(hwlink.HwlinkWarning, match="this fit is poor"):
-        SketchRegressor().fit(np.vander(x, 5), np.sin(x))
+        SketchRegressor(decorrelate=False).fit(np.vander(x, 5), np.sin(x))

@@ -34,14 +34,20 @@ class _Scatter:
 
 
 def compare_one_pass(
-    chip: Crossbar, blocks: Iterable[Floats], columns: int, k: int, size: int | None, seed: int
+    chip: Crossbar,
+    blocks: Iterable[Floats],
+    columns: int,
+    k: int,
+    size: int | None,
+    seed: int,
+    band: int | None,
 ) -> PcaComparison:
     """Sketch checked blocks on `chip` and on digital://, and take the components of each."""
     k = whole_number(k, f"k, for {columns:,} columns,", 1, columns)
     if size is None:
         size = default_size(COLUMNS_PER_COMPONENT * k)
     size = whole_number(size, "the sketch size", k)
-    digital = Sketcher(connect("digital://"), size, seed)
+    digital = Sketcher(connect("digital://"), size, seed, band=band)
     scatter = _Scatter(columns) if columns <= MAX_GRAM_SIDE else None
 
     def shared() -> Iterator[Floats]:
@@ -50,7 +56,7 @@ def compare_one_pass(
                 scatter.add(block)
             yield block
 
-    analog = pca_from_sketch(feed(Sketcher(chip, size, seed), shared(), None), k)
+    analog = pca_from_sketch(feed(Sketcher(chip, size, seed, band=band), shared(), None), k)
     results = {"analog": analog, "digital": pca_from_sketch(digital.finish(), k)}
     if scatter is None or not 0 < np.trace(gram := scatter.gram(analog.rows)) < np.inf:
         return PcaComparison(results, {})

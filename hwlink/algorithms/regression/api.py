@@ -35,6 +35,7 @@ def lstsq(
     ridge: float = 0.0,
     refine: bool = False,
     correct_noise: bool = True,
+    decorrelate: bool | None = None,
     **options: Unpack[SketchOptions],
 ) -> Fit:
     """Minimise `|A x - b|^2 + ridge |x|^2` from a sketch of `[A b]`, and return the `Fit`.
@@ -47,10 +48,13 @@ def lstsq(
     - `intercept`: also fit a constant, which the ridge leaves alone.
     - `refine`: go on to full double precision by LSQR on the host. Not for a stream.
     - `correct_noise`: undo the shrinkage of `x` that noise in the sketch causes.
-    - `device`, `seed`, `options`: as for `sketch`; `tolerance=` is one of the options.
+    - `decorrelate`: sketch what other features leave of each one, and the residual of a close fit,
+      so that the array's noise does not hide them. This is done unless it is False.
+    - `device`, `seed`, `options`: as for `sketch`. Among the options are `tolerance`, and `band`,
+      which is 100 here unless it is given; None is the dense S.
 
     Bad input raises InputError, and an array that ignores its inputs DeviceError. There is an
-    HwlinkWarning if the array's noise spoilt the fit.
+    HwlinkWarning if the array's noise spoilt the fit, or if its bands were too narrow for it.
     """
     recipe = Recipe(
         seed=seed,
@@ -59,6 +63,7 @@ def lstsq(
         ridge=ridge,
         refine=refine,
         correct_noise=correct_noise,
+        decorrelate=decorrelate,
         options=dict(options),
     )
     return fitted(device, streamed(A, b) if _is_one_pass(A, b) else in_memory(A, b), recipe)
@@ -83,7 +88,7 @@ def lstsq_from_sketch(
     features = len(found.mean) - whole_number(targets, "targets", 1, len(found.mean) - 1)
     size = len(found.centred)
     recipe = Recipe(size=size, intercept=intercept, ridge=ridge, correct_noise=correct_noise)
-    system = System(Summary.of_sketch(found), recipe.checked(features)[0])
+    system = System(Summary.of_sketch(found, features), recipe.checked(features)[0])
     names = found.column_names and found.column_names[:features]
     return solved(found, system, recipe, Examples((), features, names, targets == 1))
 
@@ -97,19 +102,28 @@ def classify(
     size: int | None = None,
     ridge: float = 0.0,
     refine: bool = False,
+    decorrelate: bool | None = None,
     **options: Unpack[SketchOptions],
 ) -> Classifier:
     """Fit a linear classifier to two or more classes by least squares, and return the `Classifier`.
 
     - `X`: the rows, in any form that `lstsq` takes. A stream's classes may come in any order.
     - `labels`: numbers or text, one for each row, of up to 1000 classes.
-    - `device`, `seed`, `size`, `ridge`, `refine`, `options`: as for `lstsq`. An intercept is always
-      fitted.
+    - `device`, `seed`, `size`, `ridge`, `refine`, `decorrelate`, `options`: as for `lstsq`. An
+      intercept is always fitted.
 
     The errors and warnings are those of `lstsq`. There is also a warning for a class of one row,
     and for labels that differ only by case.
     """
-    recipe = Recipe.of(seed=seed, size=size, intercept=True, ridge=ridge, refine=refine, **options)
+    recipe = Recipe.of(
+        seed=seed,
+        size=size,
+        intercept=True,
+        ridge=ridge,
+        refine=refine,
+        decorrelate=decorrelate,
+        **options,
+    )
     if _is_one_pass(X, labels):
         codes = ClassCodes()
         examples = streamed(X, labels, codes.encode)

@@ -82,7 +82,7 @@ def compare_classify(
 def _solved(
     chip: Crossbar, a: Floats, b: Floats, recipe: Recipe, names: Names | None
 ) -> tuple[Fit, Solutions]:
-    devices = chip, baseline_url(chip)
+    devices, recipe = (chip, baseline_url(chip)), recipe.on(chip, band=chip.shape[0])
     analog, digital = (fitted(each, in_memory(a, b, names), recipe) for each in devices)
     return analog, {
         "analog": (analog.x, analog.intercept),

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,20 +14,25 @@ from hwlink.algorithms.regression import judging
 from hwlink.algorithms.regression.examples import Examples
 from hwlink.algorithms.regression.labels import ClassCodes
 from hwlink.algorithms.regression.models import Fit
+from hwlink.algorithms.regression.noise import ColumnNoise
 from hwlink.algorithms.regression.refine import refined
+from hwlink.algorithms.regression.related import Decorrelating, Progress
 from hwlink.algorithms.regression.solve import NO_NOISE, Problem, System
-from hwlink.algorithms.regression.summary import Fold, Reduction, Summary, columns_of_s
+from hwlink.algorithms.regression.summary import Fold, Reduction, Summary
 from hwlink.algorithms.regression.uncertainty import uncertainty
 from hwlink.algorithms.regression.wild import WildRows, most_wild_rows
 from hwlink.algorithms.sketching.embedding import default_size
 from hwlink.algorithms.sketching.result import Sketch, sketch_from_plain, sketch_to_plain
-from hwlink.algorithms.sketching.settings import SketchSettings
+from hwlink.algorithms.sketching.settings import SketchSettings, matrix_of
 from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.connection import Device, using
-from hwlink.crossbar import Ledger
-from hwlink_base.checks import Floats, real_number, whole_number
+from hwlink.crossbar import Crossbar, Ledger
+from hwlink.random_matrix import PIECE_ENTRIES
+from hwlink_base.checks import Floats, one_of, real_number, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.norms import column_norms
+
+DEFAULT_BAND = 100  # the usual array's height, on every device, so that S is the same on all
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +45,7 @@ class Recipe:
     ridge: float = 0.0
     refine: bool = False
     correct_noise: bool = True
+    decorrelate: bool | None = None  # None until `on` has chosen
     options: dict[str, Any] = field(default_factory=dict)  # the sketch's
 
     @classmethod
@@ -46,6 +53,17 @@ class Recipe:
         """Sort keyword arguments into those of the fit and those of its sketch."""
         ours = {each.name for each in dataclasses.fields(cls)} - {"options"}
         return cls(**{key: given.pop(key) for key in ours & given.keys()}, options=given)
+
+    def on(self, chip: Crossbar, band: int = DEFAULT_BAND) -> "Recipe":
+        """Return the recipe with its defaults filled in. `band` is today's default for that."""
+        options = {"band": chip.edition.default("band", band), **self.options}
+        decorrelate = self.decorrelate
+        if decorrelate is None:
+            decorrelate = chip.edition.default("decorrelate", True)
+        is_drained = options.get("drain_every", "auto") is not None
+        return dataclasses.replace(
+            self, decorrelate=is_drained and bool(decorrelate), options=options
+        )
 
     def checked(self, features: int) -> tuple[Problem, int]:
         """Return the problem and the sketch's size. A bad value raises InputError."""
@@ -70,6 +88,10 @@ class Training:
         self.recipe, self.codes = recipe, codes
         self.problem, self.size = recipe.checked(features)
         self._settings = SketchSettings.checked(size=self.size, seed=recipe.seed, **recipe.options)
+        if recipe.decorrelate is not None:
+            one_of(np.asarray(recipe.decorrelate).tolist(), "decorrelate", (True, False))
+        self._progress = Progress()
+        self._latest: tuple[Floats, System] | None = None  # a tame sketch, and its system
         self.fold = Fold(features, recipe.seed)
         self.observers: list[Reduction] = [self.fold]
         self.wild = WildRows(0)
@@ -86,12 +108,21 @@ class Training:
             "sketch": sketch_to_plain(self._tame),
             "fold": self.fold.to_plain(),
             "wild": self.wild.to_plain(),
+            "flops": self._flops,
+            "progress": dataclasses.asdict(self._progress),
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
         """Return a Training to add rows to. `fold` and `wild` are None if none were kept."""
-        training = cls(plain["features"], Recipe(**plain["recipe"]))
+        # A recipe that was stored without these two was followed without them.
+        recipe = {"decorrelate": False, **plain["recipe"]}
+        recipe["options"] = {"band": None, **recipe["options"]}
+        training = cls(plain["features"], Recipe(**recipe))
+        training._flops = plain.get("flops", 0)
+        if progress := plain.get("progress"):
+            noise = progress["noise"] and ColumnNoise(**progress["noise"])
+            training._progress = Progress(**progress | {"noise": noise})
         training._tame = sketch_from_plain(plain["sketch"])
         if plain["fold"]:
             training.fold.take_plain(plain["fold"])
@@ -116,17 +147,30 @@ class Training:
         count = len(examples.held[1]) if examples.held else None
         with using(device) as chip:
             if self._tame is None:
+                self.recipe = self.recipe.on(chip)
+                self._settings = dataclasses.replace(
+                    self._settings, band=self.recipe.options["band"]
+                )
                 self.wild = WildRows(chip.edition.part(most_wild_rows)(self.problem.features))
                 sketcher = Sketcher(chip, self.size, self.recipe.seed, **self.recipe.options)
             else:
                 sketcher = Sketcher.continuing(chip, self._tame)
+            if self.recipe.decorrelate:
+                # A stream's classes are exact, and refinement needs no close start.
+                system_of = None if self.codes or self.recipe.refine else self._system_so_far
+                sketcher.make_method = partial(
+                    Decorrelating, self.problem.features, self._progress, system_of
+                )
             self._tame = feed(sketcher, self._for_array(examples.windows), count)
         self.sketch = self.wild.restored(self._tame)
         return self
 
-    def system(self, found: Sketch | Reduction) -> System:
+    def system(self, found: Sketch | Reduction, noise: ColumnNoise | None = None) -> System:
         """Return the problem on any sketch of these rows with the same S, or on an observer."""
-        summary = Summary.of_sketch(found) if isinstance(found, Sketch) else found.summary()
+        if isinstance(found, Sketch):
+            summary = Summary.of_sketch(found, self.problem.features, noise)
+        else:
+            summary = found.summary()
         if self.codes is None:
             return System(summary, self.problem)
         if isinstance(found, Sketch):
@@ -136,25 +180,39 @@ class Training:
                 summary,
                 rows=np.hstack([summary.rows, centred]),
                 mean=np.append(summary.mean, shares),
-                noise=np.append(summary.noise, 0 * shares),
             )
         return System(self.codes.as_targets(summary, self.problem.features), self.problem)
+
+    def _system_so_far(self, tame: Sketch, noise: ColumnNoise | None) -> System:
+        """Return the problem on the array's sketch. The same sketch is not solved twice."""
+        if self._latest is not None:
+            if self._latest[0] is tame.centred:
+                return self._latest[1]
+            self._flops += self._latest[1].flops
+        self._latest = tame.centred, self.system(self.wild.restored(tame), noise)
+        return self._latest[1]
 
     def fit(self, examples: Examples, is_judged: bool = True) -> Fit:
         """Solve for all the rows so far, of which `examples` were the last."""
         assert self._tame is not None
-        system, features = self.system(self.sketch), self.problem.features
+        system = self._system_so_far(self._tame, self._progress.noise)
+        features, self._latest = self.problem.features, None
         if self.codes:
             examples = dataclasses.replace(examples, is_vector=len(system.lengths) == features + 1)
         spreads = None
         if self.wild.numbers:
-            spreads = column_norms(Summary.of_sketch(self._tame).rows)
+            spreads = column_norms(Summary.of_sketch(self._tame, features).rows)
         folded = self.system(self.fold)
         check = folded if self.fold.count == self.sketch.rows else None  # it must have seen all
         fit = solved(self.sketch, system, self.recipe, examples, check, spreads, is_judged)
         flops = self._flops + self.wild.flops + 6 * self.fold.count * len(folded.summary.mean)
         return dataclasses.replace(
             fit,
+            settings={
+                **fit.settings,
+                "decorrelate": self.recipe.decorrelate,
+                "residual_passes": self._progress.residual_passes,
+            },
             wild_rows=tuple(sorted(self.wild.numbers)),
             ledger=fit.ledger + Ledger(host_flops=flops),
         )
@@ -176,10 +234,16 @@ class Training:
     def _add_classes(self, codes: Any) -> None:
         gained = max(int(codes.max()) + 1 - self._class_sums.shape[1], 0)
         self._class_sums = np.pad(self._class_sums, [(0, 0), (0, gained)])
-        for rows, s in columns_of_s(vars(self._settings), self.fold.count, len(codes)):
-            for code in np.unique(codes[rows]):
-                self._class_sums[:, code] += s.T[codes[rows] == code].sum(axis=0)
-        self._flops += self.size * len(codes)
+        matrix = matrix_of(vars(self._settings))
+        length = max(PIECE_ENTRIES // matrix.height, 1)
+        for start in range(0, len(codes), length):
+            some = codes[start : start + length]
+            for band in matrix.bands(self.fold.count + start, len(some)):
+                for code in np.unique(own := some[band.rows]):
+                    self._class_sums[band.place, code] += band.scale * band.u[own == code].sum(
+                        axis=0
+                    )
+        self._flops += matrix.height * len(codes)
 
 
 def fitted(device: Device, examples: Examples, recipe: Recipe) -> Fit:
@@ -198,12 +262,15 @@ def solved(
 ) -> Fit:
     """Solve a sketch's system, state the errors, and warn if the fit is poor.
 
-    check: the same problem on checksums of the rows, if they were seen.
+    check: the same problem on the fold of the rows, if they were seen.
     spreads: the centred columns' lengths without the wild rows, if there were any.
     """
     problem = system.problem
     x, rank = system.solve(recipe.correct_noise)
     errors, iterations, both_flops = np.zeros((len(x) + 1, x.shape[1])), 0, 0
+    band, fault = matrix_of(sketch.settings).height, None
+    if check and band < len(sketch.centred) and not recipe.refine:
+        fault = judging.narrow_bands(system, check, system.solve()[0], band)
     if recipe.refine and examples.held and check:
         x, iterations, both_flops = refined(system, check, *examples.held, x)
     elif system.summary.relative_noise > NO_NOISE:
@@ -214,11 +281,12 @@ def solved(
         shrinkage = np.vstack([x - corrected, system.intercept(x) - system.intercept(corrected)])
         errors = found.errors + np.abs(shrinkage)
         can_refine = examples.held is not None
-        fault = (check and judging.poor_residual(check, x, can_refine)) or (
-            judging.poor_coefficients(system, found, corrected, true_rank, sketch, examples)
-        )
-        if fault and is_judged:
-            warn(fault)
+        if check and not fault:
+            fault = judging.poor_residual(check, x, can_refine)
+        if not fault:
+            fault = judging.poor_coefficients(system, found, corrected, true_rank, sketch, examples)
+    if fault and is_judged:
+        warn(fault)
     target: Any = 0 if examples.is_vector else slice(None)
     flags = {key: bool(getattr(recipe, key)) for key in ("intercept", "correct_noise", "refine")}
     ledger = Ledger(

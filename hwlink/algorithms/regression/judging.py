@@ -7,16 +7,19 @@ import numpy as np
 
 from hwlink.algorithms.columns import some_of
 from hwlink.algorithms.regression.examples import Examples
-from hwlink.algorithms.regression.solve import System
-from hwlink.algorithms.regression.summary import columns_of_s
+from hwlink.algorithms.regression.solve import NO_NOISE, System
 from hwlink.algorithms.regression.uncertainty import Uncertainty
 from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.settings import matrix_of
 from hwlink_base.checks import Floats
 
 POOR_RESIDUAL = 1.25  # times one that is known to be within reach
 POOR_EXCESS = 0.1  # of the centred target's length: twice what the noise of a full array leaves
 LARGE_SHARE = 0.15  # of the standardised coefficients' length
 DOUBTFUL_SHARES = 0.1, 0.6  # between these forecasts the true share is measured, if it can be
+FOLD_DOUBT = 0.2  # of a ratio of squared residuals, as the fold shows it: about four deviations
+LEAST_KEPT = 0.35  # of what a dense sketch keeps; the fold itself may stretch a direction by half
+CLEAR_OF_ROUNDING = 100
 MEASURED_TARGETS = 4
 MEASURING_MARGIN = 1.3  # the measurement leans on the noisy Gram matrix
 LEAST_TOLERANCE = 0.005  # lower ones cost hundreds of repeats, if a chip can reach them at all
@@ -31,20 +34,68 @@ def centred_rank(check: System) -> int:
     return int(np.sum(np.linalg.svd(a, compute_uv=False) > 1))
 
 
-def poor_residual(check: System, x: Floats, can_refine: bool) -> str | None:
-    """Return a warning if the checksums show that a far lower residual is within reach."""
+def _residuals_by_check(check: System, x: Floats) -> tuple[Floats, Floats]:
+    """Return the lengths of the residuals of `x`, and of the least that are within reach."""
     better, rank = check.solve()
     ours, best = (check.residuals(each, with_ridge=True) for each in (x, better))
-    sums, spread = len(check.summary.rows), check.lengths[len(x) :]
-    if 2 * check.summary.count > sums:  # a fit to the sums flatters itself
-        best = best * math.sqrt(sums / (sums - rank))
+    rows = len(check.summary.rows)
+    if 2 * check.summary.count > rows:  # a fit to so few rows flatters itself
+        best = best * math.sqrt(rows / (rows - rank))
+    return ours, best
+
+
+def _residual_against(ours: float, best: float) -> str:
+    return (
+        f"its residual is about {ours:.2g} of the target's spread, and {best:.2g} is within reach"
+    )
+
+
+def narrow_bands(system: System, check: System, x: Floats, band: int) -> str | None:
+    """Return a warning if a banded S has failed where a dense one of its size would not.
+
+    That happens where a few rows decide a column, and some of them meet in one band. Their columns
+    of S may then be dependent, and the sketch cannot tell those rows apart.
+    """
+    features, size = len(x), len(system.summary.rows)
+    ours, best = _residuals_by_check(check, x)
+    # The excess of a dense sketch's squared residual is about chi-squared, over its spare rows.
+    excess = (features + 4 * math.sqrt(2 * features) + 8) / (size - features)
+    limit = np.hypot(math.sqrt(1 + excess + FOLD_DOUBT) * best, system.noise_in_residuals(x))
+    is_poor = ours > np.maximum(limit, NO_NOISE * check.lengths[features:])
+    is_poor &= check.lengths[features:] > 0
+    if is_poor.any():
+        target, spread = is_poor.argmax(), check.lengths[features:]
+        fault = _residual_against(ours[target] / spread[target], best[target] / spread[target])
+    elif _least_kept(system, check) < LEAST_KEPT * (1 - math.sqrt(features / size)):
+        fault = "the sketch has lost a direction of the features"
+    else:
+        return None
+    return (
+        f"this fit is poor: {fault}, since a few rows decide a column and meet in one band of "
+        f"{band}; use band=None (--band none), a wider band or another seed"
+    )
+
+
+def _least_kept(system: System, check: System) -> float:
+    """Return the least share of its length that the sketch keeps of any mixture of features."""
+    features = system.problem.features
+    units = check.scale * check.rounding
+    _, lengths, right = check.svd(check.whole[:, :features] / units)
+    clear = lengths > CLEAR_OF_ROUNDING
+    seen = system.whole[:, :features] / units @ (right[clear].T / lengths[clear])
+    system.flops += 3 * seen.size * features
+    return math.sqrt(max(np.linalg.eigvalsh(seen.T @ seen).min(initial=1), 0))
+
+
+def poor_residual(check: System, x: Floats, can_refine: bool) -> str | None:
+    """Return a warning if the fold shows that a far lower residual is within reach."""
+    ours, best = _residuals_by_check(check, x)
+    spread = check.lengths[len(x) :]
     limit = np.maximum(POOR_RESIDUAL * best, np.hypot(best, POOR_EXCESS * spread))
     for target in np.flatnonzero((ours > limit) & (spread > 0)):
-        return (
-            f"this fit is poor: its residual is about {ours[target] / spread[target]:.2g} of the "
-            f"target's spread, and {best[target] / spread[target]:.2g} is within reach; "
-            + (_REFINE if can_refine else f"raise the size, set a tolerance, or {_HOLD}")
-        )
+        fault = _residual_against(ours[target] / spread[target], best[target] / spread[target])
+        remedy = _REFINE if can_refine else f"raise the size, set a tolerance, or {_HOLD}"
+        return f"this fit is poor: {fault}; {remedy}"
     return None
 
 
@@ -59,12 +110,12 @@ def measured_share(
     mean, exact = system.summary.mean, system.exact
     lengths = np.where(found.lengths > 0, found.lengths, np.inf)
     residual = (b - mean[features:] - (a @ x - mean[:features] @ x)) / lengths
-    sketched = sum(s @ residual[rows] for rows, s in columns_of_s(sketch.settings, 0, len(b)))
-    back = np.vstack([s.T @ sketched for _, s in columns_of_s(sketch.settings, 0, len(b))]) / size
+    matrix = matrix_of(sketch.settings)
+    back = matrix.transposed_times(matrix.times(residual), len(b)) / size
     gradient = a.T @ (back - back.mean(axis=0)) / system.scale[:, None]
     misses = (exact[:, features:] - exact[:, :features] @ x) / lengths
     gradient += (exact[:, :features] / system.scale).T @ misses
-    system.flops += 4 * b.size * (size + features)
+    system.flops += 4 * b.size * (matrix.height + features)
     return float(np.linalg.norm(found.influence @ gradient, axis=0).max())
 
 

@@ -57,7 +57,8 @@ class OnePass:
 
     def __init__(self, chip: Crossbar, features: int, recipe: Recipe, names: Names | None) -> None:
         self.wild_numbers: list[int] = []  # the parts' own numbers of the rows that the host took
-        self._chip, self._features, self._recipe, self._names = chip, features, recipe, names
+        self._chip, self._features, self._names = chip, features, names
+        self._recipe = recipe.on(chip, band=chip.shape[0])
         self._triangle = Triangle()
 
     def lstsq(self, parts: Iterable[Part], targets: int) -> FitComparison:
@@ -115,10 +116,9 @@ class OnePass:
     def _solved(
         self, training: Training, numbered: Iterable[Floats], is_vector: bool
     ) -> tuple[Fit, Solutions]:
-        distribution = self._recipe.options.get("distribution", "rademacher")
-        digital = Sketcher(
-            connect("digital://"), training.size, self._recipe.seed, distribution=distribution
-        )
+        options = self._recipe.options
+        same_s = {key: options[key] for key in options.keys() & {"band", "distribution"}}
+        digital = Sketcher(connect("digital://"), training.size, self._recipe.seed, **same_s)
         training.observers.append(self._triangle)
 
         def windows() -> Iterator[Floats]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hwlink.algorithms.regression.noise import ColumnNoise
 from hwlink.algorithms.regression.rank import EPSILON, least_norm, rounding_levels
 from hwlink.algorithms.regression.summary import Summary
 from hwlink.algorithms.sketching.embedding import noise_edge
@@ -28,13 +29,15 @@ class Problem:
 
 
 class Directions(NamedTuple):
-    """The SVD of the sketched features, each measured in the `unit` of its own noise."""
+    """The SVD of the sketched features, in units in which their noise is alike and unrelated."""
 
     left: Floats
     seen: Floats  # pure noise has a length near 1
     right: Floats
-    unit: Floats
     kept: NDArray[np.bool_]  # those that stand clear of the noise
+    sources: Floats  # a source of noise in each row, as it shows in the features over their scales
+    unmixing: Floats  # the inverse of that
+    in_targets: Floats  # the same sources, as they show in the targets
 
 
 class System:
@@ -55,16 +58,23 @@ class System:
         longer_side = max(len(summary.rows), summary.count)
         mean = summary.mean[:features]
         self.rounding = rounding_levels(self.scale, mean, summary.count, longer_side)
+        self.noise = summary.noise or ColumnNoise.independent(0 * self.lengths, features)
+        self._solutions: dict[bool, tuple[Floats, int]] = {}
 
     @cached_property
     def directions(self) -> Directions:
         """The features' directions, from the longest to the shortest."""
         features = self.problem.features
-        lengths, noise = self.lengths[:features], self.summary.noise[:features]
-        unit = np.where(lengths > 0, np.maximum(noise, NO_NOISE * lengths), 1)
-        left, seen, right = self.svd(self.summary.rows[:, :features] / unit)
+        varies = self.lengths[:features] > 0
+        floor = np.where(varies, NO_NOISE * self.lengths[:features], self.scale)
+        floor = np.pad(floor, (0, len(self.noise.own)))
+        shared = (self.noise + ColumnNoise.independent(floor, features)).shared
+        sources = shared[:, :features] / self.scale
+        unmixing = np.asarray(np.linalg.inv(sources), np.float64)
+        left, seen, right = self.svd(self.summary.rows[:, :features] / self.scale @ unmixing)
+        self.flops += (8 * features + 2 * len(left)) * features**2
         kept = seen > noise_edge(len(left), features)
-        return Directions(left, seen, right * (lengths > 0), unit, kept)
+        return Directions(left, seen, right * varies, kept, sources, unmixing, shared[:, features:])
 
     def svd(self, matrix: Floats) -> tuple[Floats, Floats, Floats]:
         """Return a matrix's thin SVD, and count it as Golub and Van Loan do."""
@@ -75,8 +85,13 @@ class System:
 
     def solve(self, correct_noise: bool = True) -> tuple[Floats, int]:
         """Return the coefficients (features x targets), and the rank that could be resolved."""
+        if correct_noise not in self._solutions:
+            self._solutions[correct_noise] = self._solved(correct_noise)
+        return self._solutions[correct_noise]
+
+    def _solved(self, correct_noise: bool) -> tuple[Floats, int]:
         features, system, damping = self.problem.features, self.whole, self.whole[:0]
-        if correct_noise and np.any((self.summary.noise > NO_NOISE * self.lengths)[:features]):
+        if correct_noise and np.any((self.noise.lengths > NO_NOISE * self.lengths)[:features]):
             cleaned, swamped = self._without_noise()
             # Left free, a swamped direction would go wherever an exact row pulls, however faintly.
             damping = DAMPING * swamped if len(self.exact) else damping
@@ -101,6 +116,12 @@ class System:
         self.flops += 2 * len(rows) * x.size
         return column_norms(rows[:, features:] - rows[:, :features] @ x)
 
+    def noise_in_residuals(self, x: Floats) -> Floats:
+        """Return the length of the noise in each target's residual."""
+        shared, features = self.noise.shared, self.problem.features
+        unexplained = shared[:, features:] - shared[:, :features] @ x
+        return np.hypot(self.noise.own, column_norms(unexplained))
+
     def preconditioner(self) -> Floats:
         """Return N, for which (A / scale) N has nearly orthonormal columns if noise allows."""
         _, lengths, right = self.svd(self.whole[:, : self.problem.features] / self.scale)
@@ -113,12 +134,15 @@ class System:
         Noise in the features adds its variance to the Gram matrix's diagonal, which shrinks the
         coefficients as a ridge would. It is taken out; a direction that it swamps is dropped.
         """
-        left, seen, right, unit, kept = self.directions
+        left, seen, right, kept, sources, _, in_targets = self.directions
         b = self.summary.rows[:, self.problem.features :]
         true = np.sqrt(seen[kept] ** 2 - 1)[:, None]
-        targets = seen[kept, None] / true * (left[:, kept].T @ b)
-        swamped = right[~kept & (seen > 1e-6)] * unit  # constant columns have no noise
+        # Where a target shares noise with the features, their product has that in it as well.
+        targets = (seen[kept, None] * (left[:, kept].T @ b) - right[kept] @ in_targets) / true
+        axes = right @ sources * self.scale
+        swamped = axes[~kept & (seen > 1e-6)]  # constant columns have no noise
+        self.flops += 2 * len(axes) ** 3
         return (
-            np.hstack([true * right[kept] * unit, targets]),
+            np.hstack([true * axes[kept], targets]),
             np.hstack([swamped, np.zeros((len(swamped), b.shape[1]))]),
         )

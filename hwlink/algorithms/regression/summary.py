@@ -2,20 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hwlink.algorithms.columns import is_constant
+from hwlink.algorithms.regression.noise import ColumnNoise
 from hwlink.algorithms.sketching.result import Sketch
-from hwlink.crossbar import sketching_matrix
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
 from hwlink_base.streams import Stream
-
-_S_ENTRIES = 1 << 18  # of the sketching matrix at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,33 +22,30 @@ class Summary:
     rows: Floats
     mean: Floats
     count: int  # of the table's rows
-    noise: Floats  # the length of the array's error in each column of `rows`
+    noise: ColumnNoise | None = None  # the array's, in `rows`
     relative_noise: float = 0.0  # of a typical column
 
     @classmethod
-    def of(cls, rows: Floats, mean: Floats, count: int, noise: Floats | None = None) -> "Summary":
+    def of(
+        cls, rows: Floats, mean: Floats, count: int, noise: ColumnNoise | None = None
+    ) -> "Summary":
         """Return a summary in which the columns that vary by rounding alone are constant."""
-        varies = ~is_constant(column_norms(rows) / math.sqrt(count), mean)
-        return cls(rows * varies, mean, count, np.where(varies, 0.0 if noise is None else noise, 0))
+        varies = np.where(is_constant(column_norms(rows) / math.sqrt(count), mean), 0.0, 1.0)
+        return cls(rows * varies, mean, count, noise and noise.scaled(varies))
 
     @classmethod
-    def of_sketch(cls, sketch: Sketch) -> "Summary":
-        """Return the summary that a sketch gives."""
+    def of_sketch(
+        cls, sketch: Sketch, features: int, noise: ColumnNoise | None = None
+    ) -> "Summary":
+        """Return the summary that a sketch gives. By default its columns share no `noise`."""
+        gain, root = sketch.audit.clear_gain(), math.sqrt(len(sketch.centred))
         sketch = sketch.without_gain_error()
-        root = math.sqrt(len(sketch.centred))
-        found = cls.of(sketch.centred / root, sketch.mean, sketch.rows, sketch.column_errors / root)
+        if noise is None:
+            noise = ColumnNoise.independent(sketch.column_errors / root, features)
+        else:
+            noise = noise.scaled(np.full(len(sketch.mean), 1 / (gain * root)))
+        found = cls.of(sketch.centred / root, sketch.mean, sketch.rows, noise)
         return dataclasses.replace(found, relative_noise=sketch.centred_error_estimate)
-
-
-def columns_of_s(
-    settings: Mapping[str, Any], first_row: int, count: int
-) -> Iterator[tuple[slice, Floats]]:
-    """Yield the S of a sketch's settings for `count` rows in pieces, each with its rows' places."""
-    size, which = settings["size"], {key: settings[key] for key in ("seed", "distribution")}
-    for start in range(0, count, step := max(_S_ENTRIES // size, 1)):
-        rows = min(step, count - start)
-        s = sketching_matrix(size, rows, first_row=first_row + start, **which)
-        yield slice(start, start + rows), s
 
 
 class Reduction:
@@ -105,10 +99,11 @@ class Triangle(Reduction):
 
 
 class Fold(Reduction):
-    """Sums of the rows with random signs: checksums that judge a fit, and never enter it.
+    """A small digital sketch of the rows, on which the whole problem is solved to judge a fit.
 
-    They cost O(rows x columns) and have no analog noise, so they show what that noise hides. Each
-    row joins two sums, by its number modulo two lengths, so that no two near rows share both.
+    It costs O(rows x columns) and has no analog noise, so it shows what that noise hides. Each row
+    is added, with random signs, to two of its rows, by its number modulo two lengths, so that no
+    two near rows share both. Its answer enters no fit, but refinement takes the rank from it.
     """
 
     def __init__(self, features: int, seed: int) -> None:

@@ -37,7 +37,7 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
     spreads: the features' lengths without any wild rows, by which coefficients are compared.
     """
     summary, features, scale = system.summary, system.problem.features, system.scale
-    left, seen, right, unit, kept = system.directions
+    left, seen, right, kept, sources, unmixing, in_targets = system.directions
     size, kept = len(left), kept & (np.arange(len(kept)) < rank)
     weak = ~kept & (seen > 1e-6)
     # The cells' noise averages over the sketch's rows, but that of rounding the data into pulses
@@ -48,15 +48,16 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
 
     # From here on every column has unit length, so that no square overflows or vanishes.
     sizes = np.where(system.lengths[features:] > 0, system.lengths[features:], 1)
-    y, axes = x * scale[:, None] / sizes, right * (unit / scale)
+    y, axes = x * scale[:, None] / sizes, right @ sources
     residual = (summary.rows[:, features:] - summary.rows[:, :features] @ x) / sizes
-    noise = (summary.noise[:features] / scale)[:, None] ** 2
-    scatter = (summary.noise[features:] / sizes) ** 2 + (noise * y**2).sum(axis=0)
+    varies = system.lengths[:features] > 0
+    carried = sources @ y - in_targets / sizes  # what each source of noise puts into the residual
+    scatter = (system.noise_in_residuals(x) / sizes) ** 2
     observed = (residual**2).sum(axis=0)
     misfit = np.maximum(observed * size / (size - features) - scatter, 0)
 
     weights = np.where(kept, np.sqrt(np.abs(seen**2 - 1)), DAMPING * weak)[:, None]
-    pinned = seen[0] * free * (unit / scale)
+    pinned = seen[0] * free @ sources
     _, lengths, turn = system.svd(
         np.vstack([weights * axes, system.exact[:, :features] / scale, pinned])
     )
@@ -67,18 +68,21 @@ def uncertainty(system: System, x: Floats, rank: int, spreads: Floats) -> Uncert
     outputs = np.vstack([np.eye(features), -means / peak])
     reach = outputs @ root
     inverse, along = reach @ root.T, reach @ (axes @ root).T
+    by_source, by_gain = inverse @ sources[varies].T, outputs @ unmixing
     variance = (
         # The residual's noise meets the features, and the features' noise meets the residual.
         np.outer(along**2 @ seen**2, scatter / samples)
-        + inverse**2 @ noise * (misfit / samples)
+        + np.outer((by_source**2).sum(axis=1), misfit / samples)
         # Too much noise, or too little, was taken out of the Gram matrix.
-        + inverse**2 @ (NOISE_DOUBT * noise * y) ** 2
-        + (OWN_GAIN * summary.relative_noise) ** 2 * (outputs**2 @ y**2 + (outputs @ y) ** 2)
+        + by_source**2 @ (NOISE_DOUBT * carried[varies]) ** 2
+        # Each column that the array had has a gain of its own.
+        + (OWN_GAIN * summary.relative_noise) ** 2
+        * (by_gain**2 @ carried**2 + (by_gain @ carried) ** 2)
     )
     if weak.any():  # what the sketch said of these directions was dropped
         dropped = (left[:, weak].T @ residual) ** 2 + observed / samples + (axes[weak] @ y) ** 2
         variance += along[:, weak] ** 2 @ dropped
-    system.flops += features**2 * (8 * features + 10 * x.shape[1]) + 4 * size * x.size
+    system.flops += features**2 * (14 * features + 10 * x.shape[1]) + 4 * size * x.size
 
     errors = DEVIATIONS * np.sqrt(variance) * sizes / np.append(scale, 1 / peak)[:, None]
     errors[np.append(is_unknown, means[is_unknown].any())] = np.inf
@@ -103,19 +107,20 @@ def _free_directions(
     system: System, kept: NDArray[np.bool_], weak: NDArray[np.bool_], samples: float
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """Return the weak directions that no exact row holds, and mark the features that they mix."""
-    _, seen, right, unit, _ = system.directions
+    _, seen, right, _, sources, unmixing, _ = system.directions
     if not weak.any():
-        return right[:0], np.zeros(len(unit), bool)
+        return right[:0], np.zeros(len(sources), bool)
     # Noise tilts a weak direction toward the others.
     tilts = right[kept].T * (seen[kept] / (seen[kept] ** 2 - 1))
     tilts /= math.sqrt(samples)
-    exact = system.exact[:, : len(unit)] / unit
+    exact = system.exact[:, : len(sources)] / system.scale @ unmixing
     if not system.problem.intercept:  # large means pull even on the tilt
         exact[0] /= math.hypot(1, *(TILTS * exact[0] @ tilts))
     pulls, mixtures = np.linalg.eigh((pull := exact @ right[weak].T).T @ pull)
     free = mixtures[:, pulls < 1].T @ right[weak]
-    parts = np.linalg.norm(free, axis=0)
-    chance = TILTS * math.sqrt(len(free)) * np.linalg.norm(tilts, axis=1)
+    in_features = column_norms(sources)[:, None] * unmixing  # each in the unit of its own noise
+    parts = np.linalg.norm(in_features @ free.T, axis=1)
+    chance = TILTS * math.sqrt(len(free)) * np.linalg.norm(in_features @ tilts, axis=1)
     return free, parts > np.minimum(chance + 1e-9, parts.max() / 2)
 
 

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from hwlink.algorithms.regression.summary import columns_of_s
 from hwlink.algorithms.sketching.result import Sketch
+from hwlink.algorithms.sketching.settings import matrix_of
 from hwlink.algorithms.sketching.sketcher import MAX_VALUE
 from hwlink_base.checks import Floats
 from hwlink_base.norms import column_norms
@@ -94,10 +94,13 @@ class WildRows:
 
     def restored(self, sketch: Sketch) -> Sketch:
         """Return the sketch of the rows as they came, from that of the tamed ones."""
-        if not self.numbers:
+        # The sketch may not have reached all the rows that have been looked at.
+        reached = [place for place, row in enumerate(self.numbers) if row < sketch.rows]
+        if not reached:
             return sketch
-        size, differences = len(sketch.centred), np.array(self._differences)
-        s = np.hstack([s for n in self.numbers for _, s in columns_of_s(sketch.settings, n, 1)])
+        size, differences = len(sketch.centred), np.array(self._differences)[reached]
+        matrix = matrix_of(sketch.settings)
+        s = np.hstack([matrix.columns(self.numbers[place], 1) for place in reached])
         shift = differences.sum(axis=0) / sketch.rows
         centred = sketch.centred + s @ differences - np.outer(sketch.ones, shift)
         self.flops += 2 * size * (differences.size + len(shift))

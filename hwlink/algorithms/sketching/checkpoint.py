@@ -95,7 +95,7 @@ class Checkpoint:
             stored = header["checkpoint"]
             self.saved = unpack(header, arrays)
             self._saved_digest, self._is_finished = stored["digest"], stored["finished"]
-            identity, source = dict(stored["identity"]), stored["source"]
+            identity, source = {"band": None, **stored["identity"]}, stored["source"]
         self._rows_to_pass = self.saved.rows
         for key, value in identity.items():
             if self._identity.get(key) != value:

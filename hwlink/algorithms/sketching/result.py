@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hwlink.algorithms.columns import some_of, stored_names
+from hwlink.algorithms.sketching.settings import matrix_of
 from hwlink.checksums import Audit
 from hwlink.crossbar import AccumulationPlan, Ledger
-from hwlink.edition import edition_numbered
 from hwlink_base.archive import load_archive, reading, refuse_newer, save_archive
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 from hwlink_base.norms import column_norms
 
-FORMAT_VERSION = 2  # of checkpoints too
+FORMAT_VERSION = 3  # of checkpoints too
 Spans = tuple[tuple[int, int], ...]
 
 
@@ -47,6 +47,26 @@ class Sketch:
     plan: AccumulationPlan | None
     column_names: tuple[str, ...] | None = None
     resumed_rows: int = 0
+
+    @staticmethod
+    def empty(
+        columns: int,
+        settings: dict[str, Any],
+        device: dict[str, Any],
+        plan: AccumulationPlan | None,
+    ) -> "Sketch":
+        """@private Internal to hwlink: the sketch of no rows."""
+        return Sketch(
+            centred=np.zeros((settings["size"], columns)),
+            mean=np.zeros(columns),
+            row_spans=(),
+            settings=settings,
+            device=device,
+            ledger=Ledger(),
+            ones=np.zeros(settings["size"]),
+            audit=Audit.empty(columns),
+            plan=plan,
+        )
 
     def __repr__(self) -> str:
         size, columns = self.centred.shape
@@ -109,8 +129,8 @@ class Sketch:
     def merge(self, *others: "Sketch") -> "Sketch":
         """Return the sketch of this shard's rows and those of the `others`.
 
-        Give each shard the same size and seed, and its own `first_row`. Shards that overlap or do
-        not match raise InputError.
+        Give each shard the same size, seed and band, and its own `first_row`. Shards that overlap
+        or do not match raise InputError.
         """
         merged = self
         for other in others:
@@ -187,7 +207,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Sketch:
         ledger=Ledger(**header["ledger"]),
         ones=arrays["ones"].reshape(size),
         audit=dataclasses.replace(audit, noise=noise),
-        plan=edition_numbered(plan["edition"]).part(AccumulationPlan)(**plan) if plan else None,
+        plan=AccumulationPlan(**plan) if plan else None,
         column_names=stored_names(header.get("column_names"), columns),
     )
 
@@ -255,6 +275,11 @@ def _check_mergeable(first: Sketch, second: Sketch) -> None:
                 f"cannot merge sketches of {key} {first.settings[key]} and {second.settings[key]}; "
                 f"make every shard with the same {key}"
             )
+    if matrix_of(first.settings).height != matrix_of(second.settings).height:
+        raise InputError(
+            f"cannot merge sketches of band {first.settings.get('band')} and "
+            f"{second.settings.get('band')}; make every shard with the same band"
+        )
     if len(first.mean) != len(second.mean):
         raise InputError(
             f"cannot merge sketches of {len(first.mean)} and {len(second.mean)} columns; "

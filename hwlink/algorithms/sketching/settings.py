@@ -1,12 +1,13 @@
 """A sketch's options."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, Coding
-from hwlink.crossbar import DISTRIBUTIONS, Distribution, sketching_matrix
-from hwlink_base.checks import Floats, one_of, real_number, suggestion, whole_number
+from hwlink.random_matrix import DISTRIBUTIONS, Distribution, RandomMatrix, checked_band
+from hwlink_base.checks import one_of, real_number, suggestion, whole_number
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_BLOCK_REPEATS, MAX_BLOCK_ROWS
 from hwlink_base.streams import MAX_SEED
@@ -15,6 +16,7 @@ from hwlink_base.streams import MAX_SEED
 class SketchOptions(TypedDict, total=False):
     """The options of `sketch`, which `lstsq` and `classify` pass on to it."""
 
+    band: int | None
     distribution: Distribution
     slots: int
     coding: Coding | None
@@ -31,6 +33,7 @@ class SketchSettings:
     size: int
     seed: int
     first_row: int = 0
+    band: int | None = None
     distribution: Distribution = "rademacher"
     slots: int = 63
     coding: Coding | None = None
@@ -58,6 +61,7 @@ class SketchSettings:
             size=whole_number(raw.size, "the sketch size", 1),
             seed=whole_number(raw.seed, "seed", 0, MAX_SEED),
             first_row=whole_number(raw.first_row, "first_row", 0, 2**62),
+            band=checked_band(raw.band),
             distribution=one_of(raw.distribution, "distribution", DISTRIBUTIONS),
             slots=one_of(raw.slots, "slots", SLOT_COUNTS),
             coding=one_of(coding, "coding", CODINGS),
@@ -67,9 +71,8 @@ class SketchSettings:
             tolerance=None if tolerance is None else real_number(tolerance, "tolerance", 0.001, 1),
         )
 
-    def columns_of_s(self, done: int, count: int) -> Floats:
-        """Return the part of S for the `count` rows that follow the first `done`."""
-        first_row = self.first_row + done
-        return sketching_matrix(
-            self.size, count, seed=self.seed, distribution=self.distribution, first_row=first_row
-        )
+
+def matrix_of(settings: Mapping[str, Any]) -> RandomMatrix:
+    """Return the S of a sketch's settings."""
+    size, seed, distribution = settings["size"], settings["seed"], settings["distribution"]
+    return RandomMatrix(size, seed, distribution, settings.get("band"))  # old files have no band

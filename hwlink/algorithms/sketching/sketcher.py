@@ -2,9 +2,9 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, Protocol, Unpack, overload
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from hwlink.algorithms.sketching.rows import (
     peek_names,
     running_mean,
 )
-from hwlink.algorithms.sketching.settings import SketchOptions, SketchSettings
+from hwlink.algorithms.sketching.settings import SketchOptions, SketchSettings, matrix_of
 from hwlink.algorithms.sketching.undrained import Undrained
 from hwlink.checksums import TOLERANCE_SLACK, Audit
 from hwlink.connection import Device, using
-from hwlink.crossbar import AccumulationPlan, Crossbar, Ledger
+from hwlink.crossbar import AccumulationPlan, Crossbar
 from hwlink.edition import edition_numbered
 from hwlink_base.atomic import PathLike
 from hwlink_base.checks import Floats
@@ -33,7 +33,12 @@ from hwlink_base.progress import track
 MAX_VALUE = 1e300
 EARLY_ENTRIES = 1 << 12
 FIRST_CHUNK_ROWS = 1920
-AUDIT_EARLY_CHUNKS = 8  # by now a dead array is beyond doubt, and the rest need not be spent
+BAND_CHUNK_ROWS = 4096  # that one band gets at a time, if all the bands' rows fit these two:
+MAX_HELD_ROWS = 1 << 14
+MAX_HELD_ENTRIES = 1 << 21
+LEAST_HELD_RUNS = 2  # of as many rows as the sketch has; else its download outweighs their upload
+FIRST_HELD_RUNS = 8
+AUDIT_EARLY_CHUNKS = 8
 _PROGRESS_ROWS = 1024
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
 
@@ -76,6 +81,8 @@ def sketch(
 
     The further `options` are:
 
+    - `band`: cut the sketch into bands of this many rows, and send each row of `A` to one of them.
+      With bands that fit the array, a row costs the same for any `size`. By default S is dense.
     - `distribution`: "rademacher" (+-1, the default) or "gaussian". S is not scaled by its size.
     - `slots`, `coding`: as for `Crossbar.update`.
     - `drain_every`: rows between readouts; by default they suit the chip. None is the paper's
@@ -117,6 +124,22 @@ def feed(sketcher: "Sketcher", blocks: Iterable[Floats], row_count: int | None) 
         return sketcher.finish()
 
 
+class Method(Protocol):
+    """A way to put chunks of rows into a sketch."""
+
+    def next_rows(self, done: int) -> int:
+        """Return how many rows to add after those that are `done`."""
+
+    def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
+        """Return `total` with `rows` added."""
+
+    def finish(self, total: Sketch) -> Sketch:
+        """Return the finished sketch, once it has been judged."""
+
+
+MakeMethod = Callable[[Crossbar, SketchSettings, AccumulationPlan, int], Method]
+
+
 class Sketcher:
     """Takes checked blocks of rows, of any lengths, and gives their Sketch."""
 
@@ -134,7 +157,8 @@ class Sketcher:
         )
         self._early, self._buffer, self._columns = RowBuffer(), RowBuffer(), 0
         self._checkpoint: Checkpoint | None = None
-        self._method: Drained | Undrained | None = None
+        self._method: Method | None = None
+        self.make_method: MakeMethod = drained  # unless it is never to be drained
         self._start: Sketch | None = None
         self._total: Sketch
         self._ledger_at_zero = chip.ledger
@@ -216,15 +240,13 @@ class Sketcher:
             )
         return columns
 
-    def _begin(self) -> "Drained | Undrained":
+    def _begin(self) -> Method:
         chip, settings, columns = self._chip, self._settings, self._columns
         if self._start:
             self._ledger_at_zero -= self._start.ledger
         self._total = self._start or self._empty(columns)
         if plan := self._total.plan:
-            self._method = edition_numbered(plan.edition).part(Drained)(
-                chip, settings, plan, columns
-            )
+            self._method = self.make_method(chip, settings, plan, columns)
         else:
             self._method = Undrained(chip, settings, columns)
         if self._early.count:
@@ -240,24 +262,15 @@ class Sketcher:
     def _empty(self, columns: int) -> Sketch:
         used, plan = dataclasses.asdict(self._settings), None
         if used["drain_every"] is not None:
-            options = {key: used[key] for key in used.keys() - {"first_row"}}
+            options = {key: used[key] for key in used.keys() - {"first_row", "band"}}
+            options["size"] = matrix_of(used).height
             if options["drain_every"] == "auto":
                 del options["drain_every"]
             plan = self._chip.plan_accumulation(columns=columns, **options)
             used |= {"drain_every": plan.block_rows, "repeats": plan.repeats}
-        return Sketch(
-            centred=np.zeros((used["size"], columns)),
-            mean=np.zeros(columns),
-            row_spans=(),
-            settings=used,
-            device=self._chip.describe(),
-            ledger=Ledger(),
-            ones=np.zeros(used["size"]),
-            audit=Audit.empty(columns),
-            plan=plan,
-        )
+        return Sketch.empty(columns, used, self._chip.describe(), plan)
 
-    def _spend(self, method: "Drained | Undrained", rows: Floats, is_last: bool) -> None:
+    def _spend(self, method: Method, rows: Floats, is_last: bool) -> None:
         self._total = method.add(self._total, rows, is_last)
         if self._checkpoint:
             self._checkpoint.note(rows)
@@ -266,6 +279,15 @@ class Sketcher:
 
     def _with_ledger(self, sketch: Sketch) -> Sketch:
         return dataclasses.replace(sketch, ledger=self._chip.ledger - self._ledger_at_zero)
+
+
+def drained(
+    chip: Crossbar, settings: SketchSettings, plan: AccumulationPlan, columns: int
+) -> "Drained":
+    """Return the method that suits the settings' S."""
+    if matrix_of(vars(settings)).height < settings.size:
+        return Banded(chip, settings, plan, columns)
+    return edition_numbered(plan.edition).part(Drained)(chip, settings, plan, columns)
 
 
 class Drained:
@@ -279,6 +301,7 @@ class Drained:
         self, chip: Crossbar, settings: SketchSettings, plan: AccumulationPlan, columns: int
     ) -> None:
         self._chip, self._settings, self._plan = chip, settings, plan
+        self._matrix = matrix_of(vars(settings))
         self._chunk_rows = plan.chunk_rows(settings.size, columns)
 
     def next_rows(self, done: int) -> int:
@@ -290,13 +313,17 @@ class Drained:
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Return `total` with `rows` added. If this raises, `total` is still good."""
         first_row = self._settings.first_row + total.rows
-        u = self._settings.columns_of_s(total.rows, len(rows)).T
+        u = self._matrix.columns(first_row, len(rows)).T
         total, v = self._centred(total, u, rows)
         found = self._chip.accumulate(u, v, plan=self._plan, first_row=first_row, details=True)
         audit = total.audit + found.audit
+        self.judge_early(audit)
+        return dataclasses.replace(total, centred=total.centred + found.matrix, audit=audit)
+
+    def judge_early(self, audit: Audit) -> None:
+        """Raise DeviceError as soon as it is beyond doubt that the array does not answer."""
         if audit.blocks >= AUDIT_EARLY_CHUNKS:
             audit.require_response()
-        return dataclasses.replace(total, centred=total.centred + found.matrix, audit=audit)
 
     def finish(self, total: Sketch) -> Sketch:
         """Return the finished sketch, once it has been judged."""
@@ -306,13 +333,51 @@ class Drained:
 
     def _centred(self, total: Sketch, u: Floats, rows: Floats) -> tuple[Sketch, Floats]:
         """Return the sketch moved to the mean that takes in `rows`, and those rows centred."""
+        self._chip.count(host_flops=u.size)
+        moved = self._moved(total, rows)
+        return dataclasses.replace(moved, ones=total.ones + u.sum(axis=0)), rows - moved.mean
+
+    def _moved(self, total: Sketch, rows: Floats) -> Sketch:
         mean, first_row = running_mean(total.mean, total.rows, rows), self._settings.first_row
-        self._chip.count(host_flops=3 * total.centred.size + u.size + 5 * rows.size)
-        moved = dataclasses.replace(
+        self._chip.count(host_flops=3 * total.centred.size + 5 * rows.size)
+        return dataclasses.replace(
             total,
             centred=total.centred + np.outer(total.ones, total.mean - mean),
             mean=mean,
             row_spans=((first_row, first_row + total.rows + len(rows)),),
-            ones=total.ones + u.sum(axis=0),
         )
-        return moved, rows - mean
+
+
+class Banded(Drained):
+    """Holds enough rows for a chunk of every band, and accumulates one band after the other."""
+
+    def __init__(
+        self, chip: Crossbar, settings: SketchSettings, plan: AccumulationPlan, columns: int
+    ) -> None:
+        super().__init__(chip, settings, plan, columns)
+        size, height = settings.size, self._matrix.height
+        most_rows = min(MAX_HELD_ROWS, MAX_HELD_ENTRIES // (columns + height))
+        # In whole runs of `size` rows, of which each band gets `height`.
+        self._runs = max(min(BAND_CHUNK_ROWS // height, most_rows // size), LEAST_HELD_RUNS)
+        self._plan = dataclasses.replace(plan, most_chunk_rows=(self._runs + 1) * height)
+
+    def next_rows(self, done: int) -> int:
+        size = self._settings.size
+        first_runs = max(FIRST_HELD_RUNS, FIRST_CHUNK_ROWS // size)
+        return size * (self._runs if done else min(self._runs, first_runs))
+
+    def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
+        first_row = self._settings.first_row + total.rows
+        moved, sent_rows = self._moved(total, rows), 0
+        centred, ones, audit = moved.centred, total.ones.copy(), total.audit
+        for band in self._matrix.bands(first_row, len(rows)):
+            v = rows[band.rows] - moved.mean
+            place = first_row + sent_rows  # gives each band its own noise
+            found = self._chip.accumulate(band.u, v, plan=self._plan, first_row=place, details=True)
+            centred[band.place] += band.scale * found.matrix
+            ones[band.place] += band.scale * band.u.sum(axis=0)
+            self._chip.count(host_flops=band.u.size + found.matrix.size)
+            audit += found.audit.scaled(band.scale)
+            self.judge_early(audit)
+            sent_rows += len(v)
+        return dataclasses.replace(moved, centred=centred, ones=ones, audit=audit)

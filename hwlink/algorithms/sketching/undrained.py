@@ -7,7 +7,7 @@ import numpy as np
 
 from hwlink.algorithms.sketching.result import Sketch
 from hwlink.algorithms.sketching.rows import running_mean
-from hwlink.algorithms.sketching.settings import SketchSettings
+from hwlink.algorithms.sketching.settings import SketchSettings, matrix_of
 from hwlink.checksums import CHECKSUMS, Audit
 from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats
@@ -51,7 +51,8 @@ class Undrained:
             headroom = 1 if is_last else math.sqrt(UNDRAINED_HEADROOM)
             self._centre, self._scale = mean, column_norms(rows - mean) * headroom / FILL
             self._chip.reset()
-        u, v = settings.columns_of_s(done, len(rows)).T, rows - self._centre
+        u = matrix_of(vars(settings)).columns(settings.first_row + done, len(rows)).T
+        v = rows - self._centre
         if np.any((self._scale == 0) & v.any(axis=0)):
             raise InputError(
                 f"a column is constant for {UNDRAINED_CHUNK_ROWS} rows and then varies, so one "

@@ -74,7 +74,7 @@ class LinearSystem:
     def iterate(
         self, precondition: Callable[[Floats], Floats], advance: Callable[[int], object] = int
     ) -> Iterated:
-        """Iterated cycles of flexible GMRES until the true residual is met, or no longer falls."""
+        """Run cycles of flexible GMRES until the true residual is met, or no longer falls."""
         from scipy.linalg import norm
         from scipy.sparse.linalg import LinearOperator, gcrotmk
 

@@ -46,6 +46,7 @@ def command(
     test_fraction: float,
     ridge: float,
     refine: bool,
+    decorrelate: bool | None,
     one_pass: bool,
     out: str | None,
     size: int | None,
@@ -56,7 +57,13 @@ def command(
     """Fit a linear classifier to the table FILE from a sketch, and score it on held-out rows."""
     fitting.refuse_both(refine, one_pass)
     recipe = Recipe.of(
-        seed=task.seed, size=size, intercept=True, ridge=ridge, refine=refine, **options
+        seed=task.seed,
+        size=size,
+        intercept=True,
+        ridge=ridge,
+        refine=refine,
+        decorrelate=decorrelate,
+        **options,
     )
     target = LAST if label is None else label
     with open_table(file, table_options, target=target, labels=True) as stream:

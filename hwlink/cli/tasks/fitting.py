@@ -17,10 +17,15 @@ from hwlink.tables.usage import counted, listed
 
 
 def fit_options(command: Command) -> Command:
-    """Add --ridge, --refine and --one-pass."""
+    """Add --ridge, --no-decorrelate, --refine and --one-pass."""
     for flag in (
         click.option("--one-pass", is_flag=True, help="Stream a table of any length, or a pipe."),
         click.option("--refine", is_flag=True, help="Go on to full double precision, on the host."),
+        click.option(
+            "--decorrelate/--no-decorrelate",
+            default=None,
+            help="Sketch what related columns leave, and a close fit's residual. [default: yes]",
+        ),
         click.option(
             "--ridge",
             type=float,
@@ -75,11 +80,17 @@ def fit_notes(fit: Fit, wild_numbers: Sequence[int]) -> list[str]:
     """Return a few sentences on how a fit was made."""
     size, error = fit.settings["size"], fit.centred_error_estimate
     note = f"The sketch has {size:,} rows"
+    if (band := fit.settings["band"]) and band < size:
+        note += f" in bands of {band:,}"
     if error > NO_NOISE:
         note += f" and an error of about {error:.2g} in each centred column"
     if fit.rank < len(fit.x):
         note += f"; it resolves {fit.rank} of the {len(fit.x)} features' directions"
     notes = [note + "."]
+    if passes := fit.settings["residual_passes"]:
+        notes.append(
+            f"The fit is close, so the array also sketched its residual, {counted(passes, 'time')}."
+        )
     if wild_numbers:
         notes.append(
             f"The host added {counted(len(wild_numbers), 'wild row')} to it exactly, in place of "

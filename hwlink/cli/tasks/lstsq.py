@@ -37,6 +37,7 @@ def command(
     file: str,
     target: tuple[str, ...],
     refine: bool,
+    decorrelate: bool | None,
     intercept: bool,
     ridge: float,
     one_pass: bool,
@@ -49,7 +50,13 @@ def command(
     """Fit a least-squares regression to the table FILE, from a sketch."""
     fitting.refuse_both(refine, one_pass)
     recipe = Recipe.of(
-        seed=task.seed, size=size, intercept=intercept, ridge=ridge, refine=refine, **options
+        seed=task.seed,
+        size=size,
+        intercept=intercept,
+        ridge=ridge,
+        refine=refine,
+        decorrelate=decorrelate,
+        **options,
     )
     with open_table(file, table_options, target=target) as stream:
         names = stream.names

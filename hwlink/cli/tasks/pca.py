@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -14,6 +14,7 @@ from hwlink.algorithms.pca.one_pass import compare_one_pass
 from hwlink.algorithms.pca.result import PrincipalComponents
 from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, PcaSettings
 from hwlink.cli.common import Task, output_option, task_options
+from hwlink.cli.sketch_options import band_option
 from hwlink.cli.table_options import table_options
 from hwlink.crossbar import Crossbar
 from hwlink.files.genotypes import read_genotypes
@@ -77,6 +78,7 @@ class _Source:
     is_flag=True,
     help="Stream a table of any length through a sketch of --size rows. There are no scores.",
 )
+@band_option
 @task_options
 @table_options
 def command(
@@ -93,6 +95,7 @@ def command(
     qr: bool,
     tolerance: float | None,
     one_pass: bool,
+    band: int | Literal["auto"] | None,
     task: Task,
     table_options: TableOptions,
 ) -> None:
@@ -110,12 +113,15 @@ def command(
             "--one-pass streams a table once and has no scores; "
             "it takes no .bed, --scale, --plot, --label, --passes, --no-qr or --tolerance"
         )
+    if band != "auto" and not one_pass:
+        raise InputError("--band is for the sketch of --one-pass; give that too, or omit --band")
     if plot:
         check_picture(plot)
     if one_pass:
         with open_table(file, table_options) as stream, task.connect() as chip:
             k = chosen_k(k, len(stream.names))
-            comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed)
+            rows = chip.edition.default("band", chip.shape[0]) if band == "auto" else band
+            comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed, rows)
         usage = stream.usage
         if usage.has_header:
             results = comparison.results

@@ -67,8 +67,10 @@ def command(
         blocks: Iterable[Floats] = table
         digital = None
         if task.report:
-            distribution = options["distribution"]
-            digital = Sketcher(connect("digital://"), size, task.seed, distribution=distribution)
+            band, distribution = options.get("band"), options["distribution"]
+            digital = Sketcher(
+                connect("digital://"), size, task.seed, band=band, distribution=distribution
+            )
             blocks = digital.alongside(table)
         if is_sharded:
             from hwlink.sweep import sketch_in_shards

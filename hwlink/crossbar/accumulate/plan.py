@@ -30,6 +30,7 @@ class AccumulationPlan:
     coding: Coding
     independent: bool  # U is random, and unrelated to V
     tolerance: float | None = None  # a chunk whose checksums miss it is repeated more
+    most_chunk_rows: int | None = None  # None suits it to the size of the result
     # What trials on the chip found:
     gain: float = 1.0  # of the readings, over what the model expects
     drive: float = 1.0  # how much harder the cells are driven than the model suggests
@@ -43,6 +44,8 @@ class AccumulationPlan:
 
     def chunk_rows(self, size: int, columns: int) -> int:
         """Return how many rows run together. Give `accumulate` a stream in pieces of this many."""
+        if self.most_chunk_rows:
+            return self.most_chunk_rows
         blocks = edition_numbered(self.edition).part(chunk_blocks)(self, size, columns)
         return blocks * self.block_rows
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from hwlink.checksums import Audit
 from hwlink.crossbar.accumulate.chunks import Chunk, Drain
-from hwlink.crossbar.accumulate.matrix import Distribution
 from hwlink.crossbar.accumulate.plan import TOLERANCE_MARGIN, AccumulationPlan
 from hwlink.crossbar.accumulate.trials import trial_chunk, trial_rows
 from hwlink.crossbar.ledger import BYTE_NS, Ledger
 from hwlink.crossbar.model import Pair
+from hwlink.random_matrix import Distribution
 from hwlink_base.checks import Floats
 from hwlink_base.errors import InputError
 from hwlink_base.limits import MAX_BLOCK_REPEATS

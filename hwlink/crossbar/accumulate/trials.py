@@ -14,11 +14,11 @@ from hwlink.checksums import no_response
 from hwlink.crossbar.accumulate.chunks import Chunk
 from hwlink.crossbar.accumulate.draining import MIN_PROBED_LINES, as_planned, drain
 from hwlink.crossbar.accumulate.filling import filled, travel_ahead
-from hwlink.crossbar.accumulate.matrix import Distribution, sketching_matrix
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.array import Array
 from hwlink.crossbar.model import WORTH_IT, Pair
 from hwlink.crossbar.reading import ClipRetry
+from hwlink.random_matrix import Distribution, sketching_matrix
 from hwlink_base.checks import Floats
 from hwlink_base.cutting import replica_count
 from hwlink_base.streams import Stream

@@ -10,7 +10,6 @@ from firmware_protocol.operations import Operation
 from firmware_protocol.packing import Job, piece_size
 from firmware_protocol.program import Program, check_program
 from hwlink.crossbar import reading, writing
-from hwlink.crossbar.accumulate.matrix import Distribution
 from hwlink.crossbar.accumulate.plan import AccumulationPlan
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.coding import Rounding
@@ -19,6 +18,7 @@ from hwlink.crossbar.runner import Runner
 from hwlink.crossbar.tiles.interface import Matrix, Tiles
 from hwlink.crossbar.tracking import CurveTracker, GainTracker
 from hwlink.editions.first.tiles import SpreadTiles, row_updates
+from hwlink.random_matrix import Distribution
 from hwlink_base.checks import Floats, Indices
 from hwlink_base.errors import warn
 from hwlink_base.hadamard import hadamard_order

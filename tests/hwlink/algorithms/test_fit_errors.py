@@ -61,11 +61,12 @@ def test_the_stated_error_is_three_deviations(options):
 @pytest.mark.parametrize(
     "kind", ["log-normal", "trend 5", "trend 15", "trend 100", "gap 0.15", "gap 0.001", "diabetes"]
 )
-def test_a_fit_is_near_the_digital_sketchs_or_warns(kind, url):
+@pytest.mark.parametrize("decorrelate", [True, False])
+def test_a_fit_is_near_the_digital_sketchs_or_warns(kind, url, decorrelate):
     for seed in (1, 2):
         a, b = table(kind, seed)
-        fit, warned, digital = fits(a, b, seed, url)
-        assert warned or kind not in ("trend 100", "gap 0.001")
+        fit, warned, digital = fits(a, b, seed, url, decorrelate=decorrelate)
+        assert warned or decorrelate or kind not in ("trend 100", "gap 0.001")
         if not warned:
             assert gap(fit, digital, a) < 0.15
             assert np.all(np.abs(fit.x - digital.x) < 2 * fit.coefficient_errors)
@@ -81,20 +82,20 @@ def test_the_rounding_of_a_short_table_is_allowed_for(rows):
 
 def test_lost_rank_names_its_columns_and_a_remedy_that_works():
     a, b = table("gap 0.001", 0)
-    fit, (warning,), _ = fits(a, b)
+    fit, (warning,), _ = fits(a, b, decorrelate=False)
     assert "rank is lost" in warning and "columns 0, 1 " in warning and "refine=True" in warning
     assert np.isinf(fit.coefficient_errors).tolist() == [True, True, False, False, False]
     refined = hwlink.lstsq(a, b, intercept=True, refine=True)
     assert np.allclose(refined.x, exact_lstsq(a, b, True, 0)[0], rtol=1e-8)
     assert not refined.coefficient_errors.any()
     with pytest.warns(hwlink.HwlinkWarning, match="leave out one of these"):
-        hwlink.lstsq(iter([a]), b, intercept=True)
+        hwlink.lstsq(iter([a]), b, intercept=True, decorrelate=False)
     hwlink.lstsq(iter([a[:, 1:]]), b, intercept=True)
 
 
 def test_the_tolerance_that_a_stream_is_told_to_set_works():
     a, b = table("trend 15", 0)
-    options = {"intercept": True}
+    options = {"intercept": True, "decorrelate": False, "band": None}
     with pytest.warns(hwlink.HwlinkWarning, match="set a tolerance") as caught:
         hwlink.lstsq(iter([a]), b, **options)
     tolerance = float(re.search(r"tolerance of ([\d.]+)", str(caught[0].message))[1])
@@ -156,7 +157,9 @@ def test_wild_rows_are_taken_exactly_and_named(options):
     fit, warned, _ = fits(a, b, **options)
     assert fit.wild_rows == (0, 1700) and not warned and "2 wild rows" in repr(fit)
     # The first edition's digital sketch takes no row apart, so it is S @ A as ever.
-    digital = hwlink.lstsq(a, b, device="digital://?edition=1", **{"intercept": True, **options})
+    digital = hwlink.lstsq(
+        a, b, device="digital://?edition=1", **{"intercept": True, "band": 100, **options}
+    )
     assert not digital.wild_rows and residual(fit, a, b) < 1.15 * residual(digital, a, b)
     assert np.allclose(fits(a, b, **options)[2].x, digital.x, rtol=1e-9)
 

@@ -133,7 +133,7 @@ def test_a_fit_that_the_noise_has_spoilt_warns():
     a = np.column_stack([x, x**2, x**3, x**4])
     b = np.sin(x) + 0.3 * np.random.default_rng(0).normal(size=1000)
     with pytest.warns(hwlink.HwlinkWarning, match="this fit is poor"):
-        fit = hwlink.lstsq(a, b, intercept=True)
+        fit = hwlink.lstsq(a, b, intercept=True, decorrelate=False)
     assert excess(fit.predict(a), np.column_stack([a, np.ones(1000)]), b) > 1.25
     unjudged = hwlink.sketch(np.column_stack([a, b]), fit.settings["size"], details=True)
     with pytest.warns(hwlink.HwlinkWarning, match="rank is lost"):

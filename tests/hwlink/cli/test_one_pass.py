@@ -57,7 +57,7 @@ def test_a_pipe_sorted_by_class_is_classified_and_its_model_predicts(
 
 def test_rows_that_leave_the_sample_are_trained_on_and_the_sample_is_uniform(monkeypatch, mocker):
     monkeypatch.setattr(one_pass, "MAX_TEST_ROWS", 90)
-    scored = mocker.spy(one_pass.Comparison, "of_classifiers")
+    scored = mocker.spy(one_pass.FitComparison, "of_classifiers")
     rows = np.column_stack([POINTS, np.arange(900)])
     recipe = one_pass.Recipe(intercept=True)
     run = one_pass.OnePass(hwlink.connect("digital://"), 4, recipe, None)
@@ -87,7 +87,8 @@ def test_wild_rows_have_the_files_numbers_and_errors_are_shown(run, run_json, fl
 def test_the_warning_names_the_columns_and_refining_ends_it(run, command):
     rows = np.column_stack([A[:, 0], A[:, 0] + 1e-3 * POINTS[:, 0], A[:, 1]])
     table = write(rows, A[:, 0] + POINTS[:, 1] if command == "lstsq" else A[:, 0] > 0)
-    _, out, err = run(command, table)
+    assert "unknown" not in run(command, table)[1]
+    _, out, err = run(command, table, "--no-decorrelate")
     assert "'a', 'b'" in err and "--refine" in err and "unknown" in out
     assert run(command, table, "--refine")[::2] == (0, "")
     status, _, err = run(command, table, "--refine", "--one-pass")

@@ -125,7 +125,7 @@ def test_a_recording_replays_in_its_own_edition(tmp_path):
         hwlink.connect(f"replay://{path}?edition=2")
 
 
-@pytest.mark.parametrize("text", ["0", "3", "one", "1&edition=1"])
+@pytest.mark.parametrize("text", ["0", "4", "one", "1&edition=1"])
 def test_an_unknown_edition_is_refused(text):
     with pytest.raises(hwlink.InputError, match="edition"):
         hwlink.connect(f"digital://?edition={text}")
