@@ -2,8 +2,8 @@
 
 python scripts/benchmarks/hard_data.py [DEVICE_OPTIONS [SEEDS [DATA_FOLDER]]]
 
-The options are those of sim://, such as profile=rough or edition=2. With the folder, three public
-tables are added.
+The options are those of sim://, such as profile=rough. With the folder, three public tables are
+added. Each cell gives the figure for edition 2, and then for this one.
 """
 
 import sys
@@ -91,16 +91,27 @@ def trial(a: Floats, b: Floats, options: str, seed: int) -> tuple[float, ...]:
     )
 
 
+def figures(make: Callable[[Random], tuple[Floats, Floats]], options: str, seeds: int) -> list[str]:
+    trials = [trial(*make(np.random.default_rng(seed)), options, seed) for seed in range(seeds)]
+    warned, lost, off, stated, residual = map(np.array, zip(*trials, strict=True))
+    return [
+        f"{warned.sum()}",
+        f"{lost.max()}",
+        f"{np.median(off):.1%}",
+        "-" if warned.all() else f"{off[~warned].max():.1%}",
+        "-" if warned.all() else f"{stated[~warned].max():.1f}",
+        f"{residual.max():.2f}",
+    ]
+
+
 def main(options: str = "", seeds: str = "10", data: str = "") -> None:
-    print("| table | warned | rank lost | gap: median; worst quiet | over stated | residual |")
+    print("| table | warned | rank lost | median gap | quiet gap | quiet, over stated | residual |")
     for name, make in (TABLES | (public_tables(Path(data)) if data else {})).items():
-        trials = [trial(*make(np.random.default_rng(s)), options, s) for s in range(int(seeds))]
-        warned, lost, off, stated, residual = map(np.array, zip(*trials, strict=True))
-        quiet = "-" if warned.all() else f"{off[~warned].max():.1%}"
-        print(
-            f"| {name} | {warned.sum()} of {seeds} | {lost.max()} | "
-            f"{np.median(off):.1%}; {quiet} | {stated.max():.2f} | {residual.max():.3f} |"
+        earlier, now = (
+            figures(make, each, int(seeds)) for each in (f"edition=2&{options}", options)
         )
+        cells = [f"{old}; {new}" for old, new in zip(earlier, now, strict=True)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
