@@ -242,7 +242,7 @@ def _video_frames(reading: _FrameRequest) -> _Frames:
                     warn(f"{path} has damaged frames; they are used as FFmpeg has mended them")
                 if frame.pts is not None:
                     reading.starts_s.append(frame.pts * stream.time_base)
-                    reading.last_frame_s = (getattr(frame, "duration", 0) or 0) * stream.time_base
+                    reading.last_frame_s = (frame.duration or 0) * stream.time_base
                 yield f"frame {count} of {path}", _as_shown(frame), stated
             # A trimmed file keeps frames that are not to be shown, so its count proves nothing.
             end_s = max(reading.starts_s, default=count / reading.fps) + (reading.last_frame_s or 0)

@@ -29,7 +29,7 @@ def encode_video(
     lengths = {start: end - start for start, end in itertools.pairwise(ticks)}
     try:
         with path.open("wb") as file, av.open(file, "w", format="mp4") as container:
-            stream = container.add_stream("libx264", fps.limit_denominator(1001), _QUALITY)
+            stream = container.add_stream("libx264", fps.limit_denominator(1001), options=_QUALITY)
             codec = stream.codec_context
             if ticks:
                 codec.time_base = stream.time_base = _TICK_S

@@ -10,7 +10,9 @@ import hwlink
 from hwlink.cli import main
 from hwlink.files import read_video
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:'.*' (argument is )?deprecated.* use:DeprecationWarning"
+)
 
 
 def moving_block(low=40, high=200, dtype=np.uint8):
@@ -22,7 +24,7 @@ def moving_block(low=40, high=200, dtype=np.uint8):
 
 def save(path, frames, codec="libx264", form="yuv420p", times_ms=None, prepare=None, **options):
     with av.open(str(path), "w", options=options) as container:
-        stream = container.add_stream(codec, 25, {"g": "8"})
+        stream = container.add_stream(codec, 25, options={"g": "8"})
         stream.height, stream.width = frames.shape[1:3]
         stream.pix_fmt = form
         if times_ms is not None:
@@ -60,10 +62,15 @@ def test_a_title_in_another_encoding_does_no_harm(tmp_path):
 @pytest.mark.parametrize("is_mirrored", [False, True])
 @pytest.mark.parametrize("turns", range(4))
 def test_a_video_is_turned_and_mirrored_as_it_asks(tmp_path, turns, is_mirrored):
-    def prepare(_, stream):
-        stream.set_display_rotation(90 * turns, hflip=is_mirrored)
-
-    found = read_video(save(tmp_path / "a.mp4", moving_block(), prepare=prepare), grey=True).frames
+    # Only recent versions of av can write a display matrix, so it goes into MP4's track header.
+    matrix = np.diag([0, 0, 1 << 30]).astype(">i4")
+    matrix[:2, :2] = np.linalg.matrix_power([[0, -1], [1, 0]], turns) << 16
+    matrix[:, 0] *= -1 if is_mirrored else 1
+    path = save(tmp_path / "a.mp4", moving_block())
+    content = path.read_bytes()
+    start = content.rindex(b"tkhd") + 44
+    path.write_bytes(content[:start] + matrix.tobytes() + content[start + matrix.nbytes :])
+    found = read_video(path, grey=True).frames
     right = np.rot90(moving_block(), turns, (1, 2))
     np.testing.assert_array_equal(found > 120, (right[..., ::-1] if is_mirrored else right) > 120)
 
