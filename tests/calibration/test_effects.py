@@ -79,6 +79,7 @@ def test_rough_on_a_small_array_and_in_parts(changes):
     assert median_step_error(chip, found) < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_that_the_emulator_lacks_is_corrected_or_warned_of(fault):
     chip = chip_of(shape=(24, 24))

@@ -144,6 +144,7 @@ def test_one_leaky_cell_is_found_among_tight_ones(emulate):
     np.testing.assert_allclose(found.values, times_s, rtol=0.2)
 
 
+@pytest.mark.long
 def test_each_routine_runs_alone_and_agrees_with_the_whole(emulate, backend_only):
     whole = calibrate(emulate())
     alone = {

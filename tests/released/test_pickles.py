@@ -78,6 +78,7 @@ def test_released_results_load(release):
     assert all(repr(each) for each in found.values())
 
 
+@pytest.mark.long
 @each_release
 def test_a_fresh_process_needs_nothing_but_the_load(release):
     code = (

@@ -77,6 +77,7 @@ def test_read_noise_is_met_by_reads_and_the_cells_errors_by_copies():
     assert reports[0].reads > 2 * reports[1].reads and reports[1].copies > 2 * reports[0].copies
 
 
+@pytest.mark.long
 def test_a_product_that_cancels_gets_more_effort_or_a_warning():
     left, right = np.linalg.qr(normal(2, 24, 24))[0]
     A = (left - left.mean(axis=0)) * np.r_[np.ones(22), 0.4, 0] @ right.T

@@ -52,7 +52,7 @@ def test_a_sketch_on_a_board_replays_with_no_board(tmp_path):
     assert list(tmp_path.iterdir()) == [file]
 
 
-@pytest.mark.parametrize("edition", map(edition_numbered, (1, 2)))
+@pytest.mark.parametrize("edition", [edition_numbered(1), edition_numbered(2)])
 def test_a_recording_keeps_its_edition(tmp_path, edition):
     Recorder(Emulator(), tmp_path / "empty.jsonl", edition=edition).close()
     with Replay(tmp_path / "empty.jsonl") as replay:

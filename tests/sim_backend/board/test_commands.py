@@ -17,7 +17,11 @@ from hwlink.cli import main
     ("flags", "stop"),
     [
         (["--pty", "--baud", "3000000", "--latency-ms", "1"], signal.SIGINT),
-        (["--tcp", "127.0.0.1:0", "--faults", "flip=1e-3,seed=2"], signal.SIGTERM),
+        pytest.param(
+            ["--tcp", "127.0.0.1:0", "--faults", "flip=1e-3,seed=2"],
+            signal.SIGTERM,
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_serve(flags, stop, capsys):
