@@ -31,10 +31,13 @@ from hwlink.crossbar.reading import ADC_HEADROOM, ClipRetry
 from hwlink_base.checks import Floats, Indices
 from hwlink_base.cutting import halves, replica_count
 from hwlink_base.errors import CalibrationError, DeviceError
-from hwlink_base.hadamard import hadamard_order, hadamard_signs
+from hwlink_base.hadamard import hadamard_decoded, hadamard_order, hadamard_signs
 
 JOB_INSTRUCTIONS = 6
 MIN_PROBED_LINES = 47  # fewer rows are read with as many probes, to average the read noise
+# With a calibration, for each cell:
+RATING_FLOPS = 35  # to find what its reading is worth, which is done anew for each chunk
+WEIGHING_FLOPS = 14  # to weigh a reading by that, and turn it into an entry
 
 
 def drain(
@@ -87,8 +90,9 @@ class Panel:
     def decoded(self, array: Array, differences: Floats, halvings: int) -> Floats:
         """Return weights (rows x outputs), from the codes of one polarity less the other's."""
         # Whole numbers up to here, so every BLAS gives the same bits.
-        cells, info = self.probes.T @ differences, array.info
-        array.count_host(2 * self.probes.size * cells.shape[1] + CODING_FLOPS * cells.size)
+        cells, flops = hadamard_decoded(differences, self.probed_lines, len(self.total))
+        array.count_host(flops + CODING_FLOPS * cells.size)
+        info = array.info
         gain = array.model.input_gain(self.top_code >> halvings)
         return cells * (info.adc_range / info.max_adc_code * gain / (2 * len(self.probes)))
 
@@ -161,6 +165,8 @@ class PanelCutter:
             busy_ns = pairs * pair_time_ns(array, self._plan.slots) + probes * array.info.product_ns
             usable, wait_s = (self._rows, columns), busy_ns * 0.5e-9
             self._best[key] = BestLines(array.model, usable, size, replicas, probes, wait_s)
+            if array.model.calibration:
+                array.count_host(RATING_FLOPS * self._best[key].weight.size)
         return self._best[key]
 
 
@@ -191,6 +197,7 @@ def _drain_panel(array: Array, panel: Panel, plan: AccumulationPlan, retry: Clip
         cells = np.zeros((len(found), on[1].width))
         cells[:, used] = found / array.model.gain[1][used]
         panel.add(cells, on, filling.scale)
+        array.count_host(WEIGHING_FLOPS * found.size)
     else:
         panel.total[...] += found * (panel.lines.weight[0, 0] * filling.scale)
 
