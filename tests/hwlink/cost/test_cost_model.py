@@ -8,8 +8,12 @@ import pytest
 
 import hwlink
 from hwlink import InputError
+from hwlink.algorithms.sketching.settings import SketchSettings
+from hwlink.algorithms.sketching.sketcher import FIRST_CHUNK_ROWS, drained
 from hwlink.cli import main
 from hwlink.cost import primitives, streaming
+from hwlink.cost.streaming import BandedRun, Workload
+from hwlink_base import hadamard
 from hwlink_base.hadamard import hadamard_order
 
 # Time (us) and energy (uJ), low and high, as the paper prints them.
@@ -65,48 +69,78 @@ def test_a_bad_tile_count_is_refused(tiles, capsys):
 
 
 def test_a_long_stream_costs_one_update_a_row():
-    problem = streaming.Workload(rows=10**12, columns=4096, size=8192)
+    problem = Workload(rows=10**12, columns=4096, size=8192)
     per_row = streaming.hybrid(problem) * 1e-12
     assert ends(per_row) == pytest.approx((0.11, 0.14, 8 * 0.202, 8 * 0.52), rel=1e-4)
     assert streaming.unsketched(problem).time_us.low == pytest.approx(2 * 4096**2 * 1e5)
 
 
-@pytest.mark.parametrize("block_rows", [512, 4096])
-def test_the_model_of_draining_counts_what_a_sketch_spends(block_rows):
-    rows = np.random.default_rng(0).choice([-1.0, 1.0], size=(8192, 128))
-    url = "sim://?profile=roadmap&arrays=[[64,64]]"
-    short, long = (
-        hwlink.sketch(rows[:count], 128, device=url, drain_every=block_rows, details=True)
-        for count in (4096, 8192)
-    )
-    spent = long.ledger - short.ledger  # one more sum, without the trial blocks
-    sum_rows = long.plan.chunk_rows(128, 128)
-    work = streaming.drained_work(streaming.Workload(4096, 128, 128, 64), block_rows, sum_rows)
+@pytest.mark.parametrize(
+    ("block_rows", "is_calibrated"), [(512, False), (4096, False), (1024, True)]
+)
+def test_the_model_counts_what_a_banded_sketch_spends(block_rows, is_calibrated, monkeypatch):
+    monkeypatch.setattr(hadamard, "MIN_FAST_LINES", 64 if is_calibrated else 1024)
+    # The first rows are held for a shorter sum, which a table of the claim's width does not have.
+    first, more = FIRST_CHUNK_ROWS, 2 * 4096 + 3000
+    rows = np.random.default_rng(0).choice([-1.0, 1.0], size=(first + more, 128))
+    with script("residuals")["roadmap"](0, (64, 64), is_calibrated) as chip:
+        short, long = (
+            hwlink.sketch(part, 128, device=chip, band=64, drain_every=block_rows, details=True)
+            for part in (rows[:first], rows)
+        )
+    spent = long.ledger - short.ledger  # without the trial blocks
+    work = BandedRun(Workload(more, 128, 128, 64), block_rows, 4096, is_calibrated).work()
     for key in ("updates", "products", "resets", "board_additions", "host_flops"):
-        assert getattr(work, key) == pytest.approx(getattr(spent, key), rel=0.02), key
+        assert getattr(work, key) == pytest.approx(getattr(spent, key), rel=0.002), key
 
 
-def test_draining_costs_two_updates_a_row_its_reads_and_one_decoding_a_sum():
-    problem = streaming.Workload(rows=2**24, columns=4096, size=8192)
-    probes = hadamard_order(2048)
-    one_sum, two_sums = (streaming.hybrid_drained(problem, 2**14, n) for n in (2**24, 2**23))
-    decoding_us = 2 * probes * 8192 * 4096 / 1e7
-    assert two_sums.time_us.low - one_sum.time_us.low == pytest.approx(decoding_us, rel=0.05)
+def test_the_scripts_assume_the_sums_that_a_sketch_of_the_claims_size_has():
+    run = script("claim")["Result"]("wide", "calibrated", 1024, 16, 0, {}).on_array
+    settings = SketchSettings.checked(size=65536, seed=0, band=2048)
+    with hwlink.connect("digital://") as chip:
+        method = drained(chip, settings, chip.plan_accumulation(2048, 4096), 4096)
+    assert method.next_rows(0) == method.next_rows(10**6) == 32 * run.sum_rows
+    assert script("residuals")["SUM_ROWS"] == run.sum_rows
 
-    host_us = streaming.drained_work(problem, 2**14, 2**24).host_flops / 1e7
-    host_us += streaming.unsketched(streaming.Workload(8192, 4096, 0)).time_us.low
-    operations = 2 * 2**24 + 2 * 2**10 * probes
-    assert one_sum.time_us.low - host_us == pytest.approx(0.11 * operations, rel=1e-3)
-    assert one_sum.energy_uj.high - 48 * host_us == pytest.approx(8 * 0.52 * operations, rel=1e-3)
+
+@pytest.mark.filterwarnings("ignore:this fit is poorly determined")
+@pytest.mark.parametrize("size", [768, 2048])
+def test_the_model_counts_what_lstsq_adds_to_its_sketch(size):
+    rows = np.random.default_rng(0).normal(size=(4096, 128))
+    rows[:, -1] += rows[:, 0]
+    options = {"device": "sim://?profile=roadmap&arrays=[[64,64]]", "band": 64, "drain_every": 1024}
+    fit = hwlink.lstsq(rows[:, :-1], rows[:, -1], size=size, decorrelate=False, **options)
+    added = fit.ledger - hwlink.sketch(rows, size, details=True, **options).ledger
+    modelled = streaming.fitting_flops(Workload(4096, 128, size, 64))
+    assert modelled == pytest.approx(added.host_flops, rel=0.05)
+    assert not added.updates and not added.products
+
+
+def test_a_banded_fit_is_charged_for_its_tiles_its_table_its_host_and_its_solve():
+    run = BandedRun(Workload(rows=2**24, columns=4096, size=8192), 1024, 4096, False)
+    parts, alone = run.parts(), run.parts(side_by_side=False)["array"]
+    operations = 2 * (2**24 + 2**14 * hadamard_order(2048)) / 4  # of each tile, in 4 bands
+    assert ends(parts["array"]) == pytest.approx(
+        np.array([0.11, 0.14, 8 * 0.202, 8 * 0.52]) * operations, rel=0.03
+    )
+    assert ends(alone) == pytest.approx(np.array([8, 8, 1, 1]) * ends(parts["array"]))
+    assert parts["memory"].time_us.low == pytest.approx(256 * 250)
+    assert parts["host"].time_us.low == pytest.approx(run.work().host_flops / 1e7)
+    assert parts["solve"] == streaming.unsketched(Workload(8192, 4096, 0))
+    assert ends(streaming.total(parts)) == pytest.approx(np.sum([*map(ends, parts.values())], 0))
+
+
+def test_the_gpu_forms_one_band_for_each_row_whatever_the_size():
+    for size in (8192, 65536):
+        short, long = (streaming.banded_at_peak(Workload(n, 16384, size)) for n in (0, 16384))
+        assert long.time_us.low - short.time_us.low == pytest.approx(250 + 2 * 2048 * 2**28 / 1e7)
 
 
 def test_count_sketch_moves_two_rows_for_each_row_whatever_its_size():
     for size in (8192, 65536):
-        short, long = (
-            streaming.count_sketched(streaming.Workload(rows, 16384, size)) for rows in (0, 16384)
-        )
+        short, long = (streaming.count_sketched(Workload(rows, 16384, size)) for rows in (0, 16384))
         assert long.time_us.low - short.time_us.low == pytest.approx(2 * 250)
-        assert short == streaming.unsketched(streaming.Workload(size, 16384, size))
+        assert short == streaming.unsketched(Workload(size, 16384, size))
 
 
 @pytest.mark.long
@@ -120,26 +154,32 @@ def test_the_script_finds_which_assumptions_give_the_papers_claim(tmp_path):
 
 
 def test_the_best_gain_is_the_fastest_whose_residual_is_within_the_bound(tmp_path):
-    lines = ["table,method,block_rows,multiple,error,loose,close"]
-    lines += ["wide,CountSketch,0,16,0,1.03,1.03", "wide,CountSketch,0,10,0,1.05,1.05"]
-    lines += ["wide,CountSketch,0,8,0,1.07,1.07"]
+    lines = ["table,method,block_rows,multiple,error,loose,close,loose_lstsq,close_lstsq"]
+    for multiple, residual in ((16, 1.03), (10, 1.05), (8, 1.07)):
+        lines += [f"wide,CountSketch,0,{multiple},0" + 4 * f",{residual}"]
     for method, close in (("uncalibrated", 1.1), ("calibrated", 1.05)):
-        lines += [f"wide,{method},1024,16,0.2,1.04,{close}", f"wide,{method},4096,16,0.3,1.06,1.2"]
-        lines += [f"wide,{method},16384,16,0.4,1.061,1.3"]
+        lines += [f"wide,{method},512,16,0.2,1.04,{close},1.04,{close}"]
+        lines += [f"wide,{method},1024,16,0.3,1.06,1.2,1.07,1.2"]
+        lines += [f"wide,{method},4096,16,0.4,1.061,1.3,1.07,1.3"]
     (tmp_path / "residuals.csv").write_text("\n".join(lines))
-    script("claim")["run"](tmp_path)
+    study = script("claim")
+    study["run"](tmp_path)
     with (tmp_path / "claim.csv").open() as file:
-        best = {(row["method"], row["fit"]): row for row in csv.DictReader(file)}
-    assert best["CountSketch", "close"]["size"] == "40960"
-    assert best["calibrated, one sum", "loose"]["block"] == "4096"
-    assert best["calibrated, one sum", "close"]["block"] == "1024"
-    assert ("uncalibrated, one sum", "close") not in best
-    today, one_sum = (best[f"calibrated, {sums}", "loose"] for sums in ("today's sums", "one sum"))
-    assert float(today["time_gain_high"]) < 1 < float(one_sum["time_gain_low"])
+        best = {(row["method"], row["route"], row["fit"]): row for row in csv.DictReader(file)}
+    claimed, lstsq, one_tile = (route.name for route in study["ROUTES"])
+    assert best["CountSketch", "GPU", "close"]["size"] == "40960"
+    assert best["calibrated", claimed, "loose"]["block"] == "1024"
+    assert best["calibrated", claimed, "close"]["block"] == "512"
+    assert best["calibrated", lstsq, "loose"]["block"] == "512"
+    assert ("uncalibrated", claimed, "close") not in best
+    gains = [
+        best["calibrated", route, "close"]["time_gain_low"] for route in (one_tile, lstsq, claimed)
+    ]
+    assert float(gains[0]) < float(gains[1]) < float(gains[2])
 
 
 def test_the_measured_residual_of_count_sketch_follows_the_theory():
     study = script("residuals")
     _, *residuals = study["measured"](study["count_sketch"], study["Shape"](16, 16, 4096), 10)
     # sqrt(1 + n / (l - n - 1)); the mean of 64 targets has a deviation of about 0.003.
-    assert residuals == pytest.approx([np.sqrt(1 + 16 / 143)] * 2, abs=0.01)
+    assert residuals == pytest.approx([np.sqrt(1 + 16 / 143)] * 4, abs=0.01)
