@@ -76,7 +76,7 @@ def _scrambling(lines: int) -> Floats:
 def _fft_length(probes: int, used: int) -> int:
     """Return a length with small factors, in which every shift between the two has its place."""
     shifts = probes + used - 2
-    odd_parts = [3**threes * 5**fives for threes in range(4) for fives in range(3)]
+    odd_parts: list[int] = [3**threes * 5**fives for threes in range(4) for fives in range(3)]
     return min(odd << (math.ceil(shifts / odd) - 1).bit_length() for odd in odd_parts)
 
 

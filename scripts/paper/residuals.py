@@ -78,7 +78,7 @@ def measured(
 
 def solved(rows: Floats, features: int) -> Floats:
     """Return the plain least-squares solution, which one QR gives."""
-    return np.linalg.lstsq(rows[:, :features], rows[:, features:])[0]
+    return np.asarray(np.linalg.lstsq(rows[:, :features], rows[:, features:])[0], np.float64)
 
 
 def on_device(
@@ -87,16 +87,17 @@ def on_device(
     """Return a solver that sketches on the chip of each seed, and solves plainly and as `lstsq`."""
 
     def solver(data: Floats, features: int, size: int, seed: int) -> tuple[float, list[Floats]]:
-        sketch = partial(hwlink.sketch, data, size, seed=seed, band=band)
         # A small array's bands would get fewer rows at a time, and so shorter blocks and sums.
         runs = SUM_ROWS // (band or 1)
         held = mock.patch.multiple(sketcher, LEAST_HELD_RUNS=runs, FIRST_HELD_RUNS=runs)
         with connect(seed) as chip, held, warnings.catch_warnings():
             # Poor sketches are part of the study, and their errors are in its results.
             warnings.simplefilter("ignore", hwlink.HwlinkWarning)
-            found = sketch(device=chip, details=True, **options)
+            found = hwlink.sketch(
+                data, size, device=chip, seed=seed, band=band, details=True, **options
+            )
             corrected = hwlink.lstsq_from_sketch(found, targets=data.shape[1] - features).x
-        true = sketch(device="digital://")
+        true = hwlink.sketch(data, size, device="digital://", seed=seed, band=band)
         error = float(np.linalg.norm(found.matrix - true) / np.linalg.norm(true))
         return error, [solved(found.matrix, features), corrected]
 
