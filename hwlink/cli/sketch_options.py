@@ -33,7 +33,7 @@ band_option = click.option(
     metavar="N",
     callback=_band,
     help="Send each row to one band of N rows of the sketch, or with 'none' to all. "
-    "[default: the array's height; for hwlink sketch, none]",
+    "[default: the array's live rows; for hwlink sketch, none]",
 )
 
 

@@ -50,6 +50,10 @@ class AnalogCrossbar(Crossbar):
         facts = {**super().describe(), "array": array.index, "calibration": array.model.calibration}
         return facts | ({"composed": list(self._runner.composed)} if self._runner.composed else {})
 
+    def live_rows(self) -> int:
+        rows, _ = self._array.model.usable(self._shape)
+        return max(len(rows), 1)  # with none, the sketch says what is wrong
+
     def reset(self) -> None:
         reading.run_alike(self._array, writing.zeroing(self._array, self._stream))
 

@@ -343,6 +343,10 @@ class Crossbar(CellCalls, Closing):
         tolerance = checked_tolerance(tolerance)
         return self._tile(matrix, whole_number(seed, "seed", 0, MAX_SEED), tolerance)
 
+    def live_rows(self) -> int:
+        """@private Internal to hwlink: how many rows of a sketch fit at once, around dead lines."""
+        return self.shape[0]
+
     def count(self, *, host_flops: int = 0, digital_cells: int = 0) -> None:
         """Add an algorithm's own work to the ledger.
 

@@ -81,7 +81,7 @@ def lstsq_from_sketch(
 
     `intercept`, `ridge` and `correct_noise` are those of `lstsq`, and a bad argument raises
     InputError. A sketch alone cannot tell dependent columns from those that its noise has merged,
-    so there is a warning for both.
+    so there is a warning for both. Nor can it judge bands, so those of under 16 rows always warn.
     """
     if not isinstance(found, Sketch):
         raise InputError(f"expected a Sketch, not {type(found).__name__}; sketch with details=True")

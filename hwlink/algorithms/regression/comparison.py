@@ -82,7 +82,8 @@ def compare_classify(
 def _solved(
     chip: Crossbar, a: Floats, b: Floats, recipe: Recipe, names: Names | None
 ) -> tuple[Fit, Solutions]:
-    devices, recipe = (chip, baseline_url(chip)), recipe.on(chip, band=chip.shape[0])
+    recipe = recipe.on(chip, band=chip.live_rows())  # once, so that both have the same S
+    devices = chip, baseline_url(chip)
     analog, digital = (fitted(each, in_memory(a, b, names), recipe) for each in devices)
     return analog, {
         "analog": (analog.x, analog.intercept),

@@ -56,14 +56,20 @@ class Recipe:
 
     def on(self, chip: Crossbar, band: int = DEFAULT_BAND) -> "Recipe":
         """Return the recipe with its defaults filled in. `band` is today's default for that."""
+        if self.options.get("drain_every", "auto") is None:  # the paper's recipe has neither
+            if self.decorrelate:
+                raise InputError(
+                    "drain_every=None accumulates the columns once and as they are, so it cannot "
+                    "decorrelate them; omit one of the two"
+                )
+            return dataclasses.replace(
+                self, decorrelate=False, options={"band": None, **self.options}
+            )
         options = {"band": chip.edition.default("band", band), **self.options}
         decorrelate = self.decorrelate
         if decorrelate is None:
             decorrelate = chip.edition.default("decorrelate", True)
-        is_drained = options.get("drain_every", "auto") is not None
-        return dataclasses.replace(
-            self, decorrelate=is_drained and bool(decorrelate), options=options
-        )
+        return dataclasses.replace(self, decorrelate=bool(decorrelate), options=options)
 
     def checked(self, features: int) -> tuple[Problem, int]:
         """Return the problem and the sketch's size. A bad value raises InputError."""
@@ -121,8 +127,8 @@ class Training:
         training = cls(plain["features"], Recipe(**recipe))
         training._flops = plain.get("flops", 0)
         if progress := plain.get("progress"):
-            noise = progress["noise"] and ColumnNoise(**progress["noise"])
-            training._progress = Progress(**progress | {"noise": noise})
+            noise = ColumnNoise(**progress["noise"]) if progress["noise"] else None
+            training._progress = Progress(noise, progress["guess"], progress["residual_passes"])
         training._tame = sketch_from_plain(plain["sketch"])
         if plain["fold"]:
             training.fold.take_plain(plain["fold"])
@@ -239,10 +245,10 @@ class Training:
         for start in range(0, len(codes), length):
             some = codes[start : start + length]
             for band in matrix.bands(self.fold.count + start, len(some)):
-                for code in np.unique(own := some[band.rows]):
-                    self._class_sums[band.place, code] += band.scale * band.u[own == code].sum(
-                        axis=0
-                    )
+                own = some[band.rows]
+                for code in np.unique(own):
+                    sums = band.u[own == code].sum(axis=0)
+                    self._class_sums[band.place, code] += band.scale * sums
         self._flops += matrix.height * len(codes)
 
 
@@ -268,9 +274,7 @@ def solved(
     problem = system.problem
     x, rank = system.solve(recipe.correct_noise)
     errors, iterations, both_flops = np.zeros((len(x) + 1, x.shape[1])), 0, 0
-    band, fault = matrix_of(sketch.settings).height, None
-    if check and band < len(sketch.centred) and not recipe.refine:
-        fault = judging.narrow_bands(system, check, system.solve()[0], band)
+    fault = _fault_of_bands(sketch, system, check, recipe.refine) if check else None
     if recipe.refine and examples.held and check:
         x, iterations, both_flops = refined(system, check, *examples.held, x)
     elif system.summary.relative_noise > NO_NOISE:
@@ -285,6 +289,8 @@ def solved(
             fault = judging.poor_residual(check, x, can_refine)
         if not fault:
             fault = judging.poor_coefficients(system, found, corrected, true_rank, sketch, examples)
+    if not fault and not check:
+        fault = judging.unchecked_bands(sketch)
     if fault and is_judged:
         warn(fault)
     target: Any = 0 if examples.is_vector else slice(None)
@@ -306,6 +312,15 @@ def solved(
         device=sketch.device,
         ledger=sketch.ledger + ledger,
     )
+
+
+def _fault_of_bands(sketch: Sketch, system: System, check: System, is_refined: bool) -> str | None:
+    band = matrix_of(sketch.settings).height
+    if band == len(sketch.centred):
+        return None
+    if is_refined:
+        return judging.lost_direction(system, check, band, judging.LEAST_KEPT_TO_REFINE)
+    return judging.narrow_bands(system, check, system.solve()[0], band)
 
 
 def _plain(value: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hwlink.algorithms.columns import some_of
 from hwlink.algorithms.regression.examples import Examples
+from hwlink.algorithms.regression.rank import EPSILON
 from hwlink.algorithms.regression.solve import NO_NOISE, System
 from hwlink.algorithms.regression.uncertainty import Uncertainty
 from hwlink.algorithms.sketching.result import Sketch
@@ -19,6 +20,8 @@ LARGE_SHARE = 0.15  # of the standardised coefficients' length
 DOUBTFUL_SHARES = 0.1, 0.6  # between these forecasts the true share is measured, if it can be
 FOLD_DOUBT = 0.2  # of a ratio of squared residuals, as the fold shows it: about four deviations
 LEAST_KEPT = 0.35  # of what a dense sketch keeps; the fold itself may stretch a direction by half
+LEAST_KEPT_TO_REFINE = 1e-6  # refinement mends any distortion, but not a direction that is gone
+LEAST_UNCHECKED_BAND = 16  # in such a band, 1 pair of rows in 2^15 cannot be told apart
 CLEAR_OF_ROUNDING = 100
 MEASURED_TARGETS = 4
 MEASURING_MARGIN = 1.3  # the measurement leans on the noisy Gram matrix
@@ -61,15 +64,43 @@ def narrow_bands(system: System, check: System, x: Floats, band: int) -> str | N
     # The excess of a dense sketch's squared residual is about chi-squared, over its spare rows.
     excess = (features + 4 * math.sqrt(2 * features) + 8) / (size - features)
     limit = np.hypot(math.sqrt(1 + excess + FOLD_DOUBT) * best, system.noise_in_residuals(x))
-    is_poor = ours > np.maximum(limit, NO_NOISE * check.lengths[features:])
-    is_poor &= check.lengths[features:] > 0
+    spread = check.lengths[features:]
+    is_poor = (ours > limit) & (ours > _rounding_in_residuals(check, x)) & (spread > 0)
     if is_poor.any():
-        target, spread = is_poor.argmax(), check.lengths[features:]
+        target = is_poor.argmax()
         fault = _residual_against(ours[target] / spread[target], best[target] / spread[target])
-    elif _least_kept(system, check) < LEAST_KEPT * (1 - math.sqrt(features / size)):
-        fault = "the sketch has lost a direction of the features"
-    else:
+        return _blaming_bands(fault, band)
+    return lost_direction(system, check, band, LEAST_KEPT * (1 - math.sqrt(features / size)))
+
+
+def lost_direction(system: System, check: System, band: int, least_kept: float) -> str | None:
+    """Return a warning if the bands keep less than this share of some mixture of the features."""
+    if _least_kept(system, check) >= least_kept:
         return None
+    return _blaming_bands("the sketch has lost a direction of the features", band)
+
+
+def unchecked_bands(sketch: Sketch) -> str | None:
+    """Return a warning if bands may well have failed, for a fit that has no fold to tell."""
+    band = matrix_of(sketch.settings).height
+    if band >= min(LEAST_UNCHECKED_BAND, len(sketch.centred)):
+        return None
+    return (
+        f"this fit is unchecked: bands of {band} can spoil it where a few rows decide a column, "
+        f"and a sketch alone cannot show that; use bands of {LEAST_UNCHECKED_BAND} or more, or "
+        "give the rows to lstsq, which checks"
+    )
+
+
+def _rounding_in_residuals(check: System, x: Floats) -> Floats:
+    """Return the length below which a residual says nothing. Large means raise it."""
+    features, means = len(x), np.abs(check.summary.mean)
+    rounding = EPSILON * means[features:] + (EPSILON * means[:features]) @ np.abs(x)
+    rounding *= CLEAR_OF_ROUNDING * math.sqrt(check.summary.count)
+    return np.maximum(rounding, NO_NOISE * check.lengths[features:])
+
+
+def _blaming_bands(fault: str, band: int) -> str:
     return (
         f"this fit is poor: {fault}, since a few rows decide a column and meet in one band of "
         f"{band}; use band=None (--band none), a wider band or another seed"

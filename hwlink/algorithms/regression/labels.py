@@ -85,7 +85,7 @@ class ClassCodes:
             summary,
             rows=summary.rows[:, order] * factors,
             mean=summary.mean[order] * factors + offsets,
-            noise=summary.noise and summary.noise.with_exact_targets(len(codes)),
+            noise=summary.noise.with_exact_targets(len(codes)) if summary.noise else None,
         )
 
 

@@ -58,7 +58,7 @@ class OnePass:
     def __init__(self, chip: Crossbar, features: int, recipe: Recipe, names: Names | None) -> None:
         self.wild_numbers: list[int] = []  # the parts' own numbers of the rows that the host took
         self._chip, self._features, self._names = chip, features, names
-        self._recipe = recipe.on(chip, band=chip.shape[0])
+        self._recipe = recipe.on(chip, band=chip.live_rows())
         self._triangle = Triangle()
 
     def lstsq(self, parts: Iterable[Part], targets: int) -> FitComparison:

@@ -31,6 +31,8 @@ MAX_RESIDUAL_PASSES = 3  # over one chunk; each gains about two digits
 EXACT_ENOUGH = 1e-6  # of the target's length: noise below this is not worth another pass
 WORTH_A_PASS = 2  # times shorter, that a target must become
 REVIEW_GROWTH = 8  # times more rows, before the fit so far is solved for again
+RELEARNING_GROWTH = 2  # times more rows, and times more left of a feature, before new parents
+LEAST_SELF_CENTRED = 32  # rows; the mean of fewer is too much of them to be left to the host
 
 
 @dataclass
@@ -59,6 +61,8 @@ class Decorrelating:
         self._chip, self._settings, self._plan = chip, settings, plan
         self._plain = drained(chip, settings, plan, columns)
         self._parents: Parents | None = None
+        self._learnt_rows = 0
+        self._learnt_rms = np.zeros(features)  # of what the parents left when they were new
         # Of the columns that the array has had since the parents or the guess last changed. The
         # noise of the chunks before those is in `progress`.
         self._errors = np.zeros(columns)
@@ -72,12 +76,13 @@ class Decorrelating:
     def add(self, total: Sketch, rows: Floats, is_last: bool) -> Sketch:
         """Return `total` with `rows` added."""
         mean = running_mean(total.mean, 0, rows)
-        centred = rows - mean
+        centred = rows - (total.mean if _is_short(total, rows) else mean)
         lengths = column_norms(centred)
         self._chip.count(host_flops=5 * rows.size)
-        targets = self._residuals(centred, self._progress.guess)
         is_varying = ~is_constant(lengths / math.sqrt(len(rows)), mean)
-        sent = np.hstack([self._decorrelated(centred, is_varying), targets])
+        features = self._decorrelated(centred, is_varying, total.rows + len(rows))
+        targets = self._targets(centred)
+        sent = np.hstack([features, targets])
         piece = self._sketched(total, sent, self._plan)
         merged = self._merged(total, piece, mean, lengths)
         self._plain.judge_early(merged.audit)
@@ -106,11 +111,25 @@ class Decorrelating:
         self._settle()
         return self._plain.finish(total)
 
-    def _decorrelated(self, centred: Floats, is_varying: NDArray[np.bool_]) -> Floats:
-        features = centred[:, : self._features]
-        if self._parents is None:
-            self._parents, flops = Parents.learnt(features * is_varying[: self._features])
-            self._chip.count(host_flops=flops)
+    def _decorrelated(self, centred: Floats, is_varying: NDArray[np.bool_], rows: int) -> Floats:
+        """Return the features to send. Parents are learnt anew once they leave far more."""
+        features, is_varying = centred[:, : self._features], is_varying[: self._features]
+        if self._parents is not None:
+            left = self._left_of(features)
+            if rows < RELEARNING_GROWTH * self._learnt_rows:  # so that learning stays rare
+                return left
+            self._chip.count(host_flops=2 * left.size)
+            if np.all(_rms(left) * is_varying <= RELEARNING_GROWTH * self._learnt_rms):
+                return left
+            self._settle()
+        self._parents, flops = Parents.learnt(features * is_varying)
+        self._chip.count(host_flops=flops + 2 * features.size)
+        left = self._left_of(features)
+        self._learnt_rows, self._learnt_rms = rows, _rms(left)
+        return left
+
+    def _left_of(self, features: Floats) -> Floats:
+        assert self._parents is not None
         if not len(self._parents.children):
             return features
         left = self._parents.left_of(features)
@@ -125,18 +144,40 @@ class Decorrelating:
         decorrelated[:, helping.children] = left
         return decorrelated
 
-    def _residuals(self, centred: Floats, guess: Floats | None) -> Floats:
+    def _targets(self, centred: Floats) -> Floats:
+        """Return the targets to send. A guess that has come to make one far longer is given up."""
+        targets, guess = centred[:, self._features :], self._progress.guess
         if guess is None:
-            return centred[:, self._features :]
+            return targets
+        residuals = self._residuals(centred, guess)
+        self._chip.count(host_flops=4 * targets.size)
+        helps = column_norms(residuals) <= WORTH_A_PASS * column_norms(targets)
+        if not helps.all():
+            self._settle()
+            self._progress.guess = guess * helps
+        return np.where(helps, residuals, targets)
+
+    def _residuals(self, centred: Floats, guess: Floats) -> Floats:
         self._chip.count(host_flops=2 * len(centred) * guess.size)
         return centred[:, self._features :] - centred[:, : self._features] @ guess
 
     def _sketched(self, total: Sketch, sent: Floats, plan: AccumulationPlan) -> Sketch:
         """Return the sketch of just these columns, of the rows that follow `total`."""
-        settings = replace(self._settings, first_row=self._settings.first_row + total.rows)
-        method = drained(self._chip, settings, plan, sent.shape[1])
-        empty = Sketch.empty(sent.shape[1], total.settings, total.device, total.plan)
-        return method.add(empty, sent, is_last=False).without_gain_error()
+        first_row, columns = self._settings.first_row + total.rows, sent.shape[1]
+        empty = Sketch.empty(columns, total.settings, total.device, total.plan)
+        if not _is_short(total, sent):
+            method = drained(
+                self._chip, replace(self._settings, first_row=first_row), plan, columns
+            )
+            return method.add(empty, sent, is_last=False).without_gain_error()
+        # The earlier rows stand in as zeros, so that these go to the array with their mean in them.
+        zeros = replace(empty, row_spans=total.row_spans)
+        method = drained(self._chip, self._settings, plan, columns)
+        found = method.add(zeros, sent, is_last=False).without_gain_error()
+        mean = sent.mean(axis=0)
+        centred = found.centred + np.outer(found.ones, found.mean - mean)
+        spans = ((first_row, first_row + len(sent)),)
+        return replace(found, centred=centred, mean=mean, row_spans=spans)
 
     def _restored(self, sent: Floats) -> Floats:
         """Return the user's columns, from any linear map of those that were sent."""
@@ -196,6 +237,11 @@ class Decorrelating:
         is_swamped = noise > math.sqrt(MAX_NOISE_SHARE) * system.residuals(x)
         is_exact = noise <= EXACT_ENOUGH * system.lengths[self._features :]
         return x if np.any(is_swamped & ~is_exact) else None
+
+
+def _is_short(total: Sketch, rows: Floats) -> bool:
+    """Tell whether to centre rows on the earlier ones. Centred on itself, one row is just 0."""
+    return total.rows > 0 and len(rows) < LEAST_SELF_CENTRED
 
 
 def _with_targets(piece: Sketch, targets: Sketch) -> Sketch:

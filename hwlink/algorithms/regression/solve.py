@@ -98,6 +98,7 @@ class System:
             system = np.vstack([cleaned, self.exact, damping])
         a, b = system[:, :features] / self.scale, system[:, features:]
         x, rank = least_norm(a, b, self.rounding)
+        x[~a.any(axis=0)] = 0  # a constant column gets none of the others' rounding
         self.flops += 4 * a.size * (features + b.shape[1]) + 12 * features**3
         return x / self.scale[:, None], rank - len(damping)
 
@@ -139,7 +140,8 @@ class System:
         true = np.sqrt(seen[kept] ** 2 - 1)[:, None]
         # Where a target shares noise with the features, their product has that in it as well.
         targets = (seen[kept, None] * (left[:, kept].T @ b) - right[kept] @ in_targets) / true
-        axes = right @ sources * self.scale
+        varies = self.lengths[: self.problem.features] > 0
+        axes = right @ sources * self.scale * varies
         swamped = axes[~kept & (seen > 1e-6)]  # constant columns have no noise
         self.flops += 2 * len(axes) ** 3
         return (

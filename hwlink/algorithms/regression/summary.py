@@ -31,7 +31,7 @@ class Summary:
     ) -> "Summary":
         """Return a summary in which the columns that vary by rounding alone are constant."""
         varies = np.where(is_constant(column_norms(rows) / math.sqrt(count), mean), 0.0, 1.0)
-        return cls(rows * varies, mean, count, noise and noise.scaled(varies))
+        return cls(rows * varies, mean, count, noise.scaled(varies) if noise else None)
 
     @classmethod
     def of_sketch(

@@ -120,8 +120,9 @@ def command(
     if one_pass:
         with open_table(file, table_options) as stream, task.connect() as chip:
             k = chosen_k(k, len(stream.names))
-            rows = chip.edition.default("band", chip.shape[0]) if band == "auto" else band
-            comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed, rows)
+            if band == "auto":
+                band = chip.edition.default("band", chip.live_rows())
+            comparison = compare_one_pass(chip, stream, len(stream.names), k, size, task.seed, band)
         usage = stream.usage
         if usage.has_header:
             results = comparison.results

@@ -169,3 +169,40 @@ def test_bands_that_are_too_narrow_give_a_right_answer_or_a_warning(kind, url, s
 def test_narrow_bands_raise_no_false_alarm_on_an_ordinary_table(size):
     for seed in range(15):
         hwlink.lstsq(A[:400], B[:400], band=5, size=size, seed=seed, device="digital://")
+
+
+def test_refinement_warns_only_where_the_bands_have_lost_a_direction():
+    options = {"band": 2, "size": 48, "refine": True, "device": "digital://"}
+    outcomes = set()
+    for seed in range(6):
+        for kind in ("single", "faint"):
+            excess, warned = excess_and_warnings(*few_rows_decide(seed, kind), seed=seed, **options)
+            assert bool(warned) == (excess > 1 + 1e-6)
+            outcomes.add(bool(warned))
+    assert outcomes == {True, False}
+
+
+def test_a_fit_from_a_sketch_alone_says_that_narrow_bands_are_unchecked():
+    def solved(size, band):
+        found = hwlink.sketch(np.c_[A, B], size, band=band, device="digital://", details=True)
+        return hwlink.lstsq_from_sketch(found)
+
+    with pytest.warns(hwlink.HwlinkWarning, match="unchecked: bands of 8"):
+        solved(100, 8)
+    assert solved(100, 16).rank == solved(8, 8).rank == 4
+
+
+@pytest.mark.parametrize(("in_a", "in_b"), [(1e9, 0), (0, 1e9)])
+def test_the_rounding_of_large_means_is_not_blamed_on_bands(in_a, in_b):
+    for seed in range(8):
+        a = np.random.default_rng(seed).normal(size=(300, 5))
+        b = a.sum(axis=1) + in_b
+        fit = hwlink.lstsq(a + in_a, b, intercept=True, seed=seed, device="digital://")
+        assert np.allclose(fit.x, 1)
+
+
+def test_the_papers_recipe_is_dense_and_does_not_decorrelate():
+    options = {"drain_every": None, "size": 120, "device": "digital://?rows=128&columns=128"}
+    assert hwlink.lstsq(A[:300], B[:300], **options).settings["band"] is None
+    with pytest.raises(hwlink.InputError, match="cannot decorrelate"):
+        hwlink.lstsq(A, B, decorrelate=True, **options)

@@ -132,6 +132,31 @@ def test_first_rows_that_mislead_do_no_harm(change):
     assert_near_digital(a, b, replicas=4)
 
 
+@pytest.mark.parametrize("columns", [[1], [0, 1, 2, 3, 4]])
+@pytest.mark.parametrize("factor", [0, 1e-6])
+def test_columns_that_start_late_get_new_parents_and_a_new_guess(columns, factor):
+    a, _ = close_fit(6, rows=4000)
+    a[:2000, columns] *= factor
+    b = a.sum(axis=1) + 0.01 * np.random.default_rng(0).normal(size=len(a))
+    assert_near_digital(a, b, replicas=1, size=100)
+
+
+def test_rows_that_come_one_by_one_go_through_the_array():
+    a = np.random.default_rng(0).normal(size=(40, 2))
+    b, model = a @ [1, 2] + np.sin(np.arange(40)), SketchRegressor()
+    for row in range(len(a)):
+        model.partial_fit(a[row : row + 1], b[row : row + 1])
+    true = hwlink.sketch(np.c_[a, b], 100, device="digital://", details=True)
+    errors = np.linalg.norm(model.sketch_.centred - true.centred, axis=0)
+    assert np.allclose(errors / model.sketch_.column_errors, 1, atol=0.4)  # checksums are few
+    assert 0.005 < model.sketch_.centred_error_estimate < 0.1
+
+
+def test_a_constant_column_beside_related_ones_gets_no_coefficient():
+    a, b = close_fit(0)
+    assert fits(np.c_[np.full(len(a), 0.1), a], b, replicas=1)[0].x[0] == 0
+
+
 def test_partial_fit_goes_on_from_its_fit_after_a_pickle_too():
     a, b = close_fit(5, rows=1200)
     model = SketchRegressor().partial_fit(a[:600], b[:600])
