@@ -26,6 +26,7 @@ MAX_COPIES = 2048
 MAX_SLICES = 3
 MAX_MISSED = 0.2  # of the tolerance; if pulses miss more, a further slice costs less than copies
 TRIAL_VECTORS = 8
+MORE_COPIES = 8  # times as many, in a second look at an error that seems not to average away
 
 
 class TileNoise(NamedTuple):
@@ -60,6 +61,9 @@ class TolerantTiles(AnalogTiles):
         with self._residents.in_use():
             self._try_arrays()
             least = max(self._least_error(False), self._least_error(True))
+            if least > MET * self.tolerance and self._floor:
+                self._floor = max(self._floor_again(False), self._floor_again(True))
+                least = max(self._error_at_most_effort(False), self._error_at_most_effort(True))
         return self.tolerance if least <= MET * self.tolerance else SPARE * least / MET
 
     def follow(self, u: Floats, v: Floats) -> None:
@@ -126,18 +130,59 @@ class TolerantTiles(AnalogTiles):
 
     def _least_error(self, transposed: bool) -> float:
         """Return the least relative error in reach, from a trial of the heaviest window."""
-        noises = self._measured(transposed)
-        if not noises:
+        if not self._measured(transposed):
             return 0.0
-        at_most_effort = variance_left(noises, efforts(noises, TRIAL_VECTORS, 1e-30))
+        own, chosen = self._heaviest(transposed)
+        found = self._variance_found(transposed, own, chosen)
+        self._floor = max(self._floor, math.sqrt(max(found - 1.2 * variance_left(own, chosen), 0)))
+        return self._error_at_most_effort(transposed)
+
+    def _floor_again(self, transposed: bool) -> float:
+        """Return the relative error that more copies leave as it is, and mend the noises.
+
+        Those come from one write. Where a few entries outweigh the rest, their cells may chance to
+        be good ones, and the noise of all other cells then passes for a floor.
+        """
+        own, chosen = self._heaviest(transposed)
+        few, many = {}, {}
+        for key, effort in chosen.items():
+            copies = min(effort.copies, MAX_COPIES // MORE_COPIES)
+            few[key] = effort._replace(copies=copies)
+            many[key] = effort._replace(copies=copies * MORE_COPIES)
+        with_few = self._variance_found(transposed, own, few)
+        with_many = self._variance_found(transposed, own, many)
+        averaged = max(with_few - with_many, 0) * MORE_COPIES / (MORE_COPIES - 1)
+        factor = max(averaged / max(variance_left(own, few), TINY), 1)
+        for key, noise in own.items():
+            mended = noise._replace(write=factor * noise.write, read=factor * noise.read)
+            self._noises[transposed][key] = mended
+        return math.sqrt(max(with_many - averaged / MORE_COPIES, 0))
+
+    def _heaviest(
+        self, transposed: bool
+    ) -> tuple[dict[SliceKey, TileNoise], dict[SliceKey, Effort]]:
+        """Return the noises of the heaviest window's slices, and the efforts to try on them."""
+        noises = self._measured(transposed)
         place, _ = max(noises, key=lambda key: noises[key].signal)
         own = {key: noise for key, noise in noises.items() if key[0] == place}
-        chosen = efforts(own, TRIAL_VECTORS, max((AIM * self.tolerance) ** 2, at_most_effort))
-        x = self._trial_vectors(transposed)
+        share = max((AIM * self.tolerance) ** 2, _least_variance(noises))
+        return own, efforts(own, TRIAL_VECTORS, share)
+
+    def _variance_found(
+        self, transposed: bool, own: Mapping[SliceKey, TileNoise], chosen: Mapping[SliceKey, Effort]
+    ) -> float:
+        """Try efforts on one window; return the share of its signal's variance that they leave."""
+        (place, _), x = next(iter(own)), self._trial_vectors(transposed)
         _, errors = self._products(x, transposed, [place], Spending(Effort(), chosen))
-        found = np.mean(errors**2) / sum(noise.signal for noise in own.values())
-        self._floor = max(self._floor, math.sqrt(max(found - 1.2 * variance_left(own, chosen), 0)))
-        return math.sqrt(self._floor**2 + at_most_effort / AIM**2 * MET**2)
+        return float(np.mean(errors**2) / sum(noise.signal for noise in own.values()))
+
+    def _error_at_most_effort(self, transposed: bool) -> float:
+        least = _least_variance(self._measured(transposed))
+        return math.sqrt(self._floor**2 + least / AIM**2 * MET**2)
+
+
+def _least_variance(noises: Mapping[SliceKey, TileNoise]) -> float:
+    return variance_left(noises, efforts(noises, TRIAL_VECTORS, 1e-30))
 
 
 def efforts(

@@ -46,6 +46,15 @@ def test_a_tolerance_is_met(name):
 
 
 @pytest.mark.parametrize(
+    "seed", [n if n == 2 else pytest.param(n, marks=pytest.mark.long) for n in range(20)]
+)
+def test_a_lucky_first_write_does_not_get_a_tolerance_refused(seed):
+    A, x = MATRICES["heavy-tailed"], normal(24, 8, seed=3)
+    tiled = hwlink.TiledMatrix(A, device=SMALL, seed=seed, tolerance=0.02)
+    assert error(tiled @ x, A @ x) < 0.02 and error(tiled.T @ x, A.T @ x) < 0.02
+
+
+@pytest.mark.parametrize(
     "chip", ["profile=rough", "step_shrink=1&exact_bursts=true&stated_step_shrink=0"]
 )
 def test_it_is_met_on_other_chips_and_after_an_update(chip):
