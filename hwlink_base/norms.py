@@ -51,3 +51,13 @@ def peaks(vectors: Floats) -> Floats:
 def power_of_two(sizes: Floats) -> Floats:
     """Return a power of two within a factor of 2 of each size; dividing by it loses no bit."""
     return np.ldexp(0.5, np.frexp(sizes)[1])
+
+
+def tie_breakers(count: int) -> Floats:
+    """Return unlike factors within 1e-9 of 1, for an array's outputs that become its inputs.
+
+    Outputs are multiples of whole codes, so one may lie just half way between two input codes. The
+    BLAS's last bits would then decide what is sent, and a recording would not replay elsewhere.
+    """
+    shares: Floats = np.mod(np.arange(count) * math.sqrt(2), 1)
+    return 1 + 1e-9 * shares

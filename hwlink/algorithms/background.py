@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hwlink.algorithms.pca.api import pca
-from hwlink.algorithms.pca.result import PrincipalComponents
+from hwlink.algorithms.pca.result import PrincipalComponents, error_first
 from hwlink.connection import Device
 from hwlink_base.checks import Floats, real_array
 from hwlink_base.errors import InputError
@@ -23,7 +23,10 @@ class Separation:
     def __repr__(self) -> str:
         size = " x ".join(map(str, self.frames.shape[1:]))
         rank = len(self.pca.components)
-        return f"<Separation of {len(self.frames):,} frames of {size}, background of rank {rank}>"
+        return (
+            f"<Separation: {error_first(self.pca)}{len(self.frames):,} frames of {size}, "
+            f"background of rank {rank}>"
+        )
 
     @property
     def background(self) -> Floats:

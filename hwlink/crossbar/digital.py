@@ -144,6 +144,14 @@ class _ExactTiles:
         self.last_errors = np.zeros(len(x))
         return x @ self._matrix if transposed else (self._matrix @ x.T).T
 
+    def multiply_pair(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> None:
+        return None  # there are no loads to save
+
+    def share_checksums(self) -> None:
+        pass
+
     def finer_for(self, error: float) -> float:
         return 1.0
 

@@ -5,7 +5,7 @@ Each table maps one of today's classes or functions to the stand-in that is call
 
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.loaded import Loaded
-from hwlink.algorithms.pca.subspace import with_passes
+from hwlink.algorithms.pca.subspace import find_range, with_passes
 from hwlink.algorithms.regression.wild import most_wild_rows
 from hwlink.algorithms.sketching.sketcher import Drained
 from hwlink.calibration.checking import Recheck
@@ -18,9 +18,18 @@ from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.runner import Runner
 from hwlink.edition import Edition
 from hwlink.editions.first import accumulating, algorithms, calibration, crossbar, selftest
+from hwlink.editions.second import pca
 from hwlink.selftest.runner import checks_for
 
-SECOND = Edition(2, {}, defaults={"band": None, "decorrelate": False})
+SECOND = Edition(
+    2,
+    {
+        Loaded.share_checksums: pca.keep_checksums,
+        with_passes: pca.with_fixed_passes,
+        find_range: pca.range_by_single_products,
+    },
+    defaults={"band": None, "decorrelate": False},
+)
 FIRST = Edition(
     1,
     {

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hwlink.algorithms.pca.exact import PcaComparison
-from hwlink.algorithms.pca.result import PrincipalComponents
+from hwlink.algorithms.pca.result import PrincipalComponents, array_error
 from hwlink.crossbar import TileReport
 from hwlink.reports.outcome import Grid, device_label
 from hwlink.tables.usage import counted
@@ -30,9 +30,11 @@ _MARKERS = "o^sDv"
 
 
 def comparison_data(comparison: PcaComparison) -> dict[str, Any]:
-    """Return the comparison for --json: each figure with its analog, digital and exact value."""
+    """Return the comparison for --json: the array's error, then each figure for each result."""
     results, analog = comparison.results, comparison.results["analog"]
+    what, error = array_error(analog)
     data: dict[str, Any] = {
+        "sketch_error" if what == "sketch" else "product_error": error,
         "singular_values": {key: each.singular_values for key, each in results.items()},
         "explained_variance_ratio": {k: r.explained_variance_ratio for k, r in results.items()},
     }
@@ -45,23 +47,44 @@ def comparison_data(comparison: PcaComparison) -> dict[str, Any]:
 
 def _names(comparison: PcaComparison) -> dict[str, str]:
     """Return what each result is called. That of the device is "analog" only if it is."""
-    return {key: key for key in comparison.results} | {
+    return {key: key.replace("_", " ") for key in comparison.results} | {
         "analog": device_label(comparison.results["analog"].device)
     }
 
 
+def _array_grid(comparison: PcaComparison) -> Grid:
+    """Return the table that leads: how wrong the array was, and what it added to the result."""
+    analog, names = comparison.results["analog"], _names(comparison)
+    what, error = array_error(analog)
+    columns = {f"error of the {what}\nby checksums": f"{error:.1%}"}
+    for key in ("analog", "no_array"):
+        if key in comparison.shares:
+            score = comparison.figures(key)["variance_over_exact"]
+            columns[f"variance over the exact\n{names[key]}"] = f"{score:.2%}"
+    device = "device" if names["analog"] == "digital device" else "array"
+    return Grid(f"What the {device} did", tuple(columns), [tuple(columns.values())])
+
+
 def comparison_grids(comparison: PcaComparison) -> list[Grid]:
-    """Return a table of the components one by one, and one of them all together."""
+    """Return a table of the array's part, one of each component, and one of them all together."""
     results, names = comparison.results, _names(comparison)
-    columns = {f"singular value\n{names[key]}": results[key].singular_values for key in results}
+    columns = {
+        f"singular value\n{names[key]}": result.singular_values
+        for key, result in results.items()
+        if key != "no_array"
+    }
     columns[f"share of variance\n{names['analog']}"] = results["analog"].explained_variance_ratio
-    for key in ("analog", "digital") if comparison.shares else ():
-        columns[f"cosine to exact\n{names[key]}"] = comparison.cosines(key)
+    for key in comparison.shares:
+        if key != "exact":
+            columns[f"cosine to exact\n{names[key]}"] = comparison.cosines(key)
     rows = [(number, *row) for number, row in enumerate(zip(*columns.values(), strict=True), 1)]
     title = "Components"
     if len(rows) > MAX_SHOWN_COMPONENTS:
         title += f" (the first {MAX_SHOWN_COMPONENTS} of {len(rows):,}; --json has all)"
-    grids = [Grid(title, ("", *columns), rows[:MAX_SHOWN_COMPONENTS], digits=5)]
+    grids = [
+        _array_grid(comparison),
+        Grid(title, ("", *columns), rows[:MAX_SHOWN_COMPONENTS], digits=5),
+    ]
     if comparison.shares:
         header = ("", "share of\nvariance", "over the\nexact", "reconstruction\nerror")
         totals = [(names[key], *comparison.figures(key).values()) for key in results]
@@ -80,7 +103,9 @@ def method_notes(found: PrincipalComponents) -> list[str]:
     lines = [
         f"Subspace iteration on {counted(settings['size'], 'vector')}, passes: "
         f"{settings['passes']}, {'with' if settings['qr'] else 'without'} a QR between products"
-        + (", and with a shift." if settings.get("shifted") else ".")
+        + (", and with a shift." if settings.get("shifted") else "."),
+        "The host's last step is exact, and hides most of the products' error. "
+        '"No array" is what that step makes of a random start.',
     ]
     return [*lines, *tile_notes(tiles)]
 
@@ -164,6 +189,7 @@ def spectrum_figure(comparison: PcaComparison) -> Figure:
     figure = new_figure("Singular values", height_in=3.4)
     axes = figure.subplots()
     styles = {"analog": (ANALOG, "o"), "digital": (DIGITAL, "x"), "exact": (EXACT, "-")}
+    styles["no_array"] = "#7f7f7f", ":"
     for key, result in comparison.results.items():
         values, (colour, style) = result.singular_values, styles[key]
         name = _names(comparison)[key]

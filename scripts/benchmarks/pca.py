@@ -20,9 +20,8 @@ import numpy as np
 
 import hwlink
 from hwlink.algorithms.pca.centring import Centred
-from hwlink.algorithms.pca.exact import PcaComparison, compare
+from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
-from hwlink.algorithms.pca.result import spanned_by
 from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.files import read_genotypes, read_video
 from hwlink_base.streams import Stream
@@ -96,7 +95,7 @@ def measure(name: str, data_dir: Path) -> str:
                 "analog": comparison.figures("analog"),
                 "digital": comparison.figures("digital"),
                 "no QR": printed.figures("analog"),
-                "random Q": without_array(centred, settings, comparison),
+                "no array": comparison.figures("no_array"),
             }
             if shape[0] > shape[1]:
                 rows = [centred.values]
@@ -105,23 +104,14 @@ def measure(name: str, data_dir: Path) -> str:
         for key, each in found.items():
             figures.setdefault(key, []).append(each[case.figure])
     means = ", ".join(f"{key} {np.mean(np.array(each)):.4f}" for key, each in figures.items())
-    tiles = comparison.results["analog"].tiles
+    analog = comparison.results["analog"]
+    tiles, passes = analog.tiles, analog.settings["passes"]
     return (
         f"{name} ({shape[0]} x {shape[1]}, {case.profile}, seeds: {case.seeds})\n"
         f"  {case.figure.replace('_', ' ')}: {means}\n"
-        f"  one run: {elapsed_s:.1f} s, {peak_gb:.2f} GB, {tiles.tiles} tiles, {tiles.loads} loads"
+        f"  one run: {elapsed_s:.1f} s, {peak_gb:.2f} GB, {tiles.tiles} tiles, "
+        f"{tiles.loads} loads, {passes} passes, product error {tiles.product_error:.3f}"
     )
-
-
-def without_array(
-    centred: Centred, settings: PcaSettings, comparison: PcaComparison
-) -> dict[str, float | None]:
-    """Return what the host's steps make of a random Q, as a dead array would give them."""
-    start = Stream(settings.seed, "random Q").normal((len(centred.values), settings.size))
-    small = np.linalg.qr(start)[0].T @ centred.values
-    found = spanned_by(np.linalg.svd(small, full_matrices=False)[2][:K], centred)
-    shares = {**comparison.shares, "random": float(found.explained_variance_ratio.sum())}
-    return PcaComparison({}, shares).figures("random")
 
 
 def peak_memory_gb() -> float:

@@ -69,8 +69,8 @@ def _error(url: str, centred: Centred, size: int, seed: int) -> float:
     """Return the paper's measure, which is of the left singular vectors."""
     settings = PcaSettings.checked(centred.values.shape, K, seed, size, PASSES)
     with hwlink.connect(url) as chip:
-        loaded = Loaded(chip, centred, seed)
-        left, _ = leading_vectors(loaded, find_range(loaded, settings), K)
+        basis, _ = find_range(Loaded(chip, centred, seed), settings)
+    left, _ = leading_vectors(centred, basis, K)
     kept = np.linalg.norm(left.T @ centred.values) / np.linalg.norm(centred.values)
     return math.sqrt(1 - kept**2)
 

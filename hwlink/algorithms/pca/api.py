@@ -55,8 +55,8 @@ def pca(
     - `seed`: fixes the random start, which is the same on every device.
     - `scale`: True divides each column by its standard deviation; an array gives the divisors.
     - `size`: vectors that are iterated; by default `k + max(k, 10)`.
-    - `passes`: products with `A A^T`; by default 3, or 4 without `qr`. More help where
-      the singular values fall slowly.
+    - `passes`: products with `A A^T`; by default 3, or 2 if the first shows that the singular
+      values fall fast, or 4 without `qr`. More help where they fall slowly.
     - `qr`: False leaves out the QR and the shift between products, as the algorithm is printed.
     - `tolerance`: the relative error of the array's products, as for a `TiledMatrix`.
     """
@@ -87,6 +87,7 @@ def decompose(chip: Crossbar, centred: Centred, settings: PcaSettings) -> Princi
     _require_variance(centred)
     before = chip.ledger
     loaded = chip.edition.part(Loaded)(chip, centred, settings.seed, settings.tolerance)
+    chip.edition.part(Loaded.share_checksums)(loaded)
     return _decompose(loaded, settings, before)
 
 
@@ -98,7 +99,11 @@ def _require_variance(centred: Centred) -> None:
 def _decompose(loaded: Loaded, settings: PcaSettings, before: Ledger) -> PrincipalComponents:
     centred, k = loaded.centred, settings.k
     settings = loaded.chip.edition.part(with_passes)(settings)
-    _, directions = leading_vectors(loaded, find_range(loaded, settings), k)
+    basis, passes = loaded.chip.edition.part(find_range)(loaded, settings)
+    settings = dataclasses.replace(settings, passes=passes)
+    _, directions = leading_vectors(centred, basis, k)
+    size = settings.size
+    count_both(loaded.chip, size * (centred.values.size + 3 * size * centred.shape[1]))
     found = spanned_by(directions, centred)
     count_both(loaded.chip, k * (centred.values.size + 4 * found.scores.size + directions.size))
     tiles = loaded.report
@@ -154,6 +159,7 @@ def pca_from_sketch(sketch: Sketch, k: int) -> PrincipalComponents:
         settings={"method": "one pass", "k": k, **sketch.settings},
         device=sketch.device,
         ledger=sketch.ledger,
+        sketch_error=sketch.centred_error_estimate,
     )
 
 

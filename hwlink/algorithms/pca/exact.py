@@ -1,7 +1,7 @@
 """Exact components, computed on the host alone, and how others compare with them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from hwlink.algorithms.pca.api import decompose
 from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.result import PrincipalComponents, spanned_by
-from hwlink.algorithms.pca.subspace import PcaSettings
+from hwlink.algorithms.pca.subspace import PcaSettings, leading_vectors, random_start
 from hwlink.connection import connect
 from hwlink.crossbar import Crossbar
 from hwlink_base.checks import Floats
@@ -39,6 +39,13 @@ def exact_pca(A: ArrayLike | Centred, k: int) -> PrincipalComponents:
     return spanned_by(directions, centred)
 
 
+def without_array(centred: Centred, settings: PcaSettings) -> PrincipalComponents:
+    """Return what the host's own steps make of a random start, with no product from a device."""
+    basis, _ = np.linalg.qr(random_start(settings, centred.shape[0]))
+    found = spanned_by(leading_vectors(centred, basis, settings.k)[1], centred)
+    return replace(found, settings={"method": "no array", "k": settings.k})
+
+
 def top_eigenvectors(gram: Floats, k: int) -> tuple[Floats, Floats]:
     """Return a Gram matrix's `k` largest eigenvalues, falling, and their vectors as rows."""
     from scipy.linalg import eigh
@@ -54,10 +61,10 @@ def variance_captured(found: PrincipalComponents, exact: PrincipalComponents) ->
 
 @dataclass(frozen=True)
 class PcaComparison:
-    """Results for the same data, under the keys "analog", "digital" and "exact".
+    """Results for the same data, under the keys "analog", "no_array", "digital" and "exact".
 
-    `shares` is the part of the whole variance that each really captures. After one pass over a
-    very wide stream there is no exact result, and there are no shares.
+    `shares` is the part of the whole variance that each really captures. One pass has no
+    "no_array". Over a very wide stream it has no exact result either, and there are no shares.
     """
 
     results: dict[str, PrincipalComponents]
@@ -81,12 +88,14 @@ class PcaComparison:
 
 
 def compare(chip: Crossbar, centred: Centred, settings: PcaSettings) -> PcaComparison:
-    """Run Algorithm 2 on `chip` and on digital://, from the same start, and the exact PCA."""
+    """Run Algorithm 2 on `chip`, on no device and on digital://, and find the exact PCA."""
+    analog = decompose(chip, centred, settings)
+    same_passes = replace(settings, passes=analog.settings["passes"])
+    digital = connect(f"digital://?edition={chip.edition.number}")
     results = {
-        "analog": decompose(chip, centred, settings),
-        "digital": decompose(
-            connect(f"digital://?edition={chip.edition.number}"), centred, settings
-        ),
+        "analog": analog,
+        "no_array": without_array(centred, settings),
+        "digital": decompose(digital, centred, same_passes),
         "exact": exact_pca(centred, settings.k),
     }
     shares = {key: float(each.explained_variance_ratio.sum()) for key, each in results.items()}

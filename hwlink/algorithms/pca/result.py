@@ -31,6 +31,9 @@ class PrincipalComponents:
     - `mean`, `scale`: of each column, in the data's units. `scale` is ones unless it was asked for.
     - `rows`, `column_names`: of `A`. Only a DataFrame or a table has names.
     - `settings`, `device`, `ledger`, `tiles`: how and where they were found, and at what cost.
+      `tiles.product_error` is the error of the array's last products. Judge the array by that:
+      the host's exact last step makes the components far better than the products.
+    - `sketch_error`: after one pass, the sketch's `centred_error_estimate`; else None.
     """
 
     components: Floats
@@ -45,12 +48,13 @@ class PrincipalComponents:
     ledger: Ledger = field(default_factory=Ledger)
     tiles: TileReport = field(default_factory=TileReport)
     column_names: Names | None = None
+    sketch_error: float | None = None
 
     def __repr__(self) -> str:
         k, columns = self.components.shape
         return (
-            f"<PrincipalComponents: {k} of {self.rows:,} x {columns:,} data, with "
-            f"{self.explained_variance_ratio.sum():.1%} of the variance>"
+            f"<PrincipalComponents: {error_first(self)}{k} of {self.rows:,} x {columns:,} data, "
+            f"with {self.explained_variance_ratio.sum():.1%} of the variance>"
         )
 
     @property
@@ -87,6 +91,7 @@ class PrincipalComponents:
             "device": self.device,
             "ledger": self.ledger.as_dict(),
             "tiles": dataclasses.asdict(self.tiles),
+            "sketch_error": self.sketch_error,
             "notes": notes or {},
         }
         arrays = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -98,6 +103,7 @@ class PrincipalComponents:
         header, arrays = load_archive(path, _KIND, FORMAT_VERSION)
         with reading(path, _KIND):
             k, columns = arrays["components"].shape
+            sketch_error = header.get("sketch_error")
             return PrincipalComponents(
                 components=arrays["components"],
                 scores=arrays["scores"].reshape(len(arrays["scores"]), k),
@@ -111,7 +117,21 @@ class PrincipalComponents:
                 device=header["device"],
                 ledger=Ledger(**header["ledger"]),
                 tiles=TileReport(**header["tiles"]),
+                sketch_error=None if sketch_error is None else float(sketch_error),
             )
+
+
+def array_error(found: PrincipalComponents) -> tuple[str, float]:
+    """Return what the array formed, "products" or "sketch", and its relative error."""
+    if found.sketch_error is None:
+        return "products", found.tiles.product_error
+    return "sketch", found.sketch_error
+
+
+def error_first(found: PrincipalComponents) -> str:
+    """Return the words with which a repr begins: the array's error, if there is one."""
+    what, error = array_error(found)
+    return f"{what} off by {round(error, 6):.1%}; " if error else ""
 
 
 def spanned_by(directions: Floats, centred: Centred) -> PrincipalComponents:

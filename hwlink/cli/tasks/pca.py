@@ -12,7 +12,7 @@ from hwlink.algorithms.pca.centring import Centred, Scale
 from hwlink.algorithms.pca.exact import PcaComparison, compare
 from hwlink.algorithms.pca.one_pass import compare_one_pass
 from hwlink.algorithms.pca.result import PrincipalComponents
-from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, PcaSettings
+from hwlink.algorithms.pca.subspace import PLAIN_PASSES, SHIFTED_PASSES, STEEP_PASSES, PcaSettings
 from hwlink.cli.common import Task, output_option, task_options
 from hwlink.cli.sketch_options import band_option
 from hwlink.cli.table_options import table_options
@@ -39,7 +39,8 @@ passes_option = click.option(
     "--passes",
     type=int,
     metavar="N",
-    help=f"Products with A A^T; more help if the spectrum is flat. [default: {SHIFTED_PASSES}]",
+    help="Products with A A^T; more help if the spectrum is flat. "
+    f"[default: {SHIFTED_PASSES}, or {STEEP_PASSES} if it is steep]",
 )
 
 

@@ -26,6 +26,7 @@ from hwlink_base.streams import Stream
 
 LEAST_CHECKSUMS = 8
 MAX_CHECK_CHANGE = 0.05  # of a check product, since the tile was written or updated
+MAX_PAIR_CHANGE = 0.1  # between the two products of one load; a few hundredths are read noise
 MAX_ERROR_GROWTH = 1.5  # through updates in place, over the error of a fresh write
 MIN_OUTPUTS = 10  # of like size; the gain of fewer would be the host's own product
 LEAST_OF_PLAN = 0.9  # of the planned error, which an estimate is raised toward
@@ -112,6 +113,16 @@ def gain_and_errors(
     # Checksums that chance to be small must not pass for a tolerance that is met.
     planned = LEAST_OF_PLAN * np.sqrt(planned_share * typical)
     return 1 + off, np.clip(planned, errors, 1.25 * errors)
+
+
+def is_mirrored(x: Floats, there: Floats, back: Floats) -> bool:
+    """Say whether a tile T gave `back = T^T there` with the charge that gave `there = T x`.
+
+    Then `x . back` is `there . there`, whatever the cells' own errors are. Read noise only adds to
+    the latter, so a noisy tile is written again sooner.
+    """
+    squares = np.vdot(there, there)
+    return bool(abs(np.vdot(x, back) - squares) <= MAX_PAIR_CHANGE * squares)
 
 
 def differenced(array: Array, codes: AdcCodes, levels: Floats, transposed: bool) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from hwlink_base.checks import Floats
 
@@ -70,6 +70,13 @@ class SparseMatrix(Protocol):
 Matrix = Floats | SparseMatrix
 
 
+class Products(NamedTuple):
+    """Some vectors' products (vectors x outputs), and the estimated length of each one's error."""
+
+    values: Floats
+    errors: Floats
+
+
 class Tiles(Protocol):
     """A matrix on a device. Its entries, and those of the vectors, are of the order of 1."""
 
@@ -87,8 +94,21 @@ class Tiles(Protocol):
         """Return the products (vectors x outputs) with the rows of `x`.
 
         A tolerance holds for typical vectors, as far as the chip can reach it; `finer` multiplies
-        it. Without one, `coarse` allows a third more error, for half the bytes.
+        it. Without one, `coarse` allows a third more error, for half the bytes, and a `finer`
+        below 1 gets tiles that take turns `finer ** -2` copies, which need no further upload.
         """
+
+    def multiply_pair(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> tuple[Products, Products] | None:
+        """Return what `multiply` does, and the products with those in the other direction.
+
+        One load of each tile serves both. That needs tiles which take turns on an array, and each
+        span the whole length of `x`. For any others, return None.
+        """
+
+    def share_checksums(self) -> None:
+        """Expect only dense vectors, whose error all the tiles' checksums can show together."""
 
     def finer_for(self, error: float) -> float:
         """Return the factor on `finer` that products with this relative error need.

@@ -2,10 +2,12 @@
 
 A tile's reset, write and products share one program, so no charge waits for the link. A tile that
 is still on its array is used again, but only if the check products of the same program find it
-unchanged; if they do not, the reading is thrown away and the tile is written anew.
+unchanged; if they do not, the reading is thrown away and the tile is written anew. In a pair of
+products there and back, the second checks itself against the first in the same way.
 """
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -24,8 +26,9 @@ from hwlink.crossbar.tiles.checks import (
     Tally,
     TileOutputs,
     gain_and_errors,
+    is_mirrored,
 )
-from hwlink.crossbar.tiles.interface import Matrix, TileReport, Window
+from hwlink.crossbar.tiles.interface import Matrix, Products, TileReport, Window
 from hwlink.crossbar.tiles.mapping import (
     WriteCurve,
     cells_of,
@@ -38,10 +41,13 @@ from hwlink.crossbar.tiles.trials import CurveFinder, answering_lines
 from hwlink.crossbar.tiles.updating import touches, updated_in_place
 from hwlink_base.checks import Floats, Indices
 from hwlink_base.cutting import cuts
+from hwlink_base.norms import tie_breakers
 from hwlink_base.progress import track
 from hwlink_base.streams import Stream
 
 ALL_CHECKSUMS = 32  # shared between a few tiles: one product's error is then known to 13%
+LEAST_SHARED_CHECKSUMS = 2
+SPARE_DECAYS = 2  # once so many more tiles have decayed within a pair than lasted, none is trusted
 SPARE_BYTES = 16 << 20  # planned tiles are kept up to this, and the size of the matrix itself
 _TILE_BYTES, _CELL_BYTES = 12_000, 5
 
@@ -62,6 +68,29 @@ class _Sent(NamedTuple):
     decode: Callable[[AdcCodes], TileOutputs]
 
 
+class _Gathered:
+    """What the visits of some vectors have given, added up."""
+
+    def __init__(self, vectors: int, outputs: int, transposed: bool) -> None:
+        self.values, self._transposed = np.zeros((vectors, outputs)), transposed
+        self._tallies: dict[int, Tally] = defaultdict(lambda: Tally(vectors))  # by array
+
+    def add(self, given: Iterable[tuple[Visit, TileOutputs]]) -> None:
+        for visit, found in given:
+            _, outputs = visit.tile.sides(self._transposed)
+            self.values[cells_of(visit.vectors, outputs)] += found.values
+            self._tallies[visit.tile.array.index].add(visit.vectors, found)
+
+    def judged(self, spending: Spending) -> tuple[Products, float]:
+        """Return the products without the gain that their checksums show, and that gain."""
+        for index, tally in self._tallies.items():
+            tally.judge(index)
+        tallies = list(self._tallies.values())
+        gain, errors = gain_and_errors(tallies, self.values, spending.planned_share)
+        self.values /= gain
+        return Products(self.values, errors), gain
+
+
 class AnalogTiles:
     """A matrix on the first `shape` cells of `arrays`. If too few, the last is used in turns."""
 
@@ -80,6 +109,8 @@ class AnalogTiles:
         self._residents = Residents(self._runner)
         self._counts = self._residents.counts
         self._goes_back, self._product_error = False, 0.0
+        self._least_checksums = LEAST_CHECKSUMS
+        self._spare_decays = SPARE_DECAYS
         self.last_errors: Floats = np.zeros(0)
         self._cut()
 
@@ -97,18 +128,51 @@ class AnalogTiles:
     ) -> Floats:
         with self._residents.in_use():
             self._try_arrays()
-            places = list(range(len(self._windows)))
-            if self._goes_back:  # the tiles that were sent last are still in the board's memory
-                places.reverse()
-            self._goes_back = not self._goes_back
             spending = self._spending(len(x), transposed, coarse, finer)
             self._counts["reads"] = 0
-            result, self.last_errors = self._products(x, transposed, places, spending)
-        self._counts["copies"] = max((each.copies for each in spending.chosen.values()), default=1)
-        self._counts["slices"] = max((number + 1 for _, number in spending.chosen), default=1)
-        length = float(np.linalg.norm(result))
-        self._product_error = float(np.linalg.norm(self.last_errors)) / length if length else 0.0
-        return result
+            found = self._products(x, transposed, self._next_places(), spending)
+        self._note_last(found, spending)
+        return found.values
+
+    def multiply_pair(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> tuple[Products, Products] | None:
+        with self._residents.in_use():
+            self._try_arrays()
+            whole = slice(0, x.shape[1])
+            is_strip = all(window[not transposed] == whole for window in self._windows)
+            if not (is_strip and self._shares_last):
+                return None
+            spent_there = self._spending(len(x), transposed, coarse, finer)
+            spent_back = self._spending(len(x), not transposed, coarse, finer)
+            self._counts["reads"] = 0
+            there = _Gathered(len(x), self._matrix.shape[transposed], transposed)
+            back = _Gathered(len(x), x.shape[1], not transposed)
+            with track("Multiplying tiles", len(self._windows)) as advance:
+                for place in self._next_places():
+                    visits = list(self._visits(place, np.arange(len(x)), spent_there))
+                    given = list(self._outputs(x, transposed, visits))
+                    there.add(given)
+                    if given:
+                        last = given[-1][0]
+                        back.add(self._returned(x, there.values, transposed, last, spent_back))
+                    advance(1)
+            first, gain = there.judged(spent_there)
+            second, _ = back.judged(spent_back)
+        second = Products(second.values / gain, second.errors / gain)
+        self._note_last(second, spent_back)
+        return first, second
+
+    def share_checksums(self) -> None:
+        with self._residents.in_use():
+            self._try_arrays()
+        if self.tolerance or len(self._windows) * LEAST_CHECKSUMS <= ALL_CHECKSUMS:
+            return
+        # Errors go with the entries, so the heaviest tile decides how well their sum is known.
+        squares = [np.linalg.norm(self._matrix[window]) ** 2 for window in self._windows]
+        self._homes[0][0].count_host(2 * self._matrix.size)
+        wanted = math.ceil(round(ALL_CHECKSUMS * max(squares) / (sum(squares) or 1), 6))
+        self._least_checksums = min(max(wanted, LEAST_SHARED_CHECKSUMS), LEAST_CHECKSUMS)
 
     def finer_for(self, error: float) -> float:
         return 1.0
@@ -162,14 +226,32 @@ class AnalogTiles:
         self._cut()
 
     def _spending(self, vectors: int, transposed: bool, coarse: bool, finer: float) -> Spending:
-        return Spending(Effort(reads=USUAL_READS, coarse=coarse))
+        usual, copies = Effort(reads=USUAL_READS, coarse=coarse), round(finer**-2)
+        # A copy would drive out a tile that stays, and cannot have each cell's own pulses.
+        if copies == 1 or not self._shares_last or self._curves[-1].per_cell:
+            return Spending(usual)
+        in_turns = range(len(self._homes) - 1, len(self._windows))
+        return Spending(usual, {(place, 0): usual._replace(copies=copies) for place in in_turns})
+
+    def _next_places(self) -> list[int]:
+        """Return the windows' places, those first that are still in the board's memory."""
+        places = list(range(len(self._windows)))
+        if self._goes_back:
+            places.reverse()
+        self._goes_back = not self._goes_back
+        return places
+
+    def _note_last(self, found: Products, spending: Spending) -> None:
+        self._counts["copies"] = max((each.copies for each in spending.chosen.values()), default=1)
+        self._counts["slices"] = max((number + 1 for _, number in spending.chosen), default=1)
+        self.last_errors, length = found.errors, float(np.linalg.norm(found.values))
+        self._product_error = float(np.linalg.norm(found.errors)) / length if length else 0.0
 
     def _products(
         self, x: Floats, transposed: bool, places: Sequence[int], spending: Spending
-    ) -> tuple[Floats, Floats]:
-        """Return the products with some windows, and the length of each one's error."""
-        result = np.zeros((len(x), self._matrix.shape[transposed]))
-        tallies: dict[int, Tally] = defaultdict(lambda: Tally(len(x)))  # by array
+    ) -> Products:
+        """Return the products with some windows."""
+        gathered = _Gathered(len(x), self._matrix.shape[transposed], transposed)
         with track("Multiplying tiles", len(places)) as advance:
 
             def visits() -> Iterator[Visit]:
@@ -177,15 +259,38 @@ class AnalogTiles:
                     yield from self._visits(place, np.arange(len(x)), spending)
                     advance(1)
 
-            for visit, found in self._outputs(x, transposed, visits()):
-                _, outputs = visit.tile.sides(transposed)
-                result[cells_of(visit.vectors, outputs)] += found.values
-                tallies[visit.tile.array.index].add(visit.vectors, found)
-        for index, tally in tallies.items():
-            tally.judge(index)
-        gain, errors = gain_and_errors(list(tallies.values()), result, spending.planned_share)
-        result /= gain
-        return result, errors
+            gathered.add(self._outputs(x, transposed, visits()))
+        return gathered.judged(spending)[0]
+
+    def _returned(
+        self, x: Floats, there: Floats, transposed: bool, last: Visit, spending: Spending
+    ) -> Iterator[tuple[Visit, TileOutputs]]:
+        """Yield a window's products with `there`, which it has just made of `x` in a `last` visit.
+
+        The tile has waited for the link. If it has decayed, or was one of several writes, it is
+        written again from the operands that are still in the board's memory.
+        """
+        tile, visits = last.tile, list(self._visits(last.key[0], np.arange(len(x)), spending))
+        # A tile with check products has its array to itself, and is looked after as a resident.
+        may_follow = tile.checks is None and tile.loads(last.effort) == 1
+        may_follow &= all(each.tile is tile and each.effort.copies == 1 for each in visits)
+        inputs, outputs = tile.sides(transposed)
+        there[:, outputs.where] *= tie_breakers(len(outputs.index))
+        while visits and may_follow and self._spare_decays > 0:
+            visit = visits[0]
+            given = list(self._outputs(there, not transposed, [visit._replace(follows=True)]))
+            vectors = np.concatenate([each.vectors for each, _ in given])
+            back = np.vstack([found.values for _, found in given])
+            sent, seen = x[vectors][:, inputs.where], there[vectors][:, outputs.where]
+            tile.array.count_host(2 * (sent.size + seen.size))
+            if not is_mirrored(sent, seen, back):
+                self._counts["reloads_after_decay"] += 1
+                self._spare_decays -= 1
+                break
+            self._spare_decays += 1
+            del visits[0]
+            yield from given
+        yield from self._outputs(there, not transposed, visits)
 
     def _visits(self, place: int, vectors: Indices, spending: Spending) -> Iterator[Visit]:
         """Yield the visits of some vectors to each slice of a window."""
@@ -226,7 +331,7 @@ class AnalogTiles:
 
     def _checksum_count(self, wanted: int) -> int:
         # As many checksums as lines would be the host's own product.
-        return max(min(wanted, max(self._tile_shape) // 2), LEAST_CHECKSUMS)
+        return max(min(wanted, max(self._tile_shape) // 2), self._least_checksums)
 
     def _outputs(
         self, x: Floats, transposed: bool, visits: Iterable[Visit]
@@ -247,7 +352,9 @@ class AnalogTiles:
                 found = sent.decode(reads[-1])
                 redo = retry.again(found.clips, visit.halvings)
                 if redo.any():
-                    weaker = visit._replace(halvings=visit.halvings + 1, writes=False)
+                    weaker = visit._replace(
+                        halvings=visit.halvings + 1, writes=False, follows=False
+                    )
                     again.append(weaker._replace(vectors=visit.vectors[redo]))
                     visit, found = visit._replace(vectors=visit.vectors[~redo]), found.of(~redo)
                 if len(visit.vectors):
@@ -261,6 +368,7 @@ class AnalogTiles:
         tile, place, residents = visit.tile, visit.key[0], self._residents
         stays = tile.checks is not None and visit.effort.copies == 1
         writes = visit.writes or not stays or not residents.still_holds(tile.array, place)
+        writes = writes and not visit.follows
         if writes:
             residents.forget(tile.array)
         if tile.needs_new_scales:

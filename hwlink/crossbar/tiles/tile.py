@@ -75,6 +75,7 @@ class Visit(NamedTuple):
     effort: Effort
     halvings: int = 0
     writes: bool = False
+    follows: bool = False  # the program before it wrote the tile, and the caller checks the charge
 
 
 class _Foreseen(NamedTuple):
@@ -364,10 +365,13 @@ class Tile:
         model, (inputs, outputs) = self.array.model, self.sides(transposed)
         entries = matrix * outputs.scale[:, None]
         found = Checksums.of(entries, np.arange(len(entries)), self._checksums, stream)
+        signs = found.signs[:LEAST_CHECKSUMS]
+        if len(signs) < LEAST_CHECKSUMS:
+            signs = np.vstack([signs, stream.signs((LEAST_CHECKSUMS - len(signs), len(matrix)))])
         # A checksum's square is, on average, the squared length of the outputs.
         gain = ADC_HEADROOM * len(inputs.on.lines) / model.output_range
         gain /= math.sqrt(LEAST_CHECKSUMS * len(matrix))
-        sizes = found.signs[:LEAST_CHECKSUMS] @ matrix * gain
+        sizes = signs @ matrix * gain
         checksums = np.vstack([found.values / math.sqrt(self._checksums), sizes]).T
         squares = np.einsum("ij,ij->j", entries, entries)
         # A tile of mostly zeros gives faint outputs. Inputs peak at about twice their scale.

@@ -133,6 +133,14 @@ class SpreadTiles:
     def least_tolerance(self) -> float:
         return 0.0
 
+    def multiply_pair(
+        self, x: Floats, transposed: bool, *, coarse: bool = False, finer: float = 1.0
+    ) -> None:
+        return None
+
+    def share_checksums(self) -> None:
+        pass
+
     def finer_for(self, error: float) -> float:
         return 1.0
 

@@ -10,8 +10,10 @@ from sklearn import datasets
 import hwlink
 from hwlink.algorithms.pca import exact
 from hwlink.algorithms.pca.exact import exact_pca, variance_captured
+from hwlink.calibration import calibrate
 from hwlink.files import read_genotypes, read_video
 from sim_backend import Emulator
+from sim_backend.board import serve
 
 ARRAYS = ("components", "scores", "singular_values", "mean", "scale", "explained_variance_ratio")
 DIGITS = datasets.load_digits().data
@@ -86,9 +88,97 @@ def test_the_array_does_the_work():
         variance_captured(found, best) > 0.99 > variance_captured(hwlink.pca(A, 3, passes=0), best)
     )
     assert found.ledger == chip.ledger
-    assert found.ledger.resets >= found.tiles.loads >= 7 * found.tiles.tiles == 28
-    assert found.ledger.digital_flops > 2 * 7 * 13 * A.size
+    assert found.ledger.resets >= found.tiles.loads >= 5 * found.tiles.tiles == 20
+    assert found.ledger.digital_flops > 2 * 5 * 13 * A.size
     assert found.ledger.host_flops > 2 * 13 * A.size
+
+
+def over_the_driver(A, options):
+    with serve(Emulator(threads=1), "127.0.0.1:0") as url, hwlink.connect(url + options) as chip:
+        return hwlink.pca(A, 5, device=chip)
+
+
+def test_digits_cost_less_than_in_edition_2():
+    before, now = (over_the_driver(DIGITS, options) for options in ("?edition=2", ""))
+    assert before.ledger.link_bytes > 1.5 * now.ledger.link_bytes
+    assert variance_captured(now, exact_pca(DIGITS, 5)) > 0.998
+    assert (before.tiles.loads, now.tiles.loads) == (7 * 18, 4 * 18)
+    shares = [each.ledger.host_flops / each.ledger.digital_flops for each in (before, now)]
+    assert shares[1] < shares[0] - 0.05
+
+
+def test_only_a_steep_spectrum_gets_fewer_passes():
+    steep, flat = low_rank(300, 40), np.random.default_rng(0).normal(size=(300, 40))
+    for url in ("sim://", "digital://"):
+        assert [hwlink.pca(A, 5, device=url).settings["passes"] for A in (steep, flat)] == [2, 3]
+    assert hwlink.pca(steep, 5, passes=3).settings["passes"] == 3
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("is_wide", [False, True], ids=["tall", "wide"])
+def test_one_load_serves_both_products_of_the_digital_runs_pass(form, is_wide):
+    rng = np.random.default_rng(0)
+    A = rng.uniform(1, 2, (300, 40)) * (rng.random((300, 40)) < 0.4)  # means that matter
+    A, options = form(A.T if is_wide else A), {"size": 1, "passes": 2}
+    found = hwlink.pca(A, 1, device="sim://?profile=ideal", **options)
+    assert found.tiles.loads == 3 * found.tiles.tiles == 9
+    # One vector is far from converged, so only the same iteration gives the same one.
+    digital, longer = (hwlink.pca(A, 1, device="digital://", size=1, passes=n) for n in (2, 4))
+    cosines = [abs(each.components[0] @ found.components[0]) for each in (digital, longer)]
+    assert cosines[0] > 0.99 > cosines[1]
+
+
+@pytest.mark.parametrize("shape", [(500, 40), (40, 500)])
+@pytest.mark.parametrize("link", ["program_gap_s=0.3", "link_bytes_per_s=1000", "profile=rough"])
+def test_a_tile_that_may_not_last_a_pass_is_written_again(shape, link):
+    A = low_rank(*shape)
+    found = hwlink.pca(A, 5, device=f"sim://?{link}", passes=2)
+    assert found.tiles.loads >= 5 * found.tiles.tiles
+    assert found.tiles.reloads_after_decay == (0 if "rough" in link else 2)  # it soon stops trying
+    assert variance_captured(found, exact_pca(A, 5)) > 0.999 and found.tiles.product_error < 0.2
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    ("options", "tolerance"), [("", None), ("&program_gap_s=0.05", None), ("", 0.06)]
+)
+def test_a_pair_of_products_states_its_errors(transposed, options, tolerance):
+    A, x = np.split(np.random.default_rng(0).normal(size=(248, 20)), [240])
+    chip = hwlink.connect(f"sim://?arrays=[[24,24]]{options}")
+    tiles = chip.tile(A.T.copy() if transposed else A, tolerance=tolerance)
+    tiles.share_checksums()
+    assert tiles.multiply_pair(np.ones((1, 240)), not transposed) is None
+    there, back = tiles.multiply_pair(x, transposed)
+    for found, true in ((there, x @ A.T), (back, there.values @ A)):
+        error = np.linalg.norm(found.values - true)
+        assert error < (tolerance or 0.2) * np.linalg.norm(true)
+        assert np.linalg.norm(found.errors) == pytest.approx(error, rel=0.3)
+
+
+def test_pairs_suit_a_calibration_and_a_board_of_protocol_1():
+    class OldBoard:
+        def __init__(self, board):
+            self.info, self.run, self.close = board.info, board.run, board.close
+
+    A, url = low_rank(72, 20), "sim://?arrays=[[24,24]]"
+    found = hwlink.pca(A, 3, device=url)
+    assert same(found, hwlink.pca(A, 3, device=OldBoard(hwlink.connect(url).backend)))
+    measured = calibrate(hwlink.connect(url).backend)
+    with hwlink.connect(url, calibration=measured) as chip:
+        calibrated = hwlink.pca(A, 3, device=chip)
+    for each in (found, calibrated):
+        assert each.tiles.loads <= 4 * each.tiles.tiles
+        assert variance_captured(each, exact_pca(A, 3)) > 0.999
+
+
+def test_the_repr_leads_with_the_arrays_error(tmp_path):
+    found = hwlink.pca(WDBC[:50], 2)
+    assert f": products off by {found.tiles.product_error:.1%}; 2 of 50" in repr(found)
+    assert "off by" not in repr(hwlink.pca(WDBC[:50], 2, device="digital://"))
+    sketch = hwlink.sketch(WDBC[:50], 20, details=True)
+    hwlink.pca_from_sketch(sketch, 2).save(tmp_path / "r.npz")
+    loaded = hwlink.PrincipalComponents.load(tmp_path / "r.npz")
+    assert f": sketch off by {sketch.centred_error_estimate:.1%}; " in repr(loaded)
 
 
 def test_without_qr_the_lesser_components_sink_into_the_noise():
@@ -324,7 +414,7 @@ def test_three_shifted_passes_do_as_well_as_four_plain_ones():
 def test_on_the_rough_chip(A):
     found = hwlink.pca(A, 5, device="sim://?profile=rough")
     assert variance_captured(found, exact_pca(A, 5)) > 0.998
-    assert len(repr(found)) < 80
+    assert len(repr(found)) < 100
 
 
 def test_a_version_1_file_opens():
@@ -350,11 +440,21 @@ def test_part_of_lobby(data_dir, profile, bound):
     assert np.linalg.norm(found.foreground) <= bound * optimum
 
 
-def test_a_recording_of_too_low_a_rank_replays_with_another_blas(tmp_path, monkeypatch):
-    rng, qr = np.random.default_rng(0), np.linalg.qr
-    A = rng.normal(size=(30, 6)) * [3, 0, 1, 0, 1, 1]
+@pytest.mark.parametrize(
+    "units", [[3, 0, 1, 0, 1, 1], 30.0 ** -np.arange(6)], ids=["too low a rank", "unlike units"]
+)
+@pytest.mark.parametrize("is_wide", [False, True], ids=["tall", "wide"])
+def test_a_recording_replays_with_another_blas(tmp_path, monkeypatch, units, is_wide):
+    rng, qr, svd = np.random.default_rng(0), np.linalg.qr, np.linalg.svd
+    A = rng.normal(size=(30, 6)) * units
+    A = A.T if is_wide else A
     with hwlink.connect("sim://?arrays=[[14,10]]", record=tmp_path / "run.jsonl") as chip:
         recorded = hwlink.pca(A, 2, device=chip)
-    monkeypatch.setattr(np.linalg, "qr", lambda M: qr(M * rng.normal(1, 1e-15, M.shape)))
+
+    def rounded(M):
+        return M * rng.normal(1, 1e-15, M.shape)
+
+    monkeypatch.setattr(np.linalg, "qr", lambda M: qr(rounded(M)))
+    monkeypatch.setattr(np.linalg, "svd", lambda M, **options: svd(rounded(M), **options))
     replayed = hwlink.pca(A, 2, device=f"replay://{tmp_path / 'run.jsonl'}")
     np.testing.assert_allclose(replayed.components, recorded.components, atol=1e-9)

@@ -73,6 +73,31 @@ def test_one_pass(run_json):
     assert hwlink.PrincipalComponents.load("r.npz").scores.shape == (0, 2)
 
 
+@pytest.mark.parametrize("command", [("pca", "flat.csv"), ("background", "flat.npy", "--out=o")])
+def test_the_output_leads_with_what_a_spoilt_array_did(run, run_json, tmp_path, command):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 96)) + 2 * rng.normal(size=(90, 96))
+    np.savetxt("flat.csv", A, delimiter=",")
+    np.save("flat.npy", A.reshape(90, 8, 12))
+    spoilt = (*command, "-k", 1, "--device", "sim://?step_spread=0.6")
+    healthy, data = run_json(*command, "-k", 1), run_json(*spoilt)
+    assert healthy["product_error"] < 0.15 < 0.25 < data["product_error"] < 0.5
+    assert data["cosine_to_exact"]["analog"][0] > 0.99  # which shows nothing of the fault
+    score, without = (data["variance_over_exact"][key] for key in ("analog", "no_array"))
+    assert without == healthy["variance_over_exact"]["no_array"] < 0.9 < score
+    _, out, _ = run(*spoilt, "--report=r.html")
+    for text in (out, (tmp_path / "r.html").read_text()):
+        parts = f"{data['product_error']:.1%}", f"{score:.2%}", f"{without:.2%}", "singular value"
+        places = [text.index(part, text.index("What the array did")) for part in parts]
+        assert places == sorted(places)
+
+
+def test_one_pass_leads_with_the_sketchs_error(run, run_json):
+    command = ("pca", "t.csv", "-k", 2, "--one-pass")
+    error, (_, out, _) = run_json(*command)["sketch_error"], run(*command)
+    assert error > 0.01 and out.index(f"{error:.1%}") < out.index("singular value")
+
+
 def test_genotypes(run_json, tmp_path):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, rng.uniform(0.1, 0.9, (2, 80)).repeat(20, axis=0)).astype(float)

@@ -1,0 +1,1 @@
+"""What edition 2 does differently from the editions after it."""
