@@ -102,6 +102,7 @@ class _SketchLinearModel(_AnalogEstimator):
         else:
             keys = ["size", "slots", "tolerance", "decorrelate"]
             options = {key: getattr(self, key) for key in keys}
+            options["is_classifier"] = base.is_classifier(self)
             if self.band != "auto":
                 options["band"] = self.band
             training = Training(X.shape[1], Recipe.of(seed=self._seed(), **asked, **options))

@@ -1,6 +1,7 @@
 """The public functions for least squares and classification."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -124,6 +125,7 @@ def classify(
         decorrelate=decorrelate,
         **options,
     )
+    recipe = replace(recipe, is_classifier=True)
     if _is_one_pass(X, labels):
         codes = ClassCodes()
         examples = streamed(X, labels, codes.encode)

@@ -1,6 +1,6 @@
 """A fit on the array beside the same fit from a digital sketch, and the exact one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,7 @@ def compare_classify(
     classes, indices = classes_of(labels)
     warn_of_slips(classes, np.bincount(indices))
     targets = class_targets(indices[~is_test], len(classes))
+    recipe = replace(recipe, is_classifier=True)
     fit, solutions = _solved(chip, rows[~is_test], targets, recipe, names)
     test = rows[is_test], labels[is_test]
     return FitComparison.of_classifiers(fit, solutions, classes, test, len(targets))

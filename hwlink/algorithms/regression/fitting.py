@@ -46,6 +46,7 @@ class Recipe:
     refine: bool = False
     correct_noise: bool = True
     decorrelate: bool | None = None  # None until `on` has chosen
+    is_classifier: bool = False
     options: dict[str, Any] = field(default_factory=dict)  # the sketch's
 
     @classmethod
@@ -162,8 +163,9 @@ class Training:
             else:
                 sketcher = Sketcher.continuing(chip, self._tame)
             if self.recipe.decorrelate:
-                # A stream's classes are exact, and refinement needs no close start.
-                system_of = None if self.codes or self.recipe.refine else self._system_so_far
+                # A residual is not worth more chip time where only signs count, or LSQR follows.
+                is_plain = self.codes or self.recipe.is_classifier or self.recipe.refine
+                system_of = None if is_plain else self._system_so_far
                 sketcher.make_method = partial(
                     Decorrelating, self.problem.features, self._progress, system_of
                 )

@@ -96,6 +96,14 @@ def test_a_loose_fit_and_a_digital_one_take_one_pass():
     assert not fits(*close_fit(0, noise=30))[0].settings["residual_passes"]
 
 
+def test_a_classifier_of_distant_classes_spends_no_pass_on_its_residual():
+    labels = np.arange(400) % 2
+    a = np.random.default_rng(0).normal(size=(400, 3)) + [200, 0, 0] * labels[:, None]
+    assert hwlink.lstsq(a, labels, intercept=True).settings["residual_passes"]
+    model = hwlink.classify(a, labels)
+    assert not model.fit.settings["residual_passes"] and model.accuracy(a, labels) == 1
+
+
 def test_several_targets_wild_rows_sparse_rows_and_any_units():
     a, b = close_fit(1, targets=(3,))
     b[:, 1] += 30 * np.random.default_rng(5).normal(size=len(b))
