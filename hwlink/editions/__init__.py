@@ -14,16 +14,19 @@ from hwlink.crossbar.accumulate.chunks import Accumulator
 from hwlink.crossbar.accumulate.draining import drain
 from hwlink.crossbar.accumulate.plan import chunk_blocks
 from hwlink.crossbar.accumulate.tolerance import TolerancePlanner
+from hwlink.crossbar.accumulate.trials import thrifty_plan
 from hwlink.crossbar.analog import AnalogCrossbar
 from hwlink.crossbar.runner import Runner
 from hwlink.edition import Edition
 from hwlink.editions.first import accumulating, algorithms, calibration, crossbar, selftest
+from hwlink.editions.second import accumulating as second_accumulating
 from hwlink.editions.second import pca
 from hwlink.selftest.runner import checks_for
 
 SECOND = Edition(
     2,
     {
+        thrifty_plan: second_accumulating.no_guess,
         Loaded.share_checksums: pca.keep_checksums,
         with_passes: pca.with_fixed_passes,
         find_range: pca.range_by_single_products,

@@ -2,7 +2,8 @@
 
 A board states its step and its ADC's range, but the chip may differ, and may have soft bounds or
 noisy steps. The trials find its gain, how hard to drive it, how its steps shrink, and how many
-rows a block can have. A chip that is as stated needs one trial.
+rows a block can have. A chip that is as stated needs one trial. A rig is slow and wears out, so
+there a plan is guessed from the stated figures, and the search runs only if the guess is poor.
 """
 
 import math
@@ -39,6 +40,23 @@ MAX_GAIN_ERROR = 1.25  # either way; beyond it the cells may be filled wrongly
 MAX_SHRINK = 4.0
 MIN_BLOCK_GAIN = 0.05  # below this, or below so many standard errors, the array has not answered
 MIN_SIGNIFICANCE = 5
+THRIFTY_ERROR = 0.33  # a rig's guess is kept up to this; a search takes many more calls
+SOFT_BOUNDS_SHRINK = 0.3
+
+
+def thrifty_plan(
+    array: Array, start: AccumulationPlan, keeps_length: bool
+) -> AccumulationPlan | None:
+    """Return the plan that the search most often finds on a rig's cells, or None for a board."""
+    if array.info.update_ns:  # a rig states no times
+        return None
+    steps = 1 / array.model.step
+    if array.model.step_shrink > SOFT_BOUNDS_SHRINK:
+        rows, drive = steps / 6, BLOCK_DRIVE_STEP**2
+    else:
+        rows, drive = steps**1.2 / 6, BLOCK_DRIVE_STEP if steps < 100 else 1.0
+    block_rows = start.block_rows if keeps_length else min(max(round(rows), 4), start.block_rows)
+    return replace(start, block_rows=block_rows, drive=_rounded(drive))
 
 
 def trial_rows(plan: AccumulationPlan) -> int:
@@ -78,6 +96,24 @@ class PlanTuner:
         replicas = replica_count(start.replicas, self._columns, max(usable, 1))
         good = max(GOOD_BLOCK_ERROR / math.sqrt(replicas), GOOD_ERROR_FLOOR)
         plan = replace(start, replicas=replicas)
+        best = self._guessed(plan, keeps_length) or self._best(plan, good, keeps_length)
+        if math.isinf(best.error):
+            raise no_response("the array", "no trial block came back")
+        return replace(best.plan, replicas=start.replicas)
+
+    def _guessed(self, plan: AccumulationPlan, keeps_length: bool) -> _BlockTrial | None:
+        guess = self._array.runner.edition.part(thrifty_plan)(self._array, plan, keeps_length)
+        if guess is None:
+            return None
+        best = self._fitted(guess)
+        if self._array.model.calibration:
+            stated = self._fitted(replace(guess, uses_calibration=False))
+            if stated.beats(best):
+                best = stated
+        is_as_stated = 1 / MAX_GAIN_ERROR < best.plan.gain < MAX_GAIN_ERROR
+        return best if is_as_stated and best.error <= THRIFTY_ERROR else None
+
+    def _best(self, plan: AccumulationPlan, good: float, keeps_length: bool) -> _BlockTrial:
         first = self._fitted(plan)
         best = self._searched(first, good, keeps_length)
         if self._array.model.calibration:  # it may be stale, or blind to what ails this chip
@@ -86,9 +122,7 @@ class PlanTuner:
                 stated = self._searched(stated, good, keeps_length)
                 if stated.beats(best):
                     best = stated
-        if math.isinf(best.error):
-            raise no_response("the array", "no trial block came back")
-        return replace(best.plan, replicas=start.replicas)
+        return best
 
     def _searched(self, first: _BlockTrial, good: float, keeps_length: bool) -> _BlockTrial:
         best, gain = first, first.plan.gain
