@@ -15,6 +15,7 @@ from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.crossbar.model import measured_model, stated_model
 from hwlink.crossbar.runner import Runner
 from hwlink.edition import NEWEST, Edition, edition_numbered, edition_of
+from hwlink.wear import Wear
 from hwlink_base.atomic import PathLike, check_writable
 from hwlink_base.checks import suggestion, whole_number
 from hwlink_base.errors import InputError, ProfileError
@@ -37,6 +38,8 @@ def connect(
     array: int | None = None,
     seed: int = 0,
     record: PathLike | None = None,
+    resume: bool = False,
+    max_pulses_per_cell: int | None = None,
 ) -> Crossbar:
     """Open a device, and return a Crossbar on one of its arrays.
 
@@ -49,12 +52,22 @@ def connect(
     - `seed`: for the host's own random numbers, such as rounding. An emulated chip's seed is part
       of its URL.
     - `record`: a file to write, which `replay://FILE` can play back.
+    - `resume`: first replay what an interrupted run recorded in `record`, and then go on live. A
+      run that differs from the recorded one raises ReplayError, and the file is kept.
+    - `max_pulses_per_cell`: a limit on this connection's pulses. A program that would pass it
+      raises `hwlink.rigs.PulseBudgetError`, and does not run. Give a rig's limit to `adapt`.
 
     If this process already has the board's port open, that connection is closed first. A bad URL or
     argument raises InputError, a board that cannot be reached LinkError, and a damaged calibration,
     or one of another chip, CalibrationError.
     """
     seed = whole_number(seed, "seed", 0, MAX_SEED)
+    if max_pulses_per_cell is not None:
+        max_pulses_per_cell = whole_number(max_pulses_per_cell, "max_pulses_per_cell", 0)
+        if hasattr(url, "make_dry_run"):  # whose resets are pulses that no program shows
+            raise InputError("give a rig's max_pulses_per_cell to hwlink.adapt, not to connect")
+    if resume and record is None:
+        raise InputError("resume needs the recording to go on with; give record= too")
     if record is not None:
         if not isinstance(record, str | os.PathLike):
             raise InputError(f"record must be the path of a file to write, not {record!r}")
@@ -80,20 +93,25 @@ def connect(
     else:
         raise InputError(f"a device must be a URL such as 'sim://' or a Backend, not {url!r}")
     try:
-        info = backend.info
-        edition = _agreed(edition, backend, name)
+        info, asked = backend.info, edition
+        edition = _agreed(asked, backend, name)
         if array is not None:
             array = whole_number(array, "array", 0, len(info.arrays) - 1)
-        if found is not None:
+        if found is not None and not resume:
             found.require_match(info, array)
         if record is not None:
             from hwlink.link import Recorder
 
-            backend = Recorder(backend, record, edition=edition)
+            backend = recorder = Recorder(backend, record, asked, resume=bool(resume))
+            info, edition = recorder.info, recorder.edition  # a resumed run has its earlier ones
+        if found is not None and resume:
+            found.require_match(info, array)
         if array is None:
             array = found.array if found else info.default_array
         model = measured_model(found, info) if found else stated_model(info, array)
         runner = edition.part(Runner)(backend, edition)
+        if max_pulses_per_cell is not None:
+            runner.wear = Wear(info, max_pulses_per_cell)
         return edition.part(AnalogCrossbar)(name, runner, array, model, seed)
     except BaseException:
         if backend is not url:  # a caller's own Backend may be in use, or recording

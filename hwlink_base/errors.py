@@ -50,6 +50,10 @@ class DeviceError(HwlinkError):
     """The array answers, but its answers do not follow its inputs."""
 
 
+class PulseBudgetError(DeviceError):
+    """The next step would have passed `max_pulses` or `max_pulses_per_cell`, and was not taken."""
+
+
 class HwlinkWarning(UserWarning):
     """A result was produced, but is less accurate than the caller may assume."""
 

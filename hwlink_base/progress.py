@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
+from datetime import timedelta
 
 from hwlink_base.text import plain
 
@@ -105,9 +106,14 @@ def _notebook_bar(label: str, total: float | None) -> Iterator[Advance]:
         {"text/plain": label}, raw=True, display_id=True
     )
 
+    began_s = time.monotonic()
+
     def draw(done: float) -> None:
         share = min(done / total, 1) if total else None
         amount = f"{share:.0%}" if share is not None else f"{done:,.0f}" if done else "..."
+        if share and share < 1:
+            left_s = (time.monotonic() - began_s + DELAY_S) * (1 - share) / share
+            amount += f", {timedelta(seconds=round(left_s))} left"
         bar = "<progress></progress>" if share is None else f'<progress value="{share}"></progress>'
         views = {"text/plain": f"{label} {amount}"}
         handle.update(views | {"text/html": f"{html.escape(label)} {bar} {amount}"}, raw=True)

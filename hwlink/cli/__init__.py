@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from hwlink_base.errors import HwlinkError
+from hwlink_base.errors import HwlinkError, ReplayError
 from hwlink_base.version import __version__
 
 # Each is `command` in the module of its name, loaded only when it runs, so that --help is quick.
@@ -66,7 +66,9 @@ def cli(verbose: int) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status. A user's mistake costs one line on stderr."""
-    from hwlink.cli.terminal import reporting, tell
+    from hwlink.cli.terminal import reporting, tell, tell_how_to_resume
+
+    words = sys.argv[1:] if arguments is None else arguments
 
     try:
         with reporting():
@@ -82,12 +84,15 @@ def main(arguments: list[str] | None = None) -> int:
         return error.exit_code
     except click.Abort:
         tell("Interrupted.")
+        tell_how_to_resume(words)
         return INTERRUPTED
     except BrokenPipeError:
         # Python flushes stdout again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (HwlinkError, OSError) as error:
         tell(f"Error: {error}")
+        if not isinstance(error, ReplayError):
+            tell_how_to_resume(words)
     except MemoryError:
         tell("Error: out of memory; use less data, a smaller sketch, or a fit's --one-pass")
     return 1

@@ -14,6 +14,7 @@ import click
 
 from hwlink.cli import terminal
 from hwlink.cli.device import (
+    checked_destination,
     device_line,
     device_option,
     device_usage,
@@ -26,7 +27,6 @@ from hwlink.crossbar import Crossbar, Ledger
 from hwlink.reports.cost import ledger_lines, projection_grids, projection_line, projection_lines
 from hwlink.reports.outcome import Outcome
 from hwlink.tables.options import as_tuple
-from hwlink_base.atomic import check_writable
 from hwlink_base.errors import FileError, InputError
 from hwlink_base.streams import MAX_SEED
 from hwlink_base.version import __version__
@@ -34,17 +34,9 @@ from hwlink_base.version import __version__
 Command = Callable[..., Any]
 
 
-def _checked_destination(
-    _context: click.Context, _option: click.Parameter, path: str | None
-) -> str | None:
-    if path is not None:
-        check_writable(path)
-    return path
-
-
 def output_option(flag: str, metavar: str, help: str, **more: Any) -> Callable[[Command], Command]:
     """Return a flag for a file to write, which is refused before any work if it cannot be."""
-    return click.option(flag, metavar=metavar, help=help, callback=_checked_destination, **more)
+    return click.option(flag, metavar=metavar, help=help, callback=checked_destination, **more)
 
 
 def _file_named(parameter: click.Parameter, value: str) -> str | None:
@@ -59,7 +51,7 @@ def refuse_overwrites() -> None:
     """Stop the running command if a file that it is to write also has another role in it."""
     context = click.get_current_context()
     files = [
-        (Path(name).resolve(), each.callback is _checked_destination)
+        (Path(name).resolve(), each.callback is checked_destination)
         for each in context.command.params
         for value in as_tuple(context.params.get(each.name or "", ()))
         if isinstance(value, str) and (name := _file_named(each, value))
@@ -147,7 +139,7 @@ class Task:
         usage, usage_lines = device_usage(chip, ledger)
         if is_dry_run():  # the outcome is not the rig's, so it is not shown
             data = {**self.provenance(chip), **usage}
-            terminal.say_json(data) if self.as_json else terminal.say(usage_lines[-1])
+            terminal.say_json(data) if self.as_json else terminal.say("".join(usage_lines[-1:]))
             return
         projection = project(ledger, chip.shape)
         data = {**self.provenance(chip), **outcome.data, "ledger": ledger.as_dict()}

@@ -26,6 +26,7 @@ _PIPE_WIDTH = 200  # of tables
 _MIN_WIDTH = 20
 _GAP = 3  # between two columns
 _warnings: list[str] = []
+_recordings: list[str] = []  # that the running command has begun
 
 
 def _width(err: bool = False) -> int | None:
@@ -136,6 +137,7 @@ def reporting() -> Iterator[None]:
             tell(f"Warning: {message}")
 
     _warnings.clear()
+    _recordings.clear()
     with warnings.catch_warnings(), progress.shown_by(partial(progress.where_watched, delay_s=0)):
         warnings.simplefilter("always", HwlinkWarning)
         warnings.showwarning = show
@@ -145,3 +147,25 @@ def reporting() -> Iterator[None]:
 def warnings_so_far() -> list[str]:
     """Return the warnings that this command has printed."""
     return list(_warnings)
+
+
+def offer_resuming(recording: str) -> None:
+    """Note that the running command records, so that a failure can say how to go on."""
+    _recordings.append(recording)
+
+
+def tell_how_to_resume(arguments: list[str]) -> None:
+    """Print the line that resumes a command which has failed, if it left a recording to resume."""
+    if not _recordings:
+        return
+    import shlex
+    import subprocess
+
+    from hwlink.unfinished import latest_recording
+
+    found = latest_recording(_recordings[-1])
+    if found and found.suffix == ".partial":
+        words = ["hwlink", *(each for each in arguments if each != "--resume")]
+        words.insert(words.index("--") if "--" in words else len(words), "--resume")
+        line = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+        _echo(plain(f"To go on from there: {line}"), err=True)  # on one line, to be copied

@@ -30,6 +30,11 @@ class Array:
         """What the board states."""
         return self.runner.info
 
+    @property
+    def is_rig(self) -> bool:
+        """Whether it is a lab's own rig, which alone states no times."""
+        return not (self.info.update_ns or self.info.product_ns or self.info.reset_ns)
+
     def reset(self, stream: Stream) -> Reset:
         """Return a reset after which an emulated array's noise depends on `stream` alone."""
         return Reset(self.index, tag=stream.word() | 1)

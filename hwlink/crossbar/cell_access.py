@@ -59,9 +59,14 @@ class AnalogCells:
             self._runner.run(self._pulses(rows, columns, count))
 
     def play(self, rows: InputCodes, columns: InputCodes) -> None:
-        if not self._has_protocol_2():
+        index, least = self._array.index, min(SLOT_COUNTS)
+        if self._has_protocol_2():
+            self._runner.run([Pattern.of(index, rows, columns)])
+        elif self._array.is_rig:
+            # Each slot is an update of one coincidence. A rig leaves out the slots that have none.
+            self._runner.run([Update(index, least * rows.T, columns.T, slots=least)])
+        else:
             raise ProtocolError(NO_PATTERNS)  # now, and not when a batch ends
-        self._runner.run([Pattern.of(self._array.index, rows, columns)])
 
     def product(self, x: InputCodes, outputs: int, transposed: bool) -> NDArray[Any]:
         return self._runner.run([Product(self._array.index, x, outputs, transposed=transposed)])[0]

@@ -27,6 +27,7 @@ from firmware_protocol.program import (
 )
 from hwlink.crossbar.session import Session
 from hwlink.edition import Edition
+from hwlink.wear import Wear
 from hwlink_base import progress
 from hwlink_base.errors import warn
 
@@ -45,6 +46,7 @@ class Runner(Session[Operation]):
         self.backend = backend
         self.info = backend.info
         self.composed = composed_by(backend)
+        self.wear: Wear | None = None  # counted only where there is a limit
         self.observers: list[Callable[[Program], None]] = []
         self.is_sending = False  # true only for the thread that holds the lock
         self._host_sums = HostSums(self.info)
@@ -128,6 +130,8 @@ class Runner(Session[Operation]):
         return self._host_sums.run(program, self._send_as_it_is)
 
     def _send_as_it_is(self, program: Program) -> AdcCodes:
+        if self.wear:
+            self.wear.add(program)
         link_bytes = self._link_bytes()
         self.is_sending = True
         try:

@@ -31,7 +31,7 @@ SECOND = Edition(
         with_passes: pca.with_fixed_passes,
         find_range: pca.range_by_single_products,
     },
-    defaults={"band": None, "decorrelate": False},
+    defaults={"band": None, "decorrelate": False, "rig_checkpoint_rows": None},
 )
 FIRST = Edition(
     1,

@@ -1,17 +1,32 @@
 """The one way into a lab's code. It counts each call, keeps the budget, and checks the answers."""
 
+import copy
 import dataclasses
+import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hwlink.rigs.timing import Clock
 from hwlink_base.checks import OVERLOAD, Floats, whole_number
-from hwlink_base.errors import DeviceError, InputError
+from hwlink_base.errors import DeviceError, InputError, PulseBudgetError
 from hwlink_base.limits import MAX_ARRAY_LINES
 
-OPTIONAL_METHODS = ("pulse_lines", "product", "transposed_product", "reset_cells")
+OPTIONAL_METHODS = (
+    "pulse_lines",
+    "pulse_trains",
+    "read_all",
+    "product",
+    "transposed_product",
+    "reset_cells",
+)
+READ_TRIES = 4
+RETRY_PAUSE_S = 0.02  # for a late answer to drain; it doubles with each try
+Lines = NDArray[np.bool_]
 
 
 class Rig(Protocol):
@@ -28,16 +43,13 @@ class Rig(Protocol):
         """Return the level of the cell at `row` and `column`, in any unit. Lines count from 0."""
 
 
-class PulseBudgetError(DeviceError):
-    """The next step would have passed a rig's `max_pulses`, so it was not taken."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Calls:
     """What has been asked of a rig.
 
-    - `pulse`, `read`, `pulse_lines`, `product`, `transposed_product`, `reset_cells`: the calls of
-      each method.
+    - `pulse`, `read`, `pulse_lines`, `pulse_trains`, `read_all`, `product`, `transposed_product`,
+      `reset_cells`: the calls of each method.
+    - `retries`: those of the calls that repeated a failed read.
     - `total_pulses`: a pulse counts once for each cell that it reaches.
     - `most_pulses_on_a_cell`: those of the busiest cell.
     """
@@ -48,12 +60,17 @@ class Calls:
     product: int = 0
     transposed_product: int = 0
     reset_cells: int = 0
+    pulse_trains: int = 0
+    read_all: int = 0
+    retries: int = 0
     total_pulses: int = 0
     most_pulses_on_a_cell: int = 0
 
     def __str__(self) -> str:
         counts = {name: getattr(self, name) for name in ("pulse", "read", *OPTIONAL_METHODS)}
         calls = ", ".join(f"{count:,} of {name}()" for name, count in counts.items() if count)
+        if self.retries:
+            calls += f"; failed reads that were tried again: {self.retries:,}"
         return (
             f"{self.total_pulses:,} pulses, at most {self.most_pulses_on_a_cell:,} on one cell; "
             f"calls: {calls or 'none'}"
@@ -90,14 +107,27 @@ def optional_methods(rig: object) -> frozenset[str]:
     return frozenset(name for name in OPTIONAL_METHODS if callable(getattr(rig, name, None)))
 
 
-class RigAccess:
-    """Calls a rig. After one failure it calls it no more, as nobody knows what state it is in."""
+def checked_max_slots(rig: object) -> int | None:
+    """Return the longest train that a rig's `pulse_trains` takes, or None for any."""
+    slots = getattr(rig, "max_slots", None) if "pulse_trains" in optional_methods(rig) else None
+    return None if slots is None else whole_number(slots, "a rig's max_slots", 1)
 
-    def __init__(self, rig: Rig, max_pulses: int | None) -> None:
+
+class RigAccess:
+    """Calls a rig. A failed read is tried again. After any other failure it calls the rig no more,
+    as nobody knows what state it is in.
+    """
+
+    def __init__(self, rig: Rig, max_pulses: int | None, max_pulses_per_cell: int | None) -> None:
         self.shape = checked_shape(rig)
-        self.methods = optional_methods(rig)
-        self.max_pulses = max_pulses
+        self.methods, self.max_slots = optional_methods(rig), checked_max_slots(rig)
+        self.max_pulses, self.max_pulses_per_cell = max_pulses, max_pulses_per_cell
+        self.earlier_pulses = 0  # on the busiest cell, in a run that this one resumes
+        self.clock = Clock()
+        self.last_readings = np.full(self.shape, np.nan)  # of the cells not pulsed since
+        self.selected = (0, 0)  # the cell of the last single call
         self._rig = rig
+        self._is_unsigned = getattr(rig, "unsigned_inputs", False) is True
         self._counts: Counter[str] = Counter()
         self._pulses = np.zeros(self.shape, np.int64)
         self._total_pulses = 0
@@ -117,61 +147,83 @@ class RigAccess:
         if self._is_closed:
             raise InputError("this rig has been closed; open it again, and call hwlink.adapt")
 
-    def require_budget(self, pulses: int) -> None:
-        """Raise PulseBudgetError unless this many more pulses are allowed."""
-        if self.max_pulses is not None and self._total_pulses + pulses > self.max_pulses:
+    def require_budget(self, pulses: Any, cells: Any = np.s_[:, :]) -> None:
+        """Raise PulseBudgetError unless these `cells` may take these `pulses` each."""
+        after = self._pulses[cells] + pulses
+        total = int(np.sum(after - self._pulses[cells]))
+        if self.max_pulses is not None and self._total_pulses + total > self.max_pulses:
             raise PulseBudgetError(
                 f"stopped before passing the budget of {self.max_pulses:,} pulses: "
-                f"{self._total_pulses:,} are spent, and the next step needs {pulses:,}; "
+                f"{self._total_pulses:,} are spent, and the next step needs {total:,}; "
                 "raise the budget, or count the job with a dry run first"
             )
+        limit = self.max_pulses_per_cell
+        most = int(np.max((after + self.earlier_pulses) * (pulses > 0)))
+        if limit is not None and most > limit:
+            raise PulseBudgetError(
+                f"stopped before passing the limit of {limit:,} pulses a cell: the next step would "
+                f"bring one to {most:,}; raise the limit, or count the job with a dry run first"
+            )
+
+    def forget_readings(self) -> None:
+        """Take it that the cells may have moved."""
+        self.last_readings[:] = np.nan
 
     def pulse(self, row: int, column: int, count: int) -> None:
         """Pulse one cell."""
-        self.require_budget(abs(count))
-        self._total_pulses += abs(count)
-        self._pulses[row, column] += abs(count)
-        self._call("pulse", row, column, count)
+        self._spend(abs(count), (row, column))
+        self.selected, self.last_readings[row, column] = (row, column), np.nan
+        self._call_once("pulse", row, column, count)
 
     def pulse_lines(self, rows: list[int], columns: list[int], count: int) -> None:
         """Pulse every cell where these rows cross these columns."""
-        self.require_budget(total := abs(count) * len(rows) * len(columns))
-        self._total_pulses += total
-        self._pulses[np.ix_(rows, columns)] += abs(count)
-        self._call("pulse_lines", list(rows), list(columns), count)
+        self._spend(abs(count), np.ix_(rows, columns))
+        self.forget_readings()  # half-selected cells may move too
+        self._call_once("pulse_lines", list(rows), list(columns), count)
+
+    def pulse_trains(self, rows: Lines, columns: Lines, sign: int) -> None:
+        """Play trains (slots x lines) on all the lines, in as many calls as their length needs."""
+        length = self.max_slots or len(rows)
+        for start in range(0, len(rows), length):
+            some_rows, some_columns = rows[start : start + length], columns[start : start + length]
+            self._spend(some_rows.T.astype(np.int64) @ some_columns, np.s_[:, :])
+            self.forget_readings()
+            self._call_once("pulse_trains", some_rows.copy(), some_columns.copy(), sign)
 
     def read(self, row: int, column: int) -> float:
         """Read one cell."""
-        answer = self._call("read", row, column)
-        try:
-            if abs(reading := float(answer)) < OVERLOAD:
-                return reading
-        except (TypeError, ValueError, OverflowError):
-            pass
-        raise self._failed(
-            f"the rig's read({row}, {column}) returned {_brief(answer)}, which is not a reading; "
-            "return one finite number, and check the instrument's range"
-        )
+        if "read_all" in self.methods:
+            return float(self.read_all()[row, column])
+        self.selected = row, column
+        remedy = "which is not a reading; return one finite number"
+        reading: float = self._read("read", (row, column), _as_number, remedy)
+        self.last_readings[row, column] = reading
+        return reading
+
+    def read_all(self) -> Floats:
+        """Read every cell at once."""
+        remedy = f"which is not a reading; return {self.shape[0]}x{self.shape[1]} finite numbers"
+        readings: Floats = self._read("read_all", (), _as_array(self.shape), remedy)
+        self.last_readings[:] = readings
+        return readings
 
     def product(self, x: Floats, transposed: bool) -> Floats:
         """Drive all columns with `x` and read all rows, or the other way round."""
-        name = "transposed_product" if transposed else "product"
-        answer = self._call(name, x.copy())
-        size = self.shape[transposed]
-        try:
-            outputs = np.array(answer, np.float64)
-            if outputs.shape == (size,) and np.all(np.abs(outputs) < OVERLOAD):
-                return outputs
-        except (TypeError, ValueError, OverflowError):
-            pass
-        raise self._failed(
-            f"the rig's {name}() returned {_brief(answer)}; return {size} finite numbers, one "
-            f"for each {'column' if transposed else 'row'}, and check the instrument's range"
-        )
+        if self._is_unsigned and (x < 0).any():
+            negative = self.product(np.maximum(-x, 0), transposed)
+            if not (x > 0).any():
+                return -negative
+            return self.product(np.maximum(x, 0), transposed) - negative
+        name, size = "transposed_product" if transposed else "product", self.shape[transposed]
+        remedy = f"which is no product; return {size} finite numbers, one for each "
+        remedy += "column" if transposed else "row"
+        outputs: Floats = self._read(name, (x,), _as_array((size,)), remedy)
+        return outputs
 
     def reset_cells(self) -> None:
         """Use the rig's own reset."""
-        self._call("reset_cells")
+        self.forget_readings()
+        self._call_once("reset_cells")
 
     def close(self) -> None:
         """Call the rig's close(), once, if it has one; after a failure too, to make it safe."""
@@ -186,20 +238,85 @@ class RigAccess:
                 f"the rig's close() raised {described(error)}; check that its outputs are off"
             ) from error
 
-    def _call(self, name: str, *arguments: object) -> Any:
+    def _spend(self, pulses: Any, cells: Any) -> None:
+        """Count pulses before they are given, since a call that fails may have given them."""
         self.require_working()
+        if self.max_pulses is not None or self.max_pulses_per_cell is not None:
+            self.require_budget(pulses, cells)
+        before = int(self._pulses[cells].sum())
+        self._pulses[cells] += pulses
+        self._total_pulses += int(self._pulses[cells].sum()) - before
+
+    def _call(self, name: str, arguments: tuple[Any, ...]) -> Any:
         self._counts[name] += 1
+        began_s = time.perf_counter()
+        answer = getattr(self._rig, name)(*arguments)
+        self.clock.note(name, arguments, time.perf_counter() - began_s)
+        return answer
+
+    def _call_once(self, name: str, *arguments: object) -> None:
+        self.require_working()
         try:
-            return getattr(self._rig, name)(*arguments)
+            self._call(name, arguments)
         except Exception as error:
             raise self._failed(
-                f"the rig's {name}({', '.join(map(_brief, arguments))}) raised {described(error)}; "
+                f"the rig's {_written(name, arguments)} raised {described(error)}; "
                 "it was not tried again, so check the rig, then adapt it anew"
             ) from error
+
+    def _read(
+        self, name: str, arguments: tuple[Any, ...], checked: Callable[[Any], Any], remedy: str
+    ) -> Any:
+        """Return what a call that changes no cell gives, once `checked` accepts it."""
+        self.require_working()
+        cause: Exception | None
+        for attempt in range(READ_TRIES):
+            if attempt:
+                self._counts["retries"] += 1
+                time.sleep(RETRY_PAUSE_S * 2 ** (attempt - 1))
+            try:
+                answer = self._call(name, tuple(map(copy.copy, arguments)))
+            except Exception as error:
+                cause, fault = (
+                    error,
+                    f"raised {described(error)}; check the rig, then adapt it anew",
+                )
+                continue
+            if (found := checked(answer)) is not None:
+                return found
+            cause = None
+            fault = f"returned {_brief(answer)}, {remedy}, and check the instrument's range"
+        call = _written(name, arguments)
+        raise self._failed(
+            f"in the last of {READ_TRIES} tries, the rig's {call} {fault}"
+        ) from cause
 
     def _failed(self, message: str) -> DeviceError:
         self._failure = DeviceError(message)
         return self._failure
+
+
+def _as_number(answer: Any) -> float | None:
+    try:
+        return reading if abs(reading := float(answer)) < OVERLOAD else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _as_array(shape: tuple[int, ...]) -> Callable[[Any], Floats | None]:
+    def checked(answer: Any) -> Floats | None:
+        try:
+            values = np.array(answer, np.float64)
+        except (TypeError, ValueError, OverflowError):
+            return None
+        return values if values.shape == shape and np.all(np.abs(values) < OVERLOAD) else None
+
+    return checked
+
+
+def _written(name: str, arguments: tuple[Any, ...]) -> str:
+    shown = [_brief(each) for each in arguments if not isinstance(each, np.ndarray)]
+    return f"{name}({', '.join(shown)})"
 
 
 def described(error: BaseException) -> str:

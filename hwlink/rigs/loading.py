@@ -5,16 +5,16 @@ import importlib.util
 import sys
 from contextlib import suppress
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from hwlink.rigs.access import described
+from hwlink.rigs.access import OPTIONAL_METHODS, described
 from hwlink.rigs.backend import RigBackend, adapt
 from hwlink_base.errors import DeviceError, FileError, InputError
 
 DEFAULT_NAME = "rig"
 OPTIONS_NAME = "adapt_options"
-_OPTIONS = ("scale", "differential", "max_pulses", "name")
+_OPTIONS = ("scale", "differential", "max_pulses", "max_pulses_per_cell", "name", "shape")
 
 
 def split_source(source: str) -> tuple[str, str]:
@@ -23,7 +23,13 @@ def split_source(source: str) -> tuple[str, str]:
     return (place, name) if colon and name.isidentifier() else (source, DEFAULT_NAME)
 
 
-def load_rig(source: str, max_pulses: int | None = None, dry_run: bool = False) -> RigBackend:
+def load_rig(
+    source: str,
+    max_pulses: int | None = None,
+    dry_run: bool = False,
+    max_pulses_per_cell: int | None = None,
+    resume: str | None = None,
+) -> RigBackend:
     """Run a file or a module, and adapt the rig that it holds, or that a callable in it makes."""
     place, name = split_source(source)
     module = _imported(place)
@@ -35,16 +41,19 @@ def load_rig(source: str, max_pulses: int | None = None, dry_run: bool = False) 
     options = getattr(module, OPTIONS_NAME, {})
     if not isinstance(options, dict) or not options.keys() <= set(_OPTIONS):
         raise InputError(f"{OPTIONS_NAME} in {place} must be a dict of {', '.join(_OPTIONS)}")
-    if max_pulses is not None:
-        options = {**options, "max_pulses": max_pulses}
+    limits = {"max_pulses": max_pulses, "max_pulses_per_cell": max_pulses_per_cell}
+    options = options | {key: limit for key, limit in limits.items() if limit is not None}
     rig = getattr(module, name)
+    shape = options.pop("shape", getattr(rig, "shape", None))
     if isinstance(rig, type) or (callable(rig) and not hasattr(rig, "pulse")):
+        if dry_run and isinstance(shape, tuple | list):  # a constructor may switch outputs on
+            return adapt(_outline(rig, shape), dry_run=True, **options)
         try:
             rig = rig()
         except Exception as error:
             raise DeviceError(f"{name}() of {place} raised {described(error)}") from error
     try:
-        backend = _adapted(rig, options, dry_run, place)
+        backend = _adapted(rig, options, dry_run, resume, place)
     except BaseException:
         _let_go(rig)
         raise
@@ -53,9 +62,20 @@ def load_rig(source: str, max_pulses: int | None = None, dry_run: bool = False) 
     return backend
 
 
-def _adapted(rig: Any, options: dict[str, Any], dry_run: bool, place: str) -> RigBackend:
+def _outline(maker: Any, shape: object) -> Any:
+    """Return what a rig's class says of it. A function that makes a rig says nothing."""
+    keys = (*OPTIONAL_METHODS, "max_slots", "unsigned_inputs")
+    stated = {key: getattr(maker, key) for key in keys if hasattr(maker, key)}
+    stated = {key: value for key, value in stated.items() if not isinstance(value, property)}
+    kind = type(getattr(maker, "__name__", DEFAULT_NAME), (SimpleNamespace,), {})
+    return kind(shape=shape, pulse=maker, read=maker, **stated)  # a dry run calls neither
+
+
+def _adapted(
+    rig: Any, options: dict[str, Any], dry_run: bool, resume: str | None, place: str
+) -> RigBackend:
     if not isinstance(rig, RigBackend):
-        return adapt(rig, dry_run=dry_run, **options)
+        return adapt(rig, dry_run=dry_run, resume=resume, **options)
     if dry_run or options:
         raise InputError(
             f"{place} calls adapt itself, so no dry run, budget or option can be applied; "

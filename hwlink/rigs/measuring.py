@@ -32,11 +32,14 @@ class _Sample:
         self.cells = [(k * rows // count, k % columns) for k in range(count)]
 
     def read(self) -> Floats:
+        if "read_all" in self.rig.methods:
+            readings = self.rig.read_all()
+            return np.array([readings[cell] for cell in self.cells])
         return np.array([self.rig.read(*cell) for cell in self.cells])
 
     def after(self, count: int) -> Floats:
         """Pulse each cell, and return the readings."""
-        self.rig.require_budget(abs(count) * len(self.cells))
+        self.rig.require_budget(abs(count), tuple(np.transpose(self.cells)))
         for cell in self.cells:
             self.rig.pulse(*cell, count)
         return self.read()
@@ -77,6 +80,7 @@ def measure_scale(rig: RigAccess) -> Scale:
         step_shrink=round(float(np.clip((up_slope + down_slope) / 2 / step, 0, 1)), 2),
         read_noise=float(f"{read_noise:.2g}"),
         product_noise=float(f"{product_noise:.2g}"),
+        call_times_s=rig.clock.call_times_s(),
     )
 
 

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hwlink.rigs.access import OPTIONAL_METHODS
+from hwlink.rigs.access import (
+    OPTIONAL_METHODS,
+    Lines,
+    checked_max_slots,
+    checked_shape,
+    optional_methods,
+)
 from hwlink.rigs.scale import Scale
 from hwlink_base.checks import Floats
 from hwlink_base.streams import Stream
@@ -14,14 +20,16 @@ STEP_SPREAD = 0.1  # on identical cells, jobs would choose other plans than on r
 
 
 class StandIn:
-    """A rig of this shape and scale, with only those optional methods that are in `methods`."""
+    """A rig of this scale, with the shape and optional methods of `rig`, which is not called."""
 
-    def __init__(self, shape: tuple[int, int], methods: frozenset[str], scale: Scale) -> None:
-        self.shape = shape
+    def __init__(self, rig: object, scale: Scale) -> None:
+        self.shape = shape = checked_shape(rig)
+        self.max_slots = checked_max_slots(rig)
+        self.unsigned_inputs = getattr(rig, "unsigned_inputs", False)
         self._scale = scale
         self._weights = np.zeros(shape)
         self._steps = 2 / scale.steps * np.exp(STEP_SPREAD * Stream(0, "dry run").normal(shape))
-        for name in set(OPTIONAL_METHODS) - methods:
+        for name in set(OPTIONAL_METHODS) - optional_methods(rig):
             setattr(self, name, None)
 
     def pulse(self, row: int, column: int, count: int) -> None:
@@ -29,6 +37,12 @@ class StandIn:
 
     def pulse_lines(self, rows: list[int], columns: list[int], count: int) -> None:
         self._move(np.ix_(rows, columns), count)
+
+    def pulse_trains(self, rows: Lines, columns: Lines, sign: int) -> None:
+        self._move(np.s_[:, :], sign * (rows.T.astype(np.int64) @ columns))
+
+    def read_all(self) -> Floats:
+        return self._readings(self._weights)
 
     def read(self, row: int, column: int) -> float:
         return float(self._readings(self._weights[row, column]))
@@ -45,7 +59,7 @@ class StandIn:
 
     reset_cells = clear
 
-    def _move(self, cells: Any, count: int) -> None:
+    def _move(self, cells: Any, count: Any) -> None:
         weights, travel = self._weights[cells], count * self._steps[cells]
         if shrink := self._scale.step_shrink:
             limit = np.sign(count) / shrink

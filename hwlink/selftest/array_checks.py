@@ -10,6 +10,7 @@ from firmware_protocol.program import INSTRUCTION_BYTES, Operation, Product, Upd
 from firmware_protocol.pulses import CODINGS, SLOT_COUNTS, coincidences
 from hwlink.selftest.corner import ALIVE_GAIN, Corner, as_codes
 from hwlink.selftest.report import Failed, Skipped, require
+from hwlink_base.optional import optional_attribute
 
 NOMINAL_TOLERANCE = 0.25  # of a gain against the board's stated step, which is a design value
 RELATIVE_TOLERANCE = 0.06  # between two gains of the same cells
@@ -217,19 +218,20 @@ def wait(corner: Corner) -> str:
     reference, info = corner.reference_gain(), corner.info
     wait_s = min(SIMULATED_WAIT_S if info.simulated else WAIT_S, info.leak_time_s / 4)
     update, read = corner.write(), corner.read(corner.column_signs)
+    is_untimed = info.simulated or optional_attribute(corner.backend, "is_replaying") is True
     started = time.monotonic()
     (before,) = corner.run([corner.reset(), read, update, Wait(round(wait_s * 1e9))])
     waited_s = time.monotonic() - started
     (after,) = corner.run([read])
     elapsed_s = time.monotonic() - started
     require(
-        info.simulated or waited_s >= 0.9 * wait_s,
+        is_untimed or waited_s >= 0.9 * wait_s,
         f"a wait of {wait_s:.3g} s was over in {waited_s:.3g} s; check the board's clock",
     )
     kept = corner.gain((after - before).mean(axis=0), corner.row_signs, update) / reference
     detail = f"{kept:.0%} of the charge is left in the next run"
-    # A model's clock is its own: allow it a tenth of a second between runs.
-    least = math.exp(-2 * (0.1 if info.simulated else elapsed_s) / info.leak_time_s)
+    # A model's clock, or a recording's, is its own: allow it a tenth of a second between runs.
+    least = math.exp(-2 * (0.1 if is_untimed else elapsed_s) / info.leak_time_s)
     require(
         kept >= least - RELATIVE_TOLERANCE - corner.slack,
         f"{detail}, though the stated leak time is {info.leak_time_s:g} s; "

@@ -11,6 +11,7 @@ from tests.released.scenarios import STORED
 
 PINS = pins.stored_pins()
 RESUMED = [pin for pin in PINS if pin.case.startswith("resume-")]
+# A rig lies below the recording, so no edition promises how it is driven.
 ON_RIGS = [pin for pin in PINS if pin.chip.endswith("-rig")]
 ON_EMULATOR = [pin for pin in PINS if pin not in RESUMED + ON_RIGS]
 
@@ -28,14 +29,6 @@ def test_a_released_recording_replays_to_the_released_results(pin):
 
 @pytest.mark.parametrize("pin", [with_marks(pin) for pin in ON_EMULATOR], ids=str)
 def test_an_edition_sends_the_released_programs_to_the_emulator(pin, tmp_path):
-    pin.assert_sent_again(tmp_path / "now.jsonl")
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("pin", ON_RIGS, ids=str)
-def test_a_rig_is_driven_to_the_released_codes(pin, tmp_path):
-    # A rig lies below the recording, so no edition promises this. It guards against a change by
-    # accident; a better way to drive rigs may retire it.
     pin.assert_sent_again(tmp_path / "now.jsonl")
 
 

@@ -20,6 +20,7 @@ ROOT = Path(hwlink.__file__).resolve().parents[1]
 PACKAGES = ("hwlink", "hwlink_base", "sim_backend", "firmware_protocol")
 # The streams that no pin needs to catch, by their names as the source writes them.
 UNPINNED = {
+    "'dry run'": "makes the model of a rig, below the programs",
     "'exact pca'": "starts the host's exact SVD, which ends the same from any start",
     "'fold'": "signs the checksums by which the host judges a fit, and enters no program",
     "f'fault {kind}'": "damages a virtual board's frames, below the programs",
@@ -66,10 +67,17 @@ class Streams:
         return {key for key, stream, start in made if stream._bits.state != start}
 
 
+def check(pin, record):
+    if pin.chip.endswith("-rig"):  # how a rig is driven lies below the recording
+        pin.assert_results(pin.replayed())
+    else:
+        pin.assert_sent_again(record)
+
+
 def fails(pin, record):
     forget_cached_draws()
     try:
-        pin.assert_sent_again(record)
+        check(pin, record)
     except (AssertionError, hwlink.HwlinkError):
         return True
     return False
@@ -83,7 +91,9 @@ def test_renaming_any_stream_fails_a_pinned_case(monkeypatch, tmp_path):
     for pin in pins.stored_pins():
         if not pin.case.startswith("resume-"):  # their recordings begin half way
             began_s = time.process_time()
-            pin.assert_sent_again(record)
+            if pin.chip.endswith("-rig") and pin.case in pins.DIGEST_ONLY:
+                continue
+            check(pin, record)
             seconds[pin] = time.process_time() - began_s
             for key in streams.take_drawn():
                 users[key].append(pin)

@@ -38,6 +38,7 @@ MAX_HELD_ROWS = 1 << 14
 MAX_HELD_ENTRIES = 1 << 21
 LEAST_HELD_RUNS = 2  # of as many rows as the sketch has; else its download outweighs their upload
 FIRST_HELD_RUNS = 8
+RIG_CHECKPOINT_ROWS = 96  # a rig may take minutes for these, and short chunks cost it nothing
 AUDIT_EARLY_CHUNKS = 8
 _PROGRESS_ROWS = 1024
 _DEVICE_IDENTITY = ("chip_id", "array", "shape", "calibration")
@@ -267,6 +268,9 @@ class Sketcher:
             if options["drain_every"] == "auto":
                 del options["drain_every"]
             plan = self._chip.plan_accumulation(columns=columns, **options)
+            if self._checkpoint and not self._chip.info.update_ns:  # a rig, which states no times
+                most_rows = self._chip.edition.default("rig_checkpoint_rows", RIG_CHECKPOINT_ROWS)
+                plan = dataclasses.replace(plan, most_chunk_rows=most_rows)
             used |= {"drain_every": plan.block_rows, "repeats": plan.repeats}
         return Sketch.empty(columns, used, self._chip.describe(), plan)
 
@@ -357,6 +361,7 @@ class Banded(Drained):
         super().__init__(chip, settings, plan, columns)
         size, height = settings.size, self._matrix.height
         most_rows = min(MAX_HELD_ROWS, MAX_HELD_ENTRIES // (columns + height))
+        most_rows = min(most_rows, plan.most_chunk_rows or most_rows)
         # In whole runs of `size` rows, of which each band gets `height`.
         self._runs = max(min(BAND_CHUNK_ROWS // height, most_rows // size), LEAST_HELD_RUNS)
         self._plan = dataclasses.replace(plan, most_chunk_rows=(self._runs + 1) * height)

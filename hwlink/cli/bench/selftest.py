@@ -5,7 +5,7 @@ import dataclasses
 import click
 
 from hwlink.cli import terminal
-from hwlink.cli.common import json_option, seed_option
+from hwlink.cli.common import json_option, record_option, refuse_overwrites, seed_option
 from hwlink.cli.device import device_line, device_option, device_usage, open_device
 from hwlink.crossbar.digital import DigitalCrossbar
 from hwlink.link import Driver
@@ -22,13 +22,15 @@ from hwlink_base.errors import DeviceError
     default=True,
     help="Also measure how the chip differs from its board's statement (the default).",
 )
+@record_option
 @json_option
-def command(device: str, seed: int, effects: bool, as_json: bool) -> None:
+def command(device: str, seed: int, effects: bool, record: str | None, as_json: bool) -> None:
     """Check that a board conforms, and say what fails. The array's contents are lost.
 
     To check another array than the board's default, add ?array=N to its URL.
     """
-    with open_device(device) as chip:
+    refuse_overwrites()
+    with open_device(device, record=record) as chip:
         report = run_selftest(chip, seed=seed, effects=effects)
         backend = None if isinstance(chip, DigitalCrossbar) else chip.backend
     stats = backend.stats if isinstance(backend, Driver) else None

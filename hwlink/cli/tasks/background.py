@@ -8,6 +8,7 @@ from hwlink.algorithms.pca.centring import Centred
 from hwlink.algorithms.pca.exact import compare
 from hwlink.algorithms.pca.subspace import PcaSettings
 from hwlink.cli.common import Task, task_options
+from hwlink.cli.device import is_dry_run
 from hwlink.cli.tasks.pca import chosen_k, k_option, note_passes, passes_option, size_option
 from hwlink.files.video import read_video
 from hwlink.reports.outcome import Outcome
@@ -64,6 +65,10 @@ def command(
     with task.connect() as chip:
         _prepare(Path(out), list(paths.values()))
         comparison = compare(chip, Centred.of(pixels), settings)
+    title = f"Background of {video}"
+    if is_dry_run():  # a model's videos must never lie in the folder
+        task.finish(chip, Outcome(title, {}, [], [], list))
+        return
     note_passes(comparison.results["analog"])
 
     from hwlink.reports.background import write_separation
@@ -84,7 +89,6 @@ def command(
         f"The foreground is |frame - background|, white from {exposure.foreground_white:.3g} up.",
     ]
     grids = comparison_grids(comparison)
-    title = f"Background of {video}"
     task.finish(
         chip, Outcome(title, data, grids, notes, lambda: [sheet, spectrum_figure(comparison)])
     )

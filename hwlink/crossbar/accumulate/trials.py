@@ -48,7 +48,7 @@ def thrifty_plan(
     array: Array, start: AccumulationPlan, keeps_length: bool
 ) -> AccumulationPlan | None:
     """Return the plan that the search most often finds on a rig's cells, or None for a board."""
-    if array.info.update_ns:  # a rig states no times
+    if not array.is_rig:
         return None
     steps = 1 / array.model.step
     if array.model.step_shrink > SOFT_BOUNDS_SHRINK:

@@ -5,6 +5,7 @@ the board's figures are stored as they cross the wire (docs/protocol.md), in zli
 """
 
 import base64
+import itertools
 import json
 import zlib
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ from hwlink_base.version import __version__
 FORMAT = "hwlink recording"
 FORMAT_VERSION = 2
 _MAX_HEADER_CHARACTERS = 4 * MAX_FRAME_BYTES
-_DAMAGE = (
+DAMAGE = (
     OSError, ValueError, LookupError, TypeError, RecursionError, StopIteration, zlib.error,
     ProtocolError,
 )  # fmt: skip
@@ -45,8 +46,8 @@ class Header(NamedTuple):
     composed: tuple[str, ...]  # the operations that the host made up of single cells
 
 
-def header_line(header: Header) -> str:
-    """Return the first line of a recording."""
+def header_line(header: Header, rig_scale: dict[str, Any] | None = None) -> str:
+    """Return the first line of a recording. A rig's scale is kept for resuming."""
     return _line(
         format=FORMAT,
         format_version=FORMAT_VERSION,
@@ -55,7 +56,8 @@ def header_line(header: Header) -> str:
         board_protocol=header.board_protocol,
         composed=header.composed,
         chip_id=header.info.chip_id,
-        info=_pack(messages.to_frame(messages.Info(header.info, 0), 0, 0).payload),
+        info=pack_bytes(messages.to_frame(messages.Info(header.info, 0), 0, 0).payload),
+        **({"rig_scale": rig_scale} if rig_scale else {}),
     )
 
 
@@ -65,8 +67,8 @@ def run_line(number: int, program: Program, codes: AdcCodes) -> str:
     return _line(
         run=number,
         instructions=(len(memory) - address) // INSTRUCTION_BYTES,
-        memory=_pack(memory),
-        codes=_pack(codes.astype(messages.CODE_DTYPE).tobytes()),
+        memory=pack_bytes(memory),
+        codes=pack_bytes(codes.astype(messages.CODE_DTYPE).tobytes()),
     )
 
 
@@ -79,11 +81,13 @@ def _line(**fields: Any) -> str:
     return json.dumps(fields) + "\n"
 
 
-def _pack(data: bytes) -> str:
+def pack_bytes(data: bytes) -> str:
+    """Return bytes as text."""
     return base64.b64encode(zlib.compress(data, 1)).decode()
 
 
-def _unpack(text: str, max_bytes: int) -> bytes:
+def unpack_bytes(text: str, max_bytes: int) -> bytes:
+    """Undo `pack_bytes`, for data of at most `max_bytes`."""
     inflater = zlib.decompressobj()
     data = inflater.decompress(base64.b64decode(text), max_bytes + 1)
     if not inflater.eof:
@@ -126,17 +130,22 @@ class RecordingReader:
             fields = json.loads(next(self._unread))
             if fields["run"] != number:
                 raise ValueError(f"run {fields['run']} stands in its place")
-            memory = _unpack(fields["memory"], self.header.info.memory_bytes)
+            memory = unpack_bytes(fields["memory"], self.header.info.memory_bytes)
             address = len(memory) - INSTRUCTION_BYTES * fields["instructions"]
             if not 0 <= address <= len(memory):
                 raise ValueError("its count of instructions is wrong")
             program = Program(
                 disassemble(memory, address, fields["instructions"], self.header.info)
             )
-            data = _unpack(fields["codes"], 2 * program.result_codes)
+            data = unpack_bytes(fields["codes"], 2 * program.result_codes)
             if len(data) != 2 * program.result_codes:
                 raise ValueError("its codes do not match its program")
             return program, np.frombuffer(data, messages.CODE_DTYPE).astype(np.int16)
+
+    def run_lines(self, count: int) -> Iterator[str]:
+        """Yield the next `count` runs as the file holds them."""
+        for line in itertools.islice(self._unread, count):
+            yield line + "\n"
 
     def close(self) -> None:
         """Close the file."""
@@ -153,7 +162,7 @@ class RecordingReader:
                 f"{self._path} was recorded in edition {edition}, and this hwlink has editions up "
                 f"to {NEWEST.number}; upgrade hwlink"
             )
-        payload = _unpack(header["info"], MAX_FRAME_BYTES)
+        payload = unpack_bytes(header["info"], MAX_FRAME_BYTES)
         message = messages.from_frame(Frame(messages.Kind.INFO, 0, 0, payload))
         assert isinstance(message, messages.Info)
         protocol, composed = header.get("board_protocol", 1), header.get("composed", [])
@@ -186,7 +195,7 @@ class RecordingReader:
             yield
         except FileError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise FileError(
                 f"{self._path} is damaged or is not a hwlink recording ({self._place}: {error}); "
                 "restore it from a copy or record it again"

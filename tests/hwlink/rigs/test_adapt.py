@@ -215,7 +215,7 @@ def test_a_dry_run_counts_a_job_and_touches_nothing(kind, method):
 
 
 @pytest.mark.parametrize("method", ["pulse", "read", "pulse_lines", "product", "reset_cells"])
-def test_an_exception_in_the_labs_code_is_the_cause_and_nothing_is_tried_again(method, mocker):
+def test_an_exception_in_the_labs_code_is_the_cause_and_only_reads_are_repeated(method, mocker):
     rig = Cells() if method in ("pulse", "read") else ParallelCells()
     rig.close = mocker.Mock()
     backend = hwlink.adapt(rig, scale=SCALE)
@@ -226,7 +226,7 @@ def test_an_exception_in_the_labs_code_is_the_cause_and_nothing_is_tried_again(m
         ) as error:
             backend.run(Program([Reset(0), Update(0, [[63]], [[63]]), Product(0, [[63]], 1)]))
         assert error.value.__cause__ is broken.side_effect
-    assert broken.call_count == 1
+    assert broken.call_count == (4 if method in ("read", "product") else 1)
     backend.close()
     backend.close()
     rig.close.assert_called_once()
