@@ -64,18 +64,21 @@ def last_mark(recording: Path, runs: int) -> Mark | None:
     if not marks_path(recording).is_file():
         return None
     with marks_path(recording).open("rb") as file:
-        for line in file:
+        while line := file.readline(_MAX_BYTES):
             try:
                 fields = json.loads(line)
-                if fields.pop("version") != MARKS_VERSION:
-                    break
+                if fields.pop("version") > MARKS_VERSION:
+                    raise ReplayError(f"{file.name} is from a newer release; upgrade hwlink")
                 codes = unpack_bytes(fields.pop("codes"), _MAX_BYTES)
                 sums = np.frombuffer(unpack_bytes(fields.pop("sums"), _MAX_BYTES), "<i4")
                 mark = Mark(**fields, codes=codes, sums=sums)
+                counts = mark.runs, mark.operations, mark.first_sum, mark.pulses
+                if not all(type(each) is int and 0 <= each < 1 << 62 for each in counts):
+                    break
                 pulses = max(pulses, mark.pulses)
                 if mark.runs > runs or not mark.digest:
                     continue
-            except DAMAGE:  # a torn line; an earlier mark will do
+            except (*DAMAGE, AttributeError):  # a torn line; an earlier mark will do
                 break
             if last and last.runs == mark.runs:
                 mark = replace(mark, codes=last.codes + mark.codes)

@@ -1,5 +1,6 @@
 """A run that was interrupted goes on from its recording."""
 
+import json
 import shutil
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import hwlink
 from hwlink.calibration import calibrate
+from hwlink.link.recording.marks import Mark, last_mark
 from hwlink.selftest import run_selftest
 from scripts.benchmarks.rig import JOBS, Flaky, calls_taken
 from sim_backend import Emulator
@@ -82,6 +84,21 @@ def test_what_a_kill_leaves_is_resumed(damage, tmp_path, mocker):
     if damage == "no marks":
         file.unlink()
     np.testing.assert_array_equal(finish(job, path, mocker)[0], whole)
+
+
+@pytest.mark.parametrize(
+    "change", [{"runs": -1}, {"operations": "x"}, {"sums": 3}, {"pulses": None}, {"new": 1}]
+)
+def test_a_damaged_mark_gives_way_to_the_one_before(change, tmp_path):
+    sound, damaged = Mark(1, digest="a"), json.loads(Mark(2, digest="b").line()) | change
+    (tmp_path / "run.marks").write_text(sound.line() + json.dumps(damaged))
+    assert last_mark(tmp_path / "run", 5).runs == 1
+
+
+def test_marks_of_a_newer_release_are_refused(tmp_path):
+    (tmp_path / "run.marks").write_text('{"version": 2}')
+    with pytest.raises(hwlink.ReplayError, match="upgrade hwlink"):
+        last_mark(tmp_path / "run", 5)
 
 
 def test_a_finished_run_needs_no_board(tmp_path, mocker):
