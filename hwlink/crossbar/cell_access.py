@@ -62,7 +62,7 @@ class AnalogCells:
         index, least = self._array.index, min(SLOT_COUNTS)
         if self._has_protocol_2():
             self._runner.run([Pattern.of(index, rows, columns)])
-        elif self._array.is_rig:
+        elif self._array.is_rig and self._runner.edition.default("patterns_on_rigs", True):
             # Each slot is an update of one coincidence. A rig leaves out the slots that have none.
             self._runner.run([Update(index, least * rows.T, columns.T, slots=least)])
         else:

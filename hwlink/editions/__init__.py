@@ -31,7 +31,12 @@ SECOND = Edition(
         with_passes: pca.with_fixed_passes,
         find_range: pca.range_by_single_products,
     },
-    defaults={"band": None, "decorrelate": False, "rig_checkpoint_rows": None},
+    defaults={
+        "band": None,
+        "decorrelate": False,
+        "rig_checkpoint_rows": None,
+        "patterns_on_rigs": False,
+    },
 )
 FIRST = Edition(
     1,
