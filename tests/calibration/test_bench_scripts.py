@@ -33,6 +33,7 @@ def test_bring_up_over_a_link(run, emulate):
     assert float(lines[4].split(": ")[1].split(",")[0]) == pytest.approx(0.095, abs=0.015)
 
 
+@pytest.mark.long
 def test_pulse_response_can_be_fitted(run):
     table = numbers(run("pulse_response", "sim://?program_gap_s=10"))
     profile = fit_pulse_response(table[:, 0], table[:, 1:])

@@ -24,6 +24,7 @@ def test_chip(crossbar):
 """
 
 
+@pytest.mark.long
 def test_a_day_on_the_chip_becomes_a_test_with_no_board(tmp_path, monkeypatch, capsys):
     def run_pytest(*flags):
         status = pytest.main(["--import-mode=importlib", *flags], plugins=[pytest_plugin])

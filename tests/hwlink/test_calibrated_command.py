@@ -57,6 +57,7 @@ def test_a_twin_comes_from_the_chip_or_from_a_file(run):
     run("--device", "sim://?profile=later.toml&seed=9", "--check", "chip.cal")
 
 
+@pytest.mark.long
 def test_reports(run):
     run("--device", CHIP.replace("worn", "ideal"), "--out", "chip.cal", "--report", "chip.html")
     page = Path("chip.html").read_text()

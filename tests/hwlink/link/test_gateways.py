@@ -30,6 +30,8 @@ def test_it_gives_the_emulators_bits_and_passes_the_selftest(kind):
 
 
 @every_gateway
+@pytest.mark.oldest
+@pytest.mark.long
 def test_a_dropped_connection_is_ridden_out(rig, kind):
     moments = [Data, Done, Stored]
 
@@ -48,6 +50,7 @@ def test_a_dropped_connection_is_ridden_out(rig, kind):
 
 
 @every_gateway
+@pytest.mark.long
 def test_a_gateway_that_stays_away_is_reported(rig, kind):
     with serve(rig) as url:
         with kind(url) as gateway:

@@ -53,6 +53,7 @@ def test_what_was_composed_is_said_everywhere_and_after_a_replay(run):
     assert found["projection"]["analog"] is None and not Path("ran").exists()
 
 
+@pytest.mark.long
 def test_the_bench_commands_take_a_rig(run):
     for command in ("info", "selftest", "calibrate --repeats 2 --max-wait-s 0.001"):
         status, out, err = run(f"{command} --rig lab.py:Mine")

@@ -28,6 +28,7 @@ def sketch_error(chip):
 
 
 @pytest.mark.parametrize("name", RIGS)
+@pytest.mark.long
 def test_selftest_sketch_and_pca(name):
     with hwlink.connect(RIGS[name]()) as chip:
         assert run_selftest(chip).failures == ()

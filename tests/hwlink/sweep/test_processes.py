@@ -63,6 +63,7 @@ def test_abandoned_jobs_end_at_once_and_arrays_leave_no_files(tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_killed_sweep_leaves_no_orphans_and_resumes(write_spec):
     spec = write_spec()
     command = [sys.executable, "-c", STALLING_SWEEP, str(spec)]
