@@ -1,5 +1,6 @@
 """Recording the runs of any Backend, and playing them back with no board."""
 
-from hwlink.link.recording.backends import Recorder, Replay
+from hwlink.link.recording.recorder import Recorder
+from hwlink.link.recording.replay import Replay
 
 __all__ = ["Recorder", "Replay"]
