@@ -99,7 +99,7 @@ class RandomMatrix:
     def times(self, rows: Floats, first_row: int = 0) -> Floats:
         """Return the host's `S @ rows`, for rows that start at `first_row`."""
         product = np.zeros((self.size, rows.shape[1]))
-        for piece in self._pieces(len(rows)):
+        for piece in self.pieces(len(rows)):
             for band in self.bands(first_row + piece.start, piece.stop - piece.start):
                 product[band.place] += band.scale * (band.u.T @ rows[piece][band.rows])
         return product
@@ -107,12 +107,13 @@ class RandomMatrix:
     def transposed_times(self, sketch: Floats, count: int) -> Floats:
         """Return the host's `S.T @ sketch`, for the first `count` rows."""
         product = np.empty((count, sketch.shape[1]))
-        for piece in self._pieces(count):
+        for piece in self.pieces(count):
             for band in self.bands(piece.start, piece.stop - piece.start):
                 product[piece][band.rows] = band.scale * (band.u @ sketch[band.place])
         return product
 
-    def _pieces(self, count: int) -> list[slice]:
+    def pieces(self, count: int) -> list[slice]:
+        """Cut so many rows into pieces whose part of S is small enough to hold."""
         length = max(PIECE_ENTRIES // self.height, 1)
         return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from firmware_protocol.backend import Backend, BoardInfo
+from firmware_protocol.backend import Backend, BoardInfo, link_bytes_of
 from firmware_protocol.codes import AdcCodes
 from firmware_protocol.lowering import board_protocol
 from firmware_protocol.packing import vectors_that_fit
@@ -115,7 +115,7 @@ class BoardHardware(Hardware):
         backend.observe(after)
 
     def _link_bytes(self) -> int:
-        return self._driver.stats.bytes_sent + self._driver.stats.bytes_received
+        return link_bytes_of(self._driver) or 0
 
     def _timed_link(self) -> tuple[float, float]:
         """Return the seconds of a program and of a byte, from a short read and a long one."""

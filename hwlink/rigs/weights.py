@@ -110,6 +110,9 @@ class Weights:
         all_columns[:, side :: self.cells_per_weight][:, : columns.shape[1]] = columns
         return all_rows, all_columns
 
+    def _levels(self, readings: Floats) -> Floats:
+        return (readings - self._zero) / self._unit
+
     def _level(self, cell: Cell) -> float:
         return (self._rig.read(*cell) - self._zero) / self._unit
 
@@ -136,7 +139,7 @@ class Weights:
         levels = np.zeros((count, *self._rig.shape))
         if "read_all" in self._rig.methods:
             for readout in np.flatnonzero(is_driven.any(axis=1)).tolist():
-                levels[readout] = (self._rig.read_all() - self._zero) / self._unit
+                levels[readout] = self._levels(self._rig.read_all())
         else:
             rows, columns = (inputs, outputs) if transposed else (outputs, inputs)
             readouts_of = [np.flatnonzero(each).tolist() for each in is_driven.T]
@@ -170,8 +173,7 @@ class Weights:
     def _reset_together(self, cells: list[Cell]) -> None:
         """Take all cells through the same rounds, so that one read serves them all."""
         last = self._rig.last_readings
-        readings = self._rig.read_all() if np.isnan(last).any() else last
-        levels = (readings - self._zero) / self._unit
+        levels = self._levels(self._rig.read_all() if np.isnan(last).any() else last)
         zeroings = {cell: self._zeroing(cell, levels[cell]) for cell in cells}
         counts = {cell: next(each) for cell, each in zeroings.items()}
         while counts := {cell: count for cell, count in counts.items() if count}:
@@ -179,7 +181,7 @@ class Weights:
                 self._rig.pulse(*cell, counts[cell])
             if max(map(abs, counts.values())) <= UNVERIFIED_PULSES:
                 return
-            levels = (self._rig.read_all() - self._zero) / self._unit
+            levels = self._levels(self._rig.read_all())
             counts = {cell: zeroings[cell].send(levels[cell]) for cell in counts}
 
     def _zeroing(self, cell: Cell, level: float) -> Generator[int, float, None]:

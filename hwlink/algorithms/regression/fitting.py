@@ -27,7 +27,6 @@ from hwlink.algorithms.sketching.settings import SketchSettings, matrix_of
 from hwlink.algorithms.sketching.sketcher import Sketcher, feed
 from hwlink.connection import Device, using
 from hwlink.crossbar import Crossbar, Ledger
-from hwlink.random_matrix import PIECE_ENTRIES
 from hwlink_base.checks import Floats, one_of, real_number, whole_number
 from hwlink_base.errors import InputError, warn
 from hwlink_base.norms import column_norms
@@ -243,10 +242,9 @@ class Training:
         gained = max(int(codes.max()) + 1 - self._class_sums.shape[1], 0)
         self._class_sums = np.pad(self._class_sums, [(0, 0), (0, gained)])
         matrix = matrix_of(vars(self._settings))
-        length = max(PIECE_ENTRIES // matrix.height, 1)
-        for start in range(0, len(codes), length):
-            some = codes[start : start + length]
-            for band in matrix.bands(self.fold.count + start, len(some)):
+        for piece in matrix.pieces(len(codes)):
+            some = codes[piece]
+            for band in matrix.bands(self.fold.count + piece.start, len(some)):
                 own = some[band.rows]
                 for code in np.unique(own):
                     sums = band.u[own == code].sum(axis=0)

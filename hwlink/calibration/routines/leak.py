@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,17 +64,14 @@ def measure_leak(
     reader: CellReader, scale: CellScale, full: Extremes, repeats: int, max_wait_s: float
 ) -> Leak:
     """Find out whether the cells leak and roughly how fast, and then time each one."""
-    left, typical_s = find_leak_time(reader, scale, full, max_wait_s)
-    start = full.swing.half[full.moves]
-    loss = start - left.half[full.moves]
-    variance = (left.variance + full.swing.variance)[full.moves]
+    start, loss, variance, long_s = trial_leak(reader, scale, full, max_wait_s)
     least_seen = BEYOND_CHANCE * np.sqrt(variance)
     # One cell that empties is not a leak of them all.
     shared = np.minimum(loss, np.maximum(least_seen, 10 * MIN_LEAK * start))
     all_leak = shared.sum() > max(5 * math.sqrt(variance.sum()), MIN_LEAK * start.sum())
     if not all_leak and not np.any(loss > least_seen):
         return no_leak(full)
-    rates = LeakRates(reader, scale, full, repeats, min(typical_s, max_wait_s), bool(all_leak))
+    rates = LeakRates(reader, scale, full, repeats, long_s, bool(all_leak))
     return rates.leak(rates.misfit())
 
 
@@ -83,10 +81,19 @@ def no_leak(full: Extremes) -> Leak:
     return Leak(measured(never, 0, full.moves), np.zeros(full.moves.shape), never, 0.0)
 
 
-def find_leak_time(
+class TrialLeak(NamedTuple):
+    """What one wait took of the working cells' swings."""
+
+    start: Floats
+    loss: Floats
+    variance: Floats  # of the loss
+    long_s: float  # the wait for timing each cell: about a time constant, if that is allowed
+
+
+def trial_leak(
     reader: CellReader, scale: CellScale, full: Extremes, max_wait_s: float
-) -> tuple[Swing, float]:
-    """Look for a wait that takes a fair share. Return what it left, and a rough time constant."""
+) -> TrialLeak:
+    """Look for a wait that takes a fair share, and return what it took."""
     start = full.swing.half[full.moves]
     wait_s = min(reader.tester.info.leak_time_s, max_wait_s) / 2
     for _ in range(_MAX_WAITS_TRIED):
@@ -96,7 +103,9 @@ def find_leak_time(
         if kept > 0.1 and (kept < 0.8 or wait_s == max_wait_s):
             break
         wait_s = min(0.7 * typical_s, max_wait_s)
-    return left, typical_s
+    loss = start - left.half[full.moves]
+    variance = (left.variance + full.swing.variance)[full.moves]
+    return TrialLeak(start, loss, variance, min(typical_s, max_wait_s))
 
 
 class LeakRates:

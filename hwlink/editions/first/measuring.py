@@ -21,7 +21,7 @@ from hwlink.calibration.measurement import (
 )
 from hwlink.calibration.routines.adc import Converters, converters_from_signs
 from hwlink.calibration.routines.extremes import Extremes
-from hwlink.calibration.routines.leak import MIN_LEAK, Leak, LeakRates, find_leak_time, no_leak
+from hwlink.calibration.routines.leak import MIN_LEAK, Leak, LeakRates, no_leak, trial_leak
 from hwlink.calibration.routines.pulse_noise import spread_from
 from hwlink.calibration.routines.reading import CellReader, Readout
 from hwlink.calibration.routines.response import (
@@ -113,14 +113,11 @@ def measure_leak(
     reader: CellReader, scale: CellScale, full: Extremes, repeats: int, max_wait_s: float
 ) -> Leak:
     """Take any loss for an exponential leak, and a large one for a leak of all the cells."""
-    left, typical_s = find_leak_time(reader, scale, full, max_wait_s)
-    start = full.swing.half[full.moves]
-    loss = start - left.half[full.moves]
-    variance = (left.variance + full.swing.variance)[full.moves]
+    start, loss, variance, long_s = trial_leak(reader, scale, full, max_wait_s)
     all_leak = loss.sum() > max(5 * math.sqrt(variance.sum()), MIN_LEAK * start.sum())
     if not all_leak and not np.any(loss > BEYOND_CHANCE * np.sqrt(variance)):
         return no_leak(full)
-    rates = LeakRates(reader, scale, full, repeats, min(typical_s, max_wait_s), bool(all_leak))
+    rates = LeakRates(reader, scale, full, repeats, long_s, bool(all_leak))
     return rates.leak(misfit=0.0)
 
 
